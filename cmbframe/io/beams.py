@@ -1,0 +1,131 @@
+"""Read a table of a symmetric beam's transfer function."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from cmbframe.arrays import Array
+from cmbframe.errors import InputError, suggest, warn
+from cmbframe.io.columns import (
+    Table,
+    by_multipole,
+    counts_up,
+    find_multipoles,
+    read_table,
+    simplify,
+)
+from cmbframe.io.files import PathLike, reading
+
+_TEMPERATURE = re.compile(r"(b|bl|bell|beam)?(t|temperature)|bl|bell|beam(transferfunction.*)?")
+_SQUARED = re.compile(r"(b|bl|bell|beam)(2|sq|squared)|w|wl|well|(beam)?window.*")
+
+
+@dataclass(frozen=True, eq=False)
+class BeamTable:
+    """A beam as read from a file.
+
+    Attributes
+    ----------
+    bl
+        The transfer function b_l, not squared, indexed from l = 0. Below the file's first row
+        it has the value of that row.
+    path
+        The file.
+    notes
+        What was understood of the file, for :meth:`describe`.
+    """
+
+    bl: Array
+    path: Path
+    notes: tuple[str, ...] = field(default=(), repr=False)
+
+    def describe(self) -> str:
+        """One line: the column, the range of multipoles, and where the beam falls to a half."""
+        peak = int(self.bl.argmax())
+        below = peak + np.flatnonzero(self.bl[peak:] < self.bl[peak] / 2)
+        width = f"below half from l = {below[0]}" if below.size else "never below half"
+        return ", ".join([*self.notes, width])
+
+
+def read_beam(path: PathLike, *, column: str | int | None = None) -> BeamTable:
+    """Read b_l from a text or FITS table with a row for every multipole.
+
+    Parameters
+    ----------
+    column
+        Its name in any letter case, or its position in the file from 0. By default the
+        temperature beam.
+    """
+    with reading(path) as file:
+        table = read_table(file)
+        ell_column = find_multipoles(table.names)
+        if ell_column is None and len(table.names) > 1 and counts_up(table.values[:, 0]):
+            ell_column = 0
+        n = _default_column(table, ell_column) if column is None else _find_column(table, column)
+        ell = _rows_from_zero(table, n) if ell_column is None else table.values[:, ell_column]
+        first, rows = by_multipole(table.values[:, [n]], ell)
+        if first > 2:
+            raise InputError(f"starts at l = {first}; a beam must start at l = 0, 1 or 2")
+        bl = rows[:, 0].copy()
+        bl[:first] = bl[first]
+        _check_values(bl)
+    if abs(bl.max() - 1) > 0.1:
+        warn(f"{file}: b_l peaks at {bl.max():.3g}, not 1, which rescales the whole spectrum")
+    notes = (f"b_l from column {table.names[n] or n}", f"l = {first} to {len(bl) - 1}")
+    return BeamTable(bl, file, notes)
+
+
+def _find_column(table: Table, column: str | int) -> int:
+    if isinstance(column, str):
+        names = [simplify(name) for name in table.names]
+        if not simplify(column) or simplify(column) not in names:
+            raise InputError(
+                f"has no column {column!r}; {suggest(column, filter(None, table.names))}"
+            )
+        return names.index(simplify(column))
+    if not 0 <= column < len(table.names):
+        raise InputError(f"has no column {column}; its columns are 0 to {len(table.names) - 1}")
+    return column
+
+
+def _default_column(table: Table, ell_column: int | None) -> int:
+    others = [n for n in range(len(table.names)) if n != ell_column]
+    named = [n for n in others if _TEMPERATURE.fullmatch(simplify(table.names[n]))]
+    # A column of errors starts near 0, a beam near 1.
+    near_one = [n for n in others if np.any(abs(table.values[:3, n] - 1) < 0.1)]
+    candidates = named or near_one or others[:1]
+    if not candidates:
+        raise InputError("has a column of multipoles and nothing else")
+    if len(candidates) > 1:
+        names = ", ".join(table.names[n] or str(n) for n in candidates[:20])
+        raise InputError(f"holds several beams (columns {names}); choose one with `column`")
+    name = table.names[candidates[0]]
+    if _SQUARED.fullmatch(simplify(name)):
+        raise InputError(
+            f"its column {name!r} may be b_l squared; save the square root, or confirm that it "
+            f"is b_l with column = {name!r}"
+        )
+    return candidates[0]
+
+
+def _rows_from_zero(table: Table, column: int) -> Array:
+    """Multipoles for a table that lists none. In text, only b_0 = 1 shows where rows start."""
+    start = table.values[0, column]
+    if not table.is_fits and not abs(start - 1) < 1e-9:
+        raise InputError(
+            f"has no column of multipoles, and its first value is {start:g}, not b_0 = 1; "
+            "give it the columns l and b_l, with a row for every multipole"
+        )
+    return np.arange(len(table.values), dtype=np.float64)
+
+
+def _check_values(bl: Array) -> None:
+    if not np.isfinite(bl).all():
+        raise InputError(f"b_l is not a finite number at l = {np.isfinite(bl).argmin()}")
+    if not (bl.max() > 0.5 and abs(bl).max() < 2):
+        raise InputError(
+            f"its values run from {bl.min():.3g} to {bl.max():.3g}, but a beam is close to 1 at "
+            "low l; normalise it, or choose another `column`"
+        )
