@@ -26,6 +26,6 @@ def as_array(values: ArrayLike, name: str) -> Array:
         array = np.array(np.ma.getdata(values), dtype=np.float64, order="C", subok=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
-    array[np.ma.getmaskarray(values) | (abs(array - UNSEEN) < -1e-5 * UNSEEN)] = np.nan
+    array[np.ma.getmask(values) | (abs(array - UNSEEN) < -1e-5 * UNSEEN)] = np.nan
     array.flags.writeable = False
     return array

@@ -2,11 +2,21 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Self
 
 
 class InputError(ValueError):
     """A file, option or array cannot be used. The command line exits with status 2."""
+
+    @classmethod
+    def listing(cls, subject: str, problems: Sequence[str]) -> Self:
+        """One error for all the problems with a subject."""
+        if len(problems) == 1:
+            return cls(f"{subject}: {problems[0]}")
+        lines = "".join(f"\n  - {problem}" for problem in problems)
+        return cls(f"{subject} has {len(problems)} problems:{lines}")
 
 
 class ConvergenceError(RuntimeError):
@@ -20,6 +30,15 @@ class CmbframeWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a :class:`CmbframeWarning`."""
     warnings.warn(message, CmbframeWarning, stacklevel=3)
+
+
+@contextmanager
+def blame(key: str) -> Iterator[None]:
+    """Put a key in front of an input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

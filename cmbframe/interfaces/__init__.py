@@ -1,0 +1,45 @@
+"""What a plugin implements, and the types that it exchanges with the core."""
+
+from cmbframe.arrays import Array, Flags, Indices
+from cmbframe.interfaces.beam import Beam
+from cmbframe.interfaces.foreground import Foreground
+from cmbframe.interfaces.geometry import Geometry, Neighbours
+from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
+from cmbframe.interfaces.noise import Covariance, Noise, Samples
+from cmbframe.interfaces.observation import Observation
+from cmbframe.interfaces.operator import Diagonal, Linear, Operator, Select
+from cmbframe.interfaces.options import FileOption, MapOption, Options
+from cmbframe.interfaces.preconditioner import ApproximateInverse, Preconditioner
+from cmbframe.interfaces.scan import Pointing, Scan
+from cmbframe.interfaces.system import System
+from cmbframe.threads import threads_for
+
+__all__ = [
+    "ApproximateInverse",
+    "Array",
+    "Beam",
+    "Covariance",
+    "Diagonal",
+    "FileOption",
+    "Flags",
+    "Foreground",
+    "Geometry",
+    "Indices",
+    "Linear",
+    "MapOption",
+    "ModeMatrix",
+    "Modes",
+    "Neighbours",
+    "Noise",
+    "Observation",
+    "Operator",
+    "Options",
+    "Pointing",
+    "Preconditioner",
+    "Samples",
+    "Scan",
+    "Select",
+    "SkyPrior",
+    "System",
+    "threads_for",
+]

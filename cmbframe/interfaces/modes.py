@@ -1,0 +1,111 @@
+"""The basis in which an isotropic sky is uncorrelated, and covariances in it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from cmbframe.arrays import Array
+from cmbframe.interfaces.operator import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Real, orthonormal sky modes: the coefficient of a mode at multipole l has variance C_l.
+
+    A sky is a flat vector that reshapes to ``shape = (field, mode)``.
+
+    Attributes
+    ----------
+    ell
+        Each mode's multipole, at most ``lmax``. It need not be an integer.
+    fields
+        ``"T"``, ``"EB"`` or ``"TEB"``.
+    """
+
+    ell: Array
+    lmax: int
+    fields: str = "T"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.fields), self.ell.size
+
+    @property
+    def size(self) -> int:
+        return len(self.fields) * self.ell.size
+
+    def spread(self, table: Array) -> Array:
+        """Read a table indexed by l = 0, 1, ... at each mode, linearly between integers."""
+        below = self.ell.astype(np.intp)
+        slope = np.diff(table, append=table[-1])
+        return table[below] + slope[below] * (self.ell - below)
+
+
+class ModeMatrix(Operator):
+    """A symmetric matrix that couples the fields of a mode, and never two modes.
+
+    Parameters
+    ----------
+    blocks
+        Shape ``(field, field, mode)``.
+    """
+
+    def __init__(self, blocks: Array) -> None:
+        self.blocks = blocks
+        self.shape = (blocks[0].size, blocks[0].size)
+
+    def apply(self, x: Array) -> Array:
+        fields = x.reshape(self.blocks.shape[1:])
+        result: Array = self.blocks[:, 0] * fields[0]
+        for column in range(1, len(fields)):
+            result += self.blocks[:, column] * fields[column]
+        return result.ravel()
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+    @property
+    def diagonal(self) -> Array:
+        """Shape ``(field, mode)``."""
+        return np.diagonal(self.blocks).T
+
+    def map(self, function: Callable[[Array], Array]) -> ModeMatrix:
+        """Apply a function to the eigenvalues. Those lost in rounding count as zero."""
+        if len(self.blocks) == 1:
+            return ModeMatrix(function(self.blocks))
+        values, vectors = np.linalg.eigh(self.blocks.T)
+        values[abs(values) < 1e-14 * abs(values).max(axis=1, keepdims=True)] = 0
+        return ModeMatrix(np.einsum("mik,mk,mjk->ijm", vectors, function(values), vectors).copy())
+
+    def sqrt(self) -> ModeMatrix:
+        """The symmetric square root of the positive part."""
+        return self.map(lambda v: np.sqrt(np.maximum(v, 0)))
+
+    def pinv(self) -> ModeMatrix:
+        """The inverse of the positive part, and zero on the rest."""
+        return self.map(lambda v: np.divide(1, v, out=np.zeros_like(v), where=v > 0))
+
+
+@dataclass(frozen=True, eq=False)
+class SkyPrior:
+    """A Gaussian sky component, ``s = F x`` with ``x`` white.
+
+    Attributes
+    ----------
+    root
+        ``F``, from white noise of any length to sky modes in uK_CMB.
+    power
+        ``F F^T`` if the component is isotropic, and otherwise its average over the sky.
+    """
+
+    root: Operator
+    power: ModeMatrix
+
+    @classmethod
+    def isotropic(cls, power: ModeMatrix) -> Self:
+        """The component with this power spectrum."""
+        return cls(power.sqrt(), power)

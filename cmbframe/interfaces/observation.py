@@ -1,0 +1,91 @@
+"""One channel's data as linear algebra: ``d = R s + T t + n``."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from cmbframe.arrays import Array, Flags
+from cmbframe.interfaces.beam import Beam
+from cmbframe.interfaces.geometry import Geometry
+from cmbframe.interfaces.noise import Covariance, Samples
+from cmbframe.interfaces.operator import Operator
+from cmbframe.interfaces.scan import Pointing
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """The observed samples of a channel, and how they depend on the sky.
+
+    Masked pixels and flagged samples are absent from every vector here.
+
+    Attributes
+    ----------
+    data
+        ``d``, in uK_CMB.
+    response
+        ``R``, from sky modes to samples, with the beam.
+    noise
+        ``N``.
+    templates
+        The columns of ``T`` by name. Their amplitudes have a flat prior.
+    samples
+        Which samples these are.
+    geometry
+        The grid of ``depth``. It has the model's modes.
+    depth
+        Shape ``(stokes, n_pixels)``: each pixel's inverse noise variance, as if the noise were
+        white. Zero where nothing is seen.
+    transfer
+        Shape ``modes.shape``: the round part of the beam, with any pixel window. For a map,
+        ``R = geometry.synthesis(pixels) diag(transfer)``.
+    pointing
+        For a time stream, that of every sample, flagged or not.
+    """
+
+    data: Array
+    response: Operator
+    noise: Covariance
+    samples: Samples
+    geometry: Geometry
+    depth: Array
+    beam: Beam
+    transfer: Array
+    templates: dict[str, Array] = field(default_factory=dict)
+    pointing: Pointing | None = None
+
+    @property
+    def pixels(self) -> Flags | None:
+        """The observed pixels, if the samples are pixels of ``geometry``."""
+        return self.samples.observed if self.samples.geometry is not None else None
+
+    @cached_property
+    def template_basis(self) -> Array:
+        """Orthonormal rows that span the templates."""
+        rows = np.array([t / np.linalg.norm(t) for t in self.templates.values() if t.any()])
+        if not len(rows):
+            return np.empty((0, self.data.size))
+        # Twice, because the Gram matrix squares the condition number; an SVD is far slower.
+        for _ in range(2):
+            values, vectors = np.linalg.eigh(rows @ rows.T)
+            keep = values > 1e-13 * values[-1]
+            rows = (vectors[:, keep] / np.sqrt(values[keep])).T @ rows
+        return rows
+
+    def project(self, samples: Array) -> Array:
+        """Remove the templates by an unweighted fit."""
+        basis = self.template_basis
+        return np.asarray(samples - np.dot(basis @ samples, basis))
+
+    def weigh(self, samples: Array) -> Array:
+        """Apply ``N^-1 - N^-1 T (T^T N^-1 T)^-1 T^T N^-1``: the templates have infinite noise."""
+        basis = self._weighted_basis
+        weighted = self.noise.solve(samples)
+        weighted -= np.dot(basis @ samples, basis)
+        return weighted
+
+    @cached_property
+    def _weighted_basis(self) -> Array:
+        basis = self.template_basis
+        weighted = np.array([self.noise.solve(row) for row in basis]).reshape(basis.shape)
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(weighted @ basis.T)) @ weighted)

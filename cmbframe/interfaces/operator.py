@@ -1,0 +1,142 @@
+"""Linear maps between flat real vectors, known only by what they do."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import overload
+
+import numpy as np
+
+from cmbframe.arrays import Array, Flags
+
+
+class Operator(ABC):
+    """A real matrix that is never stored.
+
+    ``A @ x`` applies it to a one-dimensional float64 array, ``A @ B`` composes, and ``A.T`` is
+    the adjoint, which is not the inverse. Both directions leave their argument alone, return a
+    new array, and may be called from several threads at once.
+    """
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array:
+        """Return ``A x``."""
+
+    @abstractmethod
+    def apply_adjoint(self, y: Array) -> Array:
+        """Return ``A^T y``."""
+
+    @property
+    def T(self) -> Operator:
+        """The adjoint."""
+        return Linear(self.shape[::-1], self.apply_adjoint, self.apply)
+
+    @overload
+    def __matmul__(self, other: Operator) -> Operator: ...
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+    def __matmul__(self, other: Operator | Array) -> Operator | Array:
+        if other.shape[0] != self.shape[1]:
+            raise ValueError(f"cannot multiply shapes {self.shape} and {other.shape}")
+        if not isinstance(other, Operator):
+            return self.apply(other)
+        return Linear(
+            (self.shape[0], other.shape[1]),
+            lambda x: self.apply(other.apply(x)),
+            lambda y: other.apply_adjoint(self.apply_adjoint(y)),
+        )
+
+    def as_matrix(self) -> Array:
+        """Build the dense matrix a column at a time. For small problems."""
+        matrix = np.empty(self.shape)
+        for column in range(self.shape[1]):
+            matrix[:, column] = self.apply(np.eye(1, self.shape[1], column)[0])
+        return matrix
+
+
+class Linear(Operator):
+    """An operator given by two functions; with no ``adjoint`` it is symmetric."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        forward: Callable[[Array], Array],
+        adjoint: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.shape, self._forward, self._adjoint = shape, forward, adjoint or forward
+
+    def apply(self, x: Array) -> Array:
+        return self._forward(x)
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return self._adjoint(y)
+
+
+class Diagonal(Operator):
+    """Elementwise weighting, ``(D x)_i = w_i x_i``."""
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = weights.ravel()
+        self.shape = (weights.size, weights.size)
+
+    def apply(self, x: Array) -> Array:
+        return self.weights * x
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return self.weights * y
+
+
+class Select(Operator):
+    """Keep the flagged elements. The adjoint puts zeros in place of the others."""
+
+    def __init__(self, keep: Flags) -> None:
+        self.keep = keep.ravel()
+        self.shape = (int(keep.sum()), keep.size)
+
+    def apply(self, x: Array) -> Array:
+        return x[self.keep]
+
+    def apply_adjoint(self, y: Array) -> Array:
+        x = np.zeros(self.shape[1])
+        x[self.keep] = y
+        return x
+
+
+def split(vector: Array, sizes: Sequence[int]) -> list[Array]:
+    """Cut a vector into consecutive views of the given sizes."""
+    return np.split(vector, np.cumsum(sizes)[:-1])
+
+
+def block_diagonal(blocks: Sequence[Operator]) -> Operator:
+    """Let each block act on its own stretch of a concatenated vector."""
+    if len(blocks) == 1:
+        return blocks[0]
+    rows, columns = zip(*(block.shape for block in blocks), strict=True)
+
+    def forward(x: Array) -> Array:
+        return np.concatenate([b.apply(v) for b, v in zip(blocks, split(x, columns), strict=True)])
+
+    def adjoint(y: Array) -> Array:
+        pairs = zip(blocks, split(y, rows), strict=True)
+        return np.concatenate([b.apply_adjoint(v) for b, v in pairs])
+
+    return Linear((sum(rows), sum(columns)), forward, adjoint)
+
+
+def stack(blocks: Sequence[Operator]) -> Operator:
+    """Apply every block to the same vector and concatenate the results."""
+    if len(blocks) == 1:
+        return blocks[0]
+    rows = [block.shape[0] for block in blocks]
+
+    def adjoint(y: Array) -> Array:
+        total = np.zeros(blocks[0].shape[1])
+        for block, part in zip(blocks, split(y, rows), strict=True):
+            total += block.apply_adjoint(part)
+        return total
+
+    shape = (sum(rows), blocks[0].shape[1])
+    return Linear(shape, lambda x: np.concatenate([b.apply(x) for b in blocks]), adjoint)

@@ -1,0 +1,163 @@
+"""Validated settings: one declaration serves Python callers and run files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    GetCoreSchemaHandler,
+    ModelWrapValidatorHandler,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import CoreSchema, ErrorDetails, PydanticCustomError, core_schema
+
+from cmbframe.arrays import Array, as_array
+from cmbframe.errors import InputError, suggest
+
+
+class Options(BaseModel):
+    """An immutable object whose fields are its keys in a run file.
+
+    Bad values raise :class:`~cmbframe.InputError`, listing every problem. A docstring under a
+    field is what ``cmbframe plugins`` prints for it.
+    """
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        arbitrary_types_allowed=True,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    if not TYPE_CHECKING:  # type checkers should see the signature made from the fields
+
+        def __init__(self, /, **options):
+            try:
+                super().__init__(**options)
+            except ValidationError as error:
+                raise InputError.listing(type(self).__name__, problems(error)) from None
+
+        # Without this mark pydantic validates through __init__, which drops the context.
+        __init__.__pydantic_base_init__ = True
+
+    def replace(self, **changes: object) -> Self:
+        """A validated copy with some options changed."""
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        return type(self)(**(given | changes))
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _suggest_keys(cls, value: object, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        try:
+            return handler(value)
+        except ValidationError as error:
+            keys = [field.alias or name for name, field in cls.model_fields.items()]
+            raise ValidationError.from_exception_data(
+                cls.__name__,
+                [
+                    {"type": _explain(found, keys), "loc": found["loc"], "input": found["input"]}
+                    for found in error.errors()
+                ],
+            ) from None
+
+
+def _explain(found: ErrorDetails, keys: list[str]) -> PydanticCustomError:
+    match found["type"]:
+        case "explained":
+            text = found["msg"]
+        case "extra_forbidden":
+            text = f"unknown key; {suggest(str(found['loc'][-1]), keys)}"
+        case "missing":
+            text = "is required"
+        case "value_error":
+            text = found["msg"].removeprefix("Value error, ")
+        case _:
+            text = f"{found['msg'].replace('Input should', 'should')}, got {found['input']!r:.60}"
+    return PydanticCustomError("explained", "{text}", {"text": text})
+
+
+def problems(error: ValidationError, prefix: str = "") -> list[str]:
+    """One line a problem, each starting with its key, such as ``channel[0].beam.kind``."""
+    lines = []
+    for found in error.errors():
+        key = prefix + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in found["loc"])
+        lines.append(f"{key.lstrip('.')}: {found['msg']}" if key else found["msg"])
+    return lines
+
+
+Quantity = Literal["temperature", "variance", "inverse_variance", "plain"]
+
+
+class Files(Protocol):
+    """Reads what a run file names. It reaches validators as ``context["files"]``."""
+
+    def path(self, name: str | Path) -> Path:
+        """Find a file, and note it among the run's inputs."""
+
+    def map(self, source: object, quantity: Quantity) -> Array:
+        """Read the map at a file name or at ``{file, column, unit}``."""
+
+    def spectrum(self, source: object) -> dict[str, Array]:
+        """Read the C_l at a file name or at ``{file, columns, form, unit}``."""
+
+
+def files_of(info: ValidationInfo) -> Files | None:
+    """The reader of the run file being validated, or ``None`` in a call from Python."""
+    return info.context.get("files") if info.context else None
+
+
+@dataclass(frozen=True)
+class MapOption:
+    """Marks an option as one value for all samples, or one for each.
+
+    ``rms: Annotated[Array, MapOption("temperature")]`` takes a number or an array from Python,
+    and also a file name or ``{file, column, unit}`` in a run file. It holds a read-only array in
+    powers of uK_CMB, with NaN where values are missing.
+    """
+
+    quantity: Quantity = "plain"
+
+    def __get_pydantic_core_schema__(self, _: Any, __: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.with_info_plain_validator_function(self._validate)
+
+    def _validate(self, value: Any, info: ValidationInfo) -> Array:
+        if isinstance(value, str | Path | Mapping):
+            if (files := files_of(info)) is None:
+                raise InputError(
+                    "expected an array; read a file with cmbframe.read_map(...).values"
+                )
+            value = files.map(value, self.quantity)
+        return as_array(value, "it")
+
+
+@dataclass(frozen=True)
+class FileOption:
+    """Marks an option, ``Annotated[Path, FileOption()]``, as a file that must exist.
+
+    In a run file it is relative to that file, and its checksum goes into the result.
+    """
+
+    def __get_pydantic_core_schema__(self, _: Any, __: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.with_info_plain_validator_function(self._validate)
+
+    def _validate(self, value: object, info: ValidationInfo) -> Path:
+        if not isinstance(value, str | Path):
+            raise InputError(f"expected a file name, got {value!r:.60}")
+        files = files_of(info)
+        return files.path(value) if files else existing_file(Path(value).expanduser())
+
+
+def existing_file(path: Path) -> Path:
+    """Return the path of a file, or say that there is none."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    return path

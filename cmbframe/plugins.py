@@ -1,0 +1,186 @@
+"""The hooks that plugins implement, and the registry that collects them."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+import pluggy
+from pydantic import GetCoreSchemaHandler, ValidationError, ValidationInfo
+from pydantic_core import CoreSchema, core_schema
+
+from cmbframe.errors import InputError, suggest, warn
+from cmbframe.interfaces import Beam, Foreground, Geometry, Noise, Options, Preconditioner, Scan
+from cmbframe.interfaces.options import problems
+
+hookimpl = pluggy.HookimplMarker("cmbframe")
+_hookspec = pluggy.HookspecMarker("cmbframe")
+
+
+class _Hooks:
+    """Each hook returns classes by the name that selects them in a run file."""
+
+    @_hookspec
+    def cmbframe_geometries(self) -> Any:
+        """Offer subclasses of ``Geometry``, for ``[geometry]``."""
+
+    @_hookspec
+    def cmbframe_scans(self) -> Any:
+        """Offer subclasses of ``Scan``, for a channel's ``scan``."""
+
+    @_hookspec
+    def cmbframe_beams(self) -> Any:
+        """Offer subclasses of ``Beam``, for a channel's ``beam``."""
+
+    @_hookspec
+    def cmbframe_noises(self) -> Any:
+        """Offer subclasses of ``Noise``, for a channel's ``noise``."""
+
+    @_hookspec
+    def cmbframe_foregrounds(self) -> Any:
+        """Offer subclasses of ``Foreground``, for ``[[foreground]]``."""
+
+    @_hookspec
+    def cmbframe_preconditioners(self) -> Any:
+        """Offer subclasses of ``Preconditioner``, for ``[solver]``."""
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of plugin: its interface, and the hook that offers it."""
+
+    interface: type[Options]
+    hook: str
+
+
+KINDS = {
+    "geometry": Kind(Geometry, "cmbframe_geometries"),
+    "scan": Kind(Scan, "cmbframe_scans"),
+    "beam": Kind(Beam, "cmbframe_beams"),
+    "noise": Kind(Noise, "cmbframe_noises"),
+    "foreground": Kind(Foreground, "cmbframe_foregrounds"),
+    "preconditioner": Kind(Preconditioner, "cmbframe_preconditioners"),
+}
+
+_Offers = list[tuple[str, str, type[Options]]]
+
+
+class Registry:
+    """The classes that a run can name: those installed, and those added to this registry.
+
+    An installed plugin that is broken gives a warning and is left out. A name that two
+    installed plugins offer is an error to use.
+    """
+
+    def __init__(self) -> None:
+        self._classes: dict[str, dict[str, list[type[Options]]]] = {kind: {} for kind in KINDS}
+        for entry in _entry_points(tuple(sys.path)):
+            try:
+                offers = _offers(entry.load())
+            except (Exception, SystemExit) as error:  # someone else's code may raise anything
+                warn(f"the plugin {entry.name!r} ({entry.value}) is left out: {error!r}")
+                continue
+            for kind, name, cls in offers:
+                self._classes[kind].setdefault(name, []).append(cls)
+
+    def register(self, plugin: object) -> None:
+        """Add what a module or object offers through its ``hookimpl`` functions."""
+        offers = _offers(plugin)
+        for kind, name, cls in offers:
+            if name in self._classes[kind]:
+                raise _duplicate(kind, name, [*self._classes[kind][name], cls])
+        for kind, name, cls in offers:
+            self._classes[kind][name] = [cls]
+
+    def add(self, name: str, cls: type[Options]) -> None:
+        """Add one class. Its kind is that of the interface that it implements."""
+        kinds = [kind for kind in KINDS if issubclass(cls, KINDS[kind].interface)]
+        if not kinds:
+            raise InputError(f"{cls.__name__} implements none of: {', '.join(KINDS)}")
+        if name in self._classes[kinds[0]]:
+            raise _duplicate(kinds[0], name, [*self._classes[kinds[0]][name], cls])
+        self._classes[kinds[0]][name] = [cls]
+
+    def names(self, kind: str) -> list[str]:
+        """The names offered for a kind, such as ``"beam"``."""
+        if kind not in KINDS:
+            raise InputError(f"unknown kind of plugin {kind!r}; {suggest(kind, KINDS)}")
+        return sorted(self._classes[kind])
+
+    def get(self, kind: str, name: str) -> type[Any]:
+        """The class of that name."""
+        if name not in self.names(kind):
+            raise InputError(f"unknown {kind} {name!r}; {suggest(name, self.names(kind))}")
+        first, *others = classes = self._classes[kind][name]
+        if others:
+            raise _duplicate(kind, name, classes)
+        return first
+
+    def create(self, kind: str, name: str, /, **options: object) -> Any:
+        """An instance of the class of that name."""
+        try:
+            return self.get(kind, name).model_validate(options, context={"registry": self})
+        except ValidationError as error:
+            raise InputError.listing(f"{kind} {name!r}", problems(error)) from None
+
+
+@cache
+def _entry_points(search_path: tuple[str, ...]) -> tuple[EntryPoint, ...]:
+    """Scanning every installed package is slow, so do it once for a search path."""
+    return tuple(sorted(entry_points(group="cmbframe"), key=lambda entry: entry.name))
+
+
+def _offers(plugin: object) -> _Offers:
+    """Call one plugin's hooks, apart from all others so that its failure is its own."""
+    manager = pluggy.PluginManager("cmbframe")
+    manager.add_hookspecs(_Hooks)
+    manager.register(plugin)
+    manager.check_pending()
+    offers: _Offers = []
+    for kind, spec in KINDS.items():
+        for offered in getattr(manager.hook, spec.hook)():
+            for name, cls in offered.items():
+                if not (isinstance(cls, type) and issubclass(cls, spec.interface)):
+                    raise InputError(f"{name!r} is not a subclass of {spec.interface.__name__}")
+                offers.append((kind, name, cls))
+    return offers
+
+
+def _duplicate(kind: str, name: str, classes: list[type[Options]]) -> InputError:
+    owners = " and ".join(f"{cls.__module__}.{cls.__qualname__}" for cls in classes)
+    return InputError(f"the {kind} {name!r} is offered twice, by {owners}; rename or remove one")
+
+
+@dataclass(frozen=True)
+class PluginOption:
+    """Marks an option, ``Annotated[Beam, PluginOption("beam")]``, as a plugin of that kind.
+
+    It takes an instance, a name, or ``{kind = name, ...}`` with the class's own options.
+    """
+
+    kind: str
+
+    def __get_pydantic_core_schema__(self, _: Any, __: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.with_info_plain_validator_function(self._validate)
+
+    def _validate(self, value: object, info: ValidationInfo) -> Options:
+        if isinstance(value, KINDS[self.kind].interface):
+            return value
+        context = dict(info.context or {})
+        registry = context["registry"] = context.get("registry") or Registry()
+        name, options = name_and_options(value, registry.names(self.kind))
+        cls: type[Options] = registry.get(self.kind, name)
+        return cls.model_validate(options, context=context)
+
+
+def name_and_options(value: object, names: list[str]) -> tuple[str, dict[str, Any]]:
+    """Split ``{kind = name, ...}``, or a bare name."""
+    options = dict(value) if isinstance(value, Mapping) else {"kind": value}
+    name = options.pop("kind", None)
+    if not isinstance(name, str):
+        raise InputError(f"needs a `kind`, one of: {', '.join(names)}")
+    return name, options
