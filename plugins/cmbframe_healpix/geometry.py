@@ -1,0 +1,111 @@
+"""The sphere, with real spherical harmonics and HEALPix pixels."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from math import isqrt
+from typing import Any, Self
+
+import ducc0
+import numpy as np
+from pydantic import Field
+
+from cmbframe import InputError
+from cmbframe.interfaces import (
+    Array,
+    Flags,
+    Geometry,
+    Indices,
+    Modes,
+    Neighbours,
+    Operator,
+    threads_for,
+)
+
+from .harmonics import multipoles
+from .transforms import Synthesis
+from .window import pixel_window
+
+
+class Healpix(Geometry):
+    """The whole sphere in HEALPix pixels, in RING order."""
+
+    nside: int = Field(ge=1, le=16384)
+    """The resolution of output maps. A run file takes it from the first map."""
+
+    @cached_property
+    def modes(self) -> Modes:
+        return Modes(multipoles(self.lmax), self.lmax, self.fields)
+
+    @property
+    def map_shape(self) -> tuple[int, ...]:
+        return (12 * self.nside**2,)
+
+    @property
+    def pixel_area(self) -> float:
+        return 4 * np.pi / self.n_pixels
+
+    @property
+    def ell_limit(self) -> float:
+        return 4 * self.nside
+
+    def synthesis(self, pixels: Flags | None = None) -> Operator:
+        if pixels is None:
+            pixels = np.ones((len(self.stokes), self.n_pixels), bool)
+        return Synthesis(self.nside, self.lmax, pixels)
+
+    def pixel_window(self) -> Array:
+        spins = [0 if field == "T" else 2 for field in self.fields]
+        return np.array([self.modes.spread(pixel_window(self.nside, self.lmax, s)) for s in spins])
+
+    def offsets(self) -> dict[str, Array]:
+        x, y, z = self._directions(np.arange(self.n_pixels)).T
+        return {"monopole": np.ones(self.n_pixels), "dipole x": x, "dipole y": y, "dipole z": z}
+
+    def neighbours(self, pixels: Indices) -> Neighbours:
+        index = _base(self.nside).neighbors(pixels, nthreads=threads_for(pixels.size))
+        chord = self._directions(np.maximum(index, 0)) - self._directions(pixels)[:, None]
+        return Neighbours(index, 2 * np.arcsin(np.sqrt(np.einsum("...i,...i", chord, chord)) / 2))
+
+    def for_map(self, shape: tuple[int, ...]) -> Self:
+        return self if shape == self.map_shape else self.replace(nside=_nside(shape))
+
+    def regrid_mask(self, mask: Flags) -> Flags:
+        nside = _nside(mask.shape)
+        if nside == self.nside:
+            return mask
+        coarse, fine = sorted((nside, self.nside))
+        parent = _base(coarse).vec2pix(_base(fine).pix2vec(np.arange(12 * fine**2)))
+        if nside == coarse:
+            return np.asarray(mask[parent])
+        return np.asarray(np.bincount(parent[~mask], minlength=self.n_pixels) == 0)
+
+    @classmethod
+    def options_from_map(cls, shape: tuple[int, ...], header: Mapping[str, Any]) -> dict[str, Any]:
+        if len(shape) != 1:
+            raise InputError('the map is an image, not a HEALPix table; try kind = "flatsky"')
+        return {"nside": _nside(shape)}
+
+    def image(self, values: Array) -> Array:
+        """The Mollweide projection, with longitude growing to the left."""
+        from healpy.projector import MollweideProj  # healpy takes a second to import
+
+        def find(x: Array, y: Array, z: Array) -> Any:
+            return _base(self.nside).vec2pix(np.stack([x, y, z], axis=-1))
+
+        picture = MollweideProj(xsize=800).projmap(values, find)
+        return np.where(np.isfinite(picture), picture, np.nan)
+
+    def _directions(self, pixels: Indices) -> Array:
+        vectors: Array = _base(self.nside).pix2vec(pixels, nthreads=threads_for(pixels.size))
+        return vectors
+
+
+def _base(nside: int) -> Any:
+    return ducc0.healpix.Healpix_Base(nside, "RING")
+
+
+def _nside(shape: tuple[int, ...]) -> int:
+    nside = isqrt(shape[0] // 12) if len(shape) == 1 else 0
+    if not nside or shape != (12 * nside**2,):
+        raise InputError(f"has shape {shape}, but a HEALPix map has 12 nside^2 pixels")
+    return nside
