@@ -1,0 +1,1 @@
+"""Spectra, channels, and the model assembled from them."""

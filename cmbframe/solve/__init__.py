@@ -1,0 +1,1 @@
+"""Conjugate gradients, and with them the mean field and posterior draws."""

@@ -1,0 +1,155 @@
+"""Band powers: a spectrum of fixed shape, with a free amplitude in each band."""
+
+from collections.abc import Callable
+from itertools import pairwise, product
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, NonNegativeInt, field_validator
+
+from cmbframe.arrays import Array
+from cmbframe.errors import InputError, blame
+from cmbframe.interfaces import ModeMatrix, Modes
+from cmbframe.labels import labelled
+from cmbframe.model.sensitivity import Sensitivity
+from cmbframe.model.spectrum import Derivative, Parameters, Spectra, Spectrum, lcdm, spectrum_table
+
+_DIMS = ("spectrum", "band")
+
+
+class BandPowers(Spectrum):
+    """``C_l = amplitude_b start_l`` in band b, and ``start_l`` outside the bands."""
+
+    start: Spectra = Field(default_factory=lcdm)
+    """The first guess and the shape within each band. Default: the built-in LCDM spectrum."""
+    bands: tuple[NonNegativeInt, ...] | None = None
+    """Edges: band b is bands[b] <= l < bands[b + 1]. Default: chosen from the data's depth."""
+    spectra: tuple[str, ...] | None = Field(default=None, min_length=1)
+    """The spectra that are free. Default: those that the Stokes maps allow."""
+
+    @field_validator("bands")
+    @classmethod
+    def _increasing(cls, edges: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        if edges is not None and len(edges) < 2:
+            raise InputError(f"needs two edges or more, got {list(edges)}")
+        for low, high in pairwise(edges or ()):
+            if high <= low:
+                raise InputError(f"edges must increase, but {high} follows {low}")
+        return edges
+
+    def adapted(self, forecast: Callable[[], Sensitivity]) -> Self:
+        if self.bands is not None:
+            return self
+        sensitivity = forecast()
+        modes = sensitivity.modes
+        power = ModeMatrix(spread_table(self._table(modes), modes))
+        return self.replace(bands=sensitivity.choose_bands(power))
+
+    def bind(self, modes: Modes) -> Parameters:
+        edges = self.bands or (2, modes.lmax + 1)
+        if edges[-1] > modes.lmax + 1:
+            raise InputError(
+                f"bands: the last edge, {edges[-1]}, is above lmax + 1 = {modes.lmax + 1}"
+            )
+        allowed = [name for name in ("TT", "EE", "BB", "TE") if set(name) <= set(modes.fields)]
+        if not set(self.spectra or ()) <= set(allowed):
+            raise InputError(f"spectra: the geometry's `stokes` allows only {', '.join(allowed)}")
+        free = [name for name in allowed if name in (self.spectra or allowed)]
+        return Amplitudes(modes, self._table(modes), np.array(edges), free)
+
+    def _table(self, modes: Modes) -> Array:
+        with blame("start"):
+            return spectrum_table(self.start, modes.fields, modes.lmax)
+
+
+def spread_table(table: Array, modes: Modes) -> Array:
+    """Read a covariance ``(field, field, l)`` at each mode."""
+    return np.array([[modes.spread(cl) for cl in row] for row in table])
+
+
+class Amplitudes(Parameters):
+    """The amplitudes of some spectra in some bands, spectrum by spectrum."""
+
+    def __init__(self, modes: Modes, table: Array, edges: Array, spectra: list[str]) -> None:
+        self._edges, self._spectra = edges, spectra
+        self._shape = spread_table(table, modes)
+        self._pairs = [tuple(modes.fields.index(field) for field in name) for name in spectra]
+        # Index 0 is for modes below the bands, and the last for those above.
+        self._band = np.searchsorted(edges, np.arange(modes.lmax + 1), "right")[
+            modes.ell.astype(np.intp)
+        ]
+        ell = np.arange(modes.lmax + 1)
+        dl = table * ell * (ell + 1) / (2 * np.pi)
+        self._dl = np.array([[dl[p][a:b].mean() for a, b in pairwise(edges)] for p in self._pairs])
+
+        bands = list(pairwise(edges))
+        self.names = [f"{name} {a}-{b - 1}" for name, (a, b) in product(spectra, bands)]
+        self.start = np.ones(len(self.names))
+        self.lower = np.repeat([0 if i == j else -np.inf for i, j in self._pairs], len(bands))
+        self.upper = np.full(len(self.names), np.inf)
+        self._derivatives = [
+            self._derivative(pair, band + 1)
+            for pair, band in product(self._pairs, range(len(bands)))
+        ]
+        if empty := [
+            n for n, d in zip(self.names, self._derivatives, strict=True) if not d.support.size
+        ]:
+            raise InputError(
+                f"bands: {', '.join(empty)} would be empty, as the geometry has no mode there or "
+                "the start spectrum is zero; widen or drop them"
+            )
+
+    def power(self, theta: Array) -> ModeMatrix:
+        blocks = self._shape.copy()
+        for (i, j), amplitudes in zip(self._pairs, theta.reshape(self._dl.shape), strict=True):
+            blocks[i, j] *= np.concatenate([[1], amplitudes, [1]])[self._band]
+            blocks[j, i] = blocks[i, j]
+        return ModeMatrix(blocks)
+
+    def derivatives(self, theta: Array) -> list[Derivative]:
+        return self._derivatives
+
+    def label(self, theta: Array, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        amplitude = theta.reshape(*theta.shape[:-1], *self._dl.shape)
+        low, high, dims = self._edges[:-1], self._edges[1:] - 1, leading + _DIMS
+        return xr.Dataset(
+            {
+                "amplitude": labelled(dims, amplitude, "band power over the start spectrum"),
+                "dl": labelled(dims, amplitude * self._dl, "band mean of l(l+1)C_l/2pi", "uK^2"),
+            },
+            {
+                "spectrum": labelled("spectrum", self._spectra, "spectrum"),
+                "band": labelled("band", np.arange(low.size), "band number"),
+                "ell": labelled("band", (low + high) / 2, "multipole at the band's centre"),
+                "ell_min": labelled("band", low, "first multipole of the band"),
+                "ell_max": labelled("band", high, "last multipole of the band"),
+            },
+        )
+
+    def label_estimate(self, theta: Array, covariance: Array, mc_error: Array) -> xr.Dataset:
+        shape = self._dl.shape
+        error = np.sqrt(np.diag(covariance)).reshape(shape)
+        estimate = self.label(theta).assign(
+            amplitude_error=labelled(_DIMS, error, "standard error of the amplitude"),
+            amplitude_mc_error=labelled(
+                _DIMS, mc_error.reshape(shape), "Monte Carlo error of the amplitude"
+            ),
+            dl_error=labelled(_DIMS, error * abs(self._dl), "standard error of dl", "uK^2"),
+            dl_start=labelled(_DIMS, self._dl, "dl of the start spectrum", "uK^2"),
+            covariance=labelled(
+                (*_DIMS, "spectrum_2", "band_2"),
+                covariance.reshape(shape * 2),
+                "covariance of the amplitudes",
+            ),
+        )
+        return estimate.assign_coords(
+            {f"{d}_2": labelled(f"{d}_2", estimate[d].values, f"second {d}") for d in _DIMS}
+        )
+
+    def _derivative(self, pair: tuple[int, ...], band: int) -> Derivative:
+        inside = np.flatnonzero(self._band == band)
+        support = inside[self._shape[pair][inside] != 0]
+        blocks = np.zeros((*self._shape.shape[:2], support.size))
+        blocks[pair] = blocks[pair[::-1]] = self._shape[pair][support]
+        return Derivative(support, ModeMatrix(blocks))

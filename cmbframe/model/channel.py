@@ -1,0 +1,153 @@
+"""Channels: data, with the beam and noise of the instrument that took them."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from cmbframe.arrays import Array, Flags
+from cmbframe.errors import InputError, blame, warn
+from cmbframe.interfaces import (
+    Beam,
+    Diagonal,
+    Foreground,
+    Geometry,
+    MapOption,
+    Noise,
+    Observation,
+    Options,
+    Samples,
+    Select,
+)
+from cmbframe.plugins import PluginOption
+
+
+class Channel(Options):
+    """What all kinds of data have in common."""
+
+    beam: Annotated[Beam, PluginOption("beam")]
+    """The beam."""
+    noise: Annotated[Noise, PluginOption("noise")]
+    """The noise model."""
+    name: str | None = None
+    """The channel's label in results."""
+    frequency_ghz: PositiveFloat | None = None
+    """The frequency, for foregrounds that depend on it."""
+    marginalise_offsets: bool = True
+    """Whether to marginalise a map's monopole and dipole (or mean), or a time stream's offset."""
+
+    @abstractmethod
+    def observe(self, geometry: Geometry, foregrounds: Sequence[Foreground]) -> Observation:
+        """Reduce the channel to its observed samples and their response to the sky."""
+
+    @abstractmethod
+    def with_samples(self, observation: Observation, values: Array) -> Self:
+        """This channel with other values in its observed samples."""
+
+    @property
+    @abstractmethod
+    def has_data(self) -> bool:
+        """False for an instrument that is described only to be simulated."""
+
+    def brightness(self, foreground: Foreground) -> float:
+        """The foreground's emission as this channel sees it."""
+        if self.frequency_ghz is None:
+            raise InputError(f"frequency_ghz: is required by the foreground {foreground.name!r}")
+        return float(foreground.emission(np.array([self.frequency_ghz]))[0])
+
+    def transfer(self, geometry: Geometry) -> Array:
+        """The round part of the beam at each mode, of shape ``modes.shape``."""
+        with blame("beam"):
+            transfer = np.array(
+                [self.beam.transfer(geometry.modes.ell, f) for f in geometry.fields]
+            )
+            if transfer.shape != geometry.modes.shape or not np.isfinite(transfer).all():
+                raise InputError("the transfer function must be finite, with one value for each l")
+        return transfer
+
+
+class MapChannel(Channel):
+    """A map, in uK_CMB."""
+
+    map: Annotated[Array, MapOption("temperature")] | None = None
+    """The data; NaN and UNSEEN are masked. Leave it out to describe an instrument to simulate."""
+    mask: Annotated[Array, MapOption()] | None = None
+    """Pixels above 0.5 are observed. A HEALPix mask may have another nside."""
+
+    @property
+    def has_data(self) -> bool:
+        return self.map is not None
+
+    def observe(self, geometry: Geometry, foregrounds: Sequence[Foreground]) -> Observation:
+        with blame("map"):
+            if self.map is not None:
+                geometry = geometry.for_map(self.map.shape[-len(geometry.map_shape) :])
+            values = self._values(geometry)
+        samples = Samples(np.isfinite(values) & self._kept(geometry), geometry)
+        with blame("noise"):
+            samples = Samples(samples.observed & ~self.noise.unobserved(samples), geometry)
+            noise = self.noise.covariance(samples)
+        data = values[samples.observed]
+        self._warn_of_zeros(data)
+        transfer = self.transfer(geometry)
+        if self.beam.pixel_window:
+            transfer *= geometry.pixel_window()
+        return Observation(
+            data=data,
+            response=geometry.synthesis(samples.observed) @ Diagonal(transfer),
+            noise=noise,
+            samples=samples,
+            geometry=geometry,
+            depth=Select(samples.observed).apply_adjoint(1 / noise.variance).reshape(values.shape),
+            beam=self.beam,
+            transfer=transfer,
+            templates=self._templates(geometry, samples, foregrounds),
+        )
+
+    def with_samples(self, observation: Observation, values: Array) -> Self:
+        grids = np.full(observation.samples.observed.shape, np.nan)
+        grids[observation.samples.observed] = values
+        maps = observation.geometry.to_map(grids)
+        return self.replace(map=maps[0] if len(maps) == 1 else maps)
+
+    def _values(self, geometry: Geometry) -> Array:
+        shape = (len(geometry.stokes), *geometry.map_shape)
+        maps = np.zeros(shape) if self.map is None else self.map
+        if maps.shape != shape and (1, *maps.shape) != shape:
+            raise InputError(
+                f"has shape {maps.shape}, but stokes = {geometry.stokes!r} needs {shape}"
+            )
+        return geometry.to_grid(maps.reshape(shape), np.nan)
+
+    def _kept(self, geometry: Geometry) -> Flags:
+        if self.mask is None:
+            return np.ones(geometry.n_pixels, bool)
+        with blame("mask"):
+            return geometry.to_grid(geometry.regrid_mask(self.mask > 0.5).astype(float), 0) > 0
+
+    def _templates(
+        self, geometry: Geometry, samples: Samples, foregrounds: Sequence[Foreground]
+    ) -> dict[str, Array]:
+        templates = {}
+        if self.marginalise_offsets and "I" in geometry.stokes:
+            for name, grid in geometry.offsets().items():  # intensity comes first
+                templates[name] = np.zeros(samples.observed.sum())
+                templates[name][: samples.observed[0].sum()] = grid[samples.observed[0]]
+        for foreground in foregrounds:
+            for name, pattern in foreground.templates(geometry).items():
+                templates[name] = samples.arrange(pattern, f"the template {name!r}")[
+                    samples.observed
+                ]
+                if not np.isfinite(templates[name]).all():
+                    raise InputError(f"the template {name!r} is missing in observed pixels")
+        return templates
+
+    def _warn_of_zeros(self, data: Array) -> None:
+        zeros = np.count_nonzero(data == 0)
+        if self.mask is None and max(10, 0.002 * data.size) < zeros < data.size:
+            warn(
+                f"{zeros / data.size:.1%} of the map's pixels are exactly zero, and no mask is "
+                "given, so they count as data; if they are unobserved, give a mask"
+            )

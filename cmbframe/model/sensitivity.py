@@ -1,0 +1,136 @@
+"""A forecast that needs no solve: each patch of sky is treated as if its depth were uniform.
+
+It steers the exact methods, by choosing bands, scaling probes and sizing first steps. No result
+depends on its being right.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from cmbframe.arrays import Array
+from cmbframe.errors import InputError
+from cmbframe.interfaces import ModeMatrix, Modes, Observation, SkyPrior
+from cmbframe.model.spectrum import Derivative
+
+_STRATA = 8
+
+
+class Sensitivity:
+    """What the data can tell about the CMB at each multipole.
+
+    The observed sky is cut into strata of equal area, deepest first, and the modes are pooled by
+    integer multipole.
+
+    Attributes
+    ----------
+    modes
+        One mode for each pool.
+    counts
+        The size of each pool.
+    pool
+        The pool of each of the model's modes.
+    sky_fraction
+        The share of the grid that is observed.
+    """
+
+    def __init__(
+        self,
+        modes: Modes,
+        observations: Sequence[Observation],
+        mixing: Array,
+        foregrounds: Sequence[SkyPrior],
+    ) -> None:
+        whole = modes.ell.astype(np.intp)
+        counts = np.bincount(whole)
+        self.pool, self.counts = (np.cumsum(counts > 0) - 1)[whole], counts[counts > 0]
+        # Clipped, so that rounding cannot move a pool across a band's edge.
+        ell = np.maximum(self.average(modes.ell), np.flatnonzero(counts))
+        self.modes = Modes(np.minimum(ell, modes.lmax), modes.lmax, modes.fields)
+        self.sky_fraction = max(float(np.mean(seen.depth > 0, 1).max()) for seen in observations)
+        self._area = float(np.mean(observations[0].geometry.pixel_area))
+        self._area *= observations[0].geometry.n_pixels * self.sky_fraction
+        self._foregrounds = [self.average(prior.power.blocks).T for prior in foregrounds]
+        weights = np.array([self._channel_weight(seen) for seen in observations])
+        coupled = np.einsum(
+            "jp,jq,jslf,fg->slpfqg", mixing, mixing, weights, np.eye(modes.shape[0])
+        )
+        self._weight = coupled.reshape(*coupled.shape[:2], *[mixing.shape[1] * modes.shape[0]] * 2)
+
+    def average(self, values: Array) -> Array:
+        """Average the last axis, over the model's modes, within each pool."""
+        sums = [np.bincount(self.pool, row) for row in values.reshape(-1, self.pool.size)]
+        return (np.array(sums) / self.counts).reshape(*values.shape[:-1], -1)
+
+    def filter(self, power: ModeMatrix) -> Array:
+        """``Q = B^T S^-1 B`` for the CMB, of shape ``(stratum, pool, field, field)``."""
+        n, weight = len(self.modes.fields), self._weight
+        prior = np.zeros(weight.shape[1:])
+        for p, blocks in enumerate([power.blocks.T, *self._foregrounds]):
+            prior[:, p * n : p * n + n, p * n : p * n + n] = blocks
+        if weight.shape[-1] == 1:
+            return np.asarray(weight / (1 + weight * prior))
+        solved = np.linalg.solve(np.eye(weight.shape[-1]) + weight @ prior, weight)
+        return np.asarray(solved[..., :n, :n], float)
+
+    def noise_power(self) -> Array:
+        """The noise over the squared beam in the median stratum, of shape ``(field, pool)``."""
+        n = len(self.modes.fields)
+        weight = self.filter(ModeMatrix(np.zeros((n, n, self.counts.size))))[_STRATA // 2]
+        return np.asarray(1 / np.maximum(np.diagonal(weight, axis1=1, axis2=2).T, 1e-200))
+
+    def fisher(self, derivatives: Sequence[Derivative], responses: Sequence[Array]) -> Array:
+        """``tr(Q C_i Q C_j) / 2``, given ``Q C_i`` on each derivative's support."""
+        weight = self.counts * self.sky_fraction / (2 * _STRATA)
+        return trace_products(derivatives, responses, weight)
+
+    def choose_bands(self, power: ModeMatrix) -> tuple[int, ...]:
+        """Up to 25 bands that the survey resolves and detects, ending where the noise wins."""
+        ratio = np.diagonal(self.filter(power), axis1=2, axis2=3) * power.diagonal.T
+        information = (ratio**2).mean(axis=0).max(axis=1) * self.counts * self.sky_fraction / 2
+        ell = self.modes.ell.astype(np.intp)
+        by_ell = np.bincount(ell, information * (ell >= 2), self.modes.lmax + 1)
+        if not by_ell.any():
+            raise InputError("bands: none can be chosen, as the start spectrum leaves no signal")
+        total = np.concatenate([[0], np.cumsum(by_ell)])  # (signal / error)^2 below each edge
+        top = int(np.argmax(total >= total[-1] - min(0.5, 0.01 * total[-1])))
+        width = int(np.ceil(max(3 * np.pi / np.sqrt(self._area), (top - 2) / 25)))
+        edges = [2]
+        while (edge := max(edges[-1] + width, np.searchsorted(total, total[edges[-1]] + 9))) < top:
+            if top - edge < width / 2 or total[top] - total[edge] < 2:
+                break
+            edges.append(int(edge))
+        return (*edges, top)
+
+    def _channel_weight(self, seen: Observation) -> Array:
+        """``b_l^2`` over the noise power, of shape ``(stratum, pool, field)``."""
+        step = 1 + seen.depth.shape[1] // 50_000  # a sample is enough for a histogram
+        strata = []
+        for depth in seen.depth / seen.geometry.pixel_area:
+            sample = np.sort(depth[depth > 0][::step])[::-1]
+            share = np.mean(depth > 0) / (self.sky_fraction or 1)
+            rank = np.linspace(0, share, sample.size + 1)
+            running = np.concatenate([[0], np.cumsum(sample)]) * share / max(sample.size, 1)
+            strata.append(
+                np.diff(np.interp(np.linspace(0, 1, _STRATA + 1), rank, running)) * _STRATA
+            )
+        return np.asarray(np.einsum("fs,fl->slf", np.array(strata), self.average(seen.transfer**2)))
+
+
+def trace_products(
+    derivatives: Sequence[Derivative], terms: Sequence[Array], weight: Array
+) -> Array:
+    """``sum_k weight_k tr(X_ik X_jk)``, for terms ``(stratum, mode, field, field)`` on supports."""
+
+    def rows(blocks: Sequence[Array]) -> sparse.csr_array:
+        size = blocks[0].shape[0] * blocks[0].shape[2] ** 2
+        values = [np.moveaxis(b, 1, 0).ravel() for b in blocks]
+        columns = [(d.support[:, None] * size + np.arange(size)).ravel() for d in derivatives]
+        starts = np.cumsum([0, *map(len, values)])
+        shape = (len(blocks), weight.size * size)
+        return sparse.csr_array((np.concatenate(values), np.concatenate(columns), starts), shape)
+
+    pairs = zip(derivatives, terms, strict=True)
+    transposed = [t.swapaxes(2, 3) * weight[d.support, None, None] for d, t in pairs]
+    return np.asarray((rows(terms) @ rows(transposed).T).toarray())

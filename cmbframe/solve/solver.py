@@ -1,0 +1,151 @@
+"""The sky's posterior at a fixed spectrum: its mean field, and draws from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from time import perf_counter
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from cmbframe.arrays import Array
+from cmbframe.errors import ConvergenceError, InputError
+from cmbframe.interfaces import ApproximateInverse, Options, Preconditioner, System
+from cmbframe.plugins import PluginOption
+from cmbframe.solve.cg import conjugate_gradients
+from cmbframe.solve.forms import FORMS, Iterate
+
+
+class Solver(Options):
+    """How linear systems are solved."""
+
+    preconditioner: Annotated[Preconditioner, PluginOption("preconditioner")] = Field(
+        default="auto",
+        validate_default=True,
+    )
+    """The preconditioner, by name or as an object."""
+    tolerance: PositiveFloat = 0.1
+    """Energy-norm error: every linear function of the sky is within this many posterior standard
+    deviations of its exact value."""
+    max_iterations: PositiveInt = 20_000
+    """A solve that needs more is an error."""
+
+    def prepare(self, system: System) -> Callable[[System], SkyPosterior]:
+        """Do the set-up once; the function returned gives the posterior at any spectrum."""
+        approximate = self.preconditioner.prepare(system)
+        return lambda system: SkyPosterior(system, approximate(system), self)
+
+
+class SolveInfo(NamedTuple):
+    """What a solve took."""
+
+    iterations: int
+    error: float
+    """The bound on the energy-norm error that it reached."""
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The answer to one solve.
+
+    Attributes
+    ----------
+    white
+        ``x``, the sky in units of its prior.
+    weighted
+        ``u = S^-1 d``, the inverse-variance weighted samples.
+    filtered
+        ``B^T u``, the same in modes, for all components.
+    unknown
+        What to pass as ``start`` to a nearby solve.
+    """
+
+    system: System
+    white: Array
+    weighted: Array
+    filtered: Array
+    unknown: Array
+    info: SolveInfo
+
+    @cached_property
+    def sky(self) -> Array:
+        """``s = F x``: the modes of all components, in uK."""
+        return self.system.root @ self.white
+
+
+class SkyPosterior:
+    """The Gaussian ``p(s | d, C)``, with the covariance ``(C^-1 + R^T N^-1 R)^-1``."""
+
+    def __init__(self, system: System, inverse: ApproximateInverse, solver: Solver) -> None:
+        size = system.root.shape[1] if inverse.space == "mode" else system.noise.shape[0]
+        if inverse.space not in FORMS or inverse.operator.shape != (size, size):
+            raise InputError(
+                f"the preconditioner gave shape {inverse.operator.shape} in {inverse.space!r} "
+                f"space; expected {(size, size)}, in one of {list(FORMS)}"
+            )
+        self.system, self.solver = system, solver
+        self._form = FORMS[inverse.space](system, inverse.operator)
+
+    def solve(
+        self,
+        data: Array,
+        *,
+        mean: Array | None = None,
+        start: Array | None = None,
+        tolerance: float | None = None,
+    ) -> Solution:
+        """The mean field of some data, ``x = mean + G^T S^-1 (data - G mean)``.
+
+        Raises :class:`~cmbframe.ConvergenceError` unless the true residual proves the tolerance.
+        """
+        began, form = perf_counter(), self._form
+        tolerance = tolerance or self.solver.tolerance
+        unknown, iterations, previous = start, 0, np.inf
+        state = form.evaluate(unknown, data, mean)
+        while not (error := form.bound(state.residual)) <= tolerance:
+            self._raise_if_stuck(iterations, error, previous, tolerance)
+            step, count = conjugate_gradients(
+                form.apply,
+                form.precondition,
+                state.residual,
+                lambda residual: form.bound(residual) <= 0.999 * tolerance,
+                self.solver.max_iterations - iterations,
+            )
+            unknown = step if unknown is None else unknown + step
+            iterations, previous = iterations + count, error
+            state = form.evaluate(unknown, data, mean)
+        return self._solution(state, unknown, SolveInfo(iterations, error, perf_counter() - began))
+
+    def transform(self, data: Array, sky_white: Array, noise_white: Array) -> Solution:
+        """Turn white noise into a draw, ``x = w1 + G^T S^-1 (d + N^1/2 w2 - G w1)``.
+
+        With zero data this is the paper's fluctuation map.
+        """
+        return self.solve(data + self.system.noise_root @ noise_white, mean=sky_white)
+
+    def draw(self, data: Array, rng: np.random.Generator) -> Solution:
+        """Draw a sky given the data."""
+        sky_white = rng.standard_normal(self.system.root.shape[1])
+        return self.transform(data, sky_white, rng.standard_normal(self.system.noise_root.shape[1]))
+
+    def _solution(self, state: Iterate, unknown: Array | None, info: SolveInfo) -> Solution:
+        unknown = np.zeros_like(state.residual) if unknown is None else unknown
+        return Solution(self.system, state.white, state.weighted, state.filtered, unknown, info)
+
+    def _raise_if_stuck(self, iterations: int, error: float, previous: float, goal: float) -> None:
+        if iterations >= self.solver.max_iterations:
+            advice = "raise solver.max_iterations, or try another preconditioner"
+        elif not np.isfinite(error):
+            advice = "a plugin returned values that are not finite"
+        elif error > 0.9 * previous:
+            advice = "rounding allows no better; the noise may be far too low for the signal"
+        else:
+            return
+        raise ConvergenceError(
+            f"the solver's error is {error:.3g} after {iterations} iterations, above the "
+            f"tolerance {goal:g}; {advice}"
+        )

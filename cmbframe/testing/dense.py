@@ -1,0 +1,138 @@
+"""Exact answers by dense algebra, for problems of up to a few thousand samples."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, optimize
+
+from cmbframe.arrays import Array
+from cmbframe.interfaces import Linear, ModeMatrix
+from cmbframe.model.model import Model
+
+
+class DenseReference:
+    """A model as explicit matrices. It shares no code with the solver or the methods.
+
+    Templates are marginalised by keeping only the combinations of samples that are blind to
+    them. Methods take the parameters ``theta``, and default to the start.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        blind, responses, noises = [], [], []
+        for seen, weights in zip(model.observations, model.mixing, strict=True):
+            size = seen.data.size
+            templates = np.array([t / (np.linalg.norm(t) or 1) for t in seen.templates.values()])
+            basis = linalg.null_space(templates, 1e-7) if templates.size else np.eye(size)
+            blind.append(basis.T)
+            responses.append(np.kron(weights, basis.T @ seen.response.as_matrix()))
+            noises.append(basis.T @ Linear((size, size), seen.noise.apply).as_matrix() @ basis)
+        self._blind = linalg.block_diag(*blind)
+        self.response: Array = np.concatenate(responses)
+        self.noise: Array = linalg.block_diag(*noises)
+
+    def prior_root(self, theta: Array | None = None) -> Array:
+        """``F``, for all components."""
+        return self.model.system(theta).root.as_matrix()
+
+    def precision(self, theta: Array | None = None) -> Array:
+        """``A = I + G^T N^-1 G``, the posterior precision of the whitened sky."""
+        gain = self.response @ self.prior_root(theta)
+        return np.eye(gain.shape[1]) + gain.T @ np.linalg.solve(self.noise, gain)
+
+    def covariance(self, theta: Array | None = None) -> Array:
+        """``(C^-1 + R^T N^-1 R)^-1``, the posterior covariance of the sky's modes."""
+        root = self.prior_root(theta)
+        return root @ np.linalg.solve(self.precision(theta), root.T)
+
+    def mean(self, theta: Array | None = None, data: Array | None = None) -> Array:
+        """The mean field's modes, ``C R^T S^-1 d``."""
+        root = self.model.system(theta).root
+        weighted = linalg.cho_solve(self._factor(theta), self._reduce(data))
+        return np.asarray(root @ (root.T @ (self.response.T @ weighted)))
+
+    def chi2(self, theta: Array | None = None, data: Array | None = None) -> float:
+        """``d^T S^-1 d``."""
+        data = self._reduce(data)
+        return float(data @ linalg.cho_solve(self._factor(theta), data))
+
+    def log_likelihood(self, theta: Array | None = None, data: Array | None = None) -> float:
+        """``-(d^T S^-1 d + ln det S) / 2``."""
+        factor, data = self._factor(theta), self._reduce(data)
+        return float(-data @ linalg.cho_solve(factor, data) / 2 - np.log(np.diag(factor[0])).sum())
+
+    def fisher(self, theta: Array | None = None) -> Array:
+        """``F_ij = tr(S^-1 S_i S^-1 S_j) / 2``."""
+        return self._derivatives(theta, None)[1]
+
+    def score(self, theta: Array | None = None, data: Array | None = None) -> Array:
+        """The gradient of the log-likelihood."""
+        return self._derivatives(theta, data)[0]
+
+    def maximum(self, data: Array | None = None) -> Array:
+        """The parameters of greatest likelihood, within their bounds."""
+        family = self.model.parameters
+        theta, value = family.start, self.log_likelihood(None, data)
+        for _ in range(200):
+            score, fisher = self._derivatives(theta, data)
+            upper = linalg.cholesky(fisher)
+            target = linalg.solve_triangular(upper, score, trans="T")
+            bounds = (family.lower - theta, family.upper - theta)
+            step = optimize.lsq_linear(upper, target, bounds, "bvls").x
+            if step @ fisher @ step < 1e-7:
+                return theta
+            while True:
+                trial = np.clip(theta + step, family.lower, family.upper)
+                if (new := self.log_likelihood(trial, data)) >= value - 1e-9:
+                    break
+                step /= 2
+            theta, value = trial, new
+        raise AssertionError("the dense likelihood's maximum was not found")
+
+    @cached_property
+    def _nuisance(self) -> Array:
+        """The covariance of noise and foregrounds."""
+        size, total = self.model.modes.size, self.noise.copy()
+        for p, prior in enumerate(self.model.system().priors[1:], start=1):
+            gain = self.response[:, p * size : (p + 1) * size] @ prior.root.as_matrix()
+            total += gain @ gain.T
+        return total
+
+    @property
+    def _cmb(self) -> Array:
+        """The response to the CMB, of shape ``(sample, field, mode)``."""
+        modes = self.model.modes
+        return self.response[:, : modes.size].reshape(-1, *modes.shape)
+
+    def _theta(self, theta: Array | None) -> Array:
+        return self.model.parameters.start if theta is None else np.asarray(theta, float)
+
+    def _reduce(self, data: Array | None) -> Array:
+        return np.asarray(self._blind @ (self.model.data if data is None else data))
+
+    def _factor(self, theta: Array | None) -> tuple[Array, bool]:
+        power = self.model.parameters.power(self._theta(theta))
+        total = _times(self._cmb, power) @ self.response[:, : power.shape[0]].T + self._nuisance
+        return linalg.cholesky(total, lower=True), True
+
+    def _derivatives(self, theta: Array | None, data: Array | None) -> tuple[Array, Array]:
+        modes, lower = self.model.modes, self._factor(theta)[0]
+        white = linalg.solve_triangular(lower, self.response[:, : modes.size], lower=True)
+        y = white.T @ linalg.solve_triangular(lower, self._reduce(data), lower=True)
+        q = white.T @ white
+        index, terms, score = [], [], []
+        for derivative in self.model.parameters.derivatives(self._theta(theta)):
+            rows = np.arange(modes.size).reshape(modes.shape)[:, derivative.support]
+            index.append(rows.ravel())
+            terms.append(_times(q[:, rows], derivative.matrix))  # the columns of Q C_i
+            power = y[index[-1]] @ (derivative.matrix @ y[index[-1]])
+            score.append(power - np.trace(terms[-1][index[-1]]))
+        pairs = list(zip(index, terms, strict=True))
+        fisher = [[np.sum(a[j] * b[i].T) for j, b in pairs] for i, a in pairs]
+        return np.array(score) / 2, np.array(fisher) / 2
+
+
+def _times(rows: Array, matrix: ModeMatrix) -> Array:
+    """Multiply rows ``(row, field, mode)`` by the matrix, and flatten them."""
+    product = np.einsum("rfk,fgk->rgk", rows, matrix.blocks)
+    return np.asarray(product.reshape(len(rows), matrix.shape[0]))
