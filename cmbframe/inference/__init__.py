@@ -1,0 +1,1 @@
+"""Methods, written once on top of "solve" and "draw": small steps and one driver."""

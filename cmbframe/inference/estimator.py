@@ -1,0 +1,123 @@
+"""What ``em`` and ``ml`` share: a point estimate, and three ways to its error bars."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from cmbframe.arrays import Array
+from cmbframe.errors import ConvergenceError, warn
+from cmbframe.inference.complete import CompleteData
+from cmbframe.inference.fisher import FisherMeter, invert
+from cmbframe.inference.method import Groups, Method, describe_sky
+from cmbframe.inference.run import Job, Run
+from cmbframe.inference.score import Forecast
+from cmbframe.labels import labelled
+from cmbframe.model.model import draw_data
+from cmbframe.solve.solver import Solution
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Where an iteration went, and what is known about its end."""
+
+    history: Array
+    """Shape ``(iteration, parameter)``, from the start to the estimate."""
+    mc_error: Array
+    fisher: FisherMeter
+
+    @property
+    def theta(self) -> Array:
+        return np.asarray(self.history[-1])
+
+
+class Estimator(Method):
+    """A method that looks for the maximum of the likelihood."""
+
+    errors: Literal["fisher", "curvature", "simulations"] = "fisher"
+    """The source of error bars: the Fisher matrix by probes, the likelihood's curvature from
+    posterior draws, or the scatter of the method on simulations."""
+    error_samples: int = Field(default=200, ge=8)
+    """How many draws or simulations the error bars use."""
+
+    @abstractmethod
+    def estimate(self, run: Run) -> Estimate:
+        """Analyse the model's data."""
+
+    @abstractmethod
+    def repeat(self, run: Run, estimate: Estimate, data: Array, index: int) -> Array:
+        """Analyse simulation number ``index`` in the same way, and return the parameters."""
+
+    @property
+    def kept_draws(self) -> int:
+        """Posterior draws of the sky to put in the result."""
+        return 0
+
+    def run(self, run: Run) -> Groups:
+        found, family = self.estimate(run), run.model.parameters
+        sky = describe_sky(run, found.theta, self.kept_draws)
+        estimate = family.label_estimate(found.theta, self._covariance(run, found), found.mc_error)
+        history = family.label(found.history, ("iteration",))
+        history.coords["iteration"] = labelled("iteration", np.arange(len(found.history)), "step")
+        return {"estimate": estimate.assign_attrs(errors=self.errors), "history": history, **sky}
+
+    def _covariance(self, run: Run, found: Estimate) -> Array:
+        if self.errors == "simulations":
+            return self._scatter(run, found)
+        fisher = found.fisher.follow(Forecast(run.model, found.theta))
+        if self.errors == "curvature":
+            return invert(curvature(run, found.theta, self.error_samples, fisher))
+        return invert(fisher)
+
+    def _scatter(self, run: Run, found: Estimate) -> Array:
+        system, estimates = run.model.system(found.theta), []
+        for index in range(self.error_samples):
+            run.progress("simulations", index, self.error_samples)
+            _, data = draw_data(system, run.rng("simulation", index))
+            estimates.append(self.repeat(run, found, data, index))
+        run.progress("simulations", self.error_samples, self.error_samples)
+        return np.atleast_2d(np.cov(estimates, rowvar=False))
+
+
+def fluctuation(run: Run, key: tuple[str | int, ...], keep: Callable[[Solution], Array]) -> Job:
+    """The job of drawing one of the paper's fluctuation maps."""
+    return Job(lambda sky, _: sky.draw(np.zeros(run.model.data.size), run.rng(*key)), keep)
+
+
+def curvature(run: Run, theta: Array, draws: int, fisher: Array) -> Array:
+    """Appendix B.2: at the maximum, ``-d^2 ln L = information - Cov[statistic(s)]`` over draws.
+
+    The two terms nearly cancel where noise dominates, and both diverge at zero power. Parameters
+    that the draws cannot resolve keep their entries of ``fisher``, with a warning.
+    """
+    complete, data = CompleteData(run.model.parameters, theta), run.model.data
+    job = Job(lambda sky, start: sky.solve(data, start=start), lambda found: found.sky, "data")
+    (mean,) = run.solve(theta, [job])
+
+    def terms(found: Solution) -> Array:
+        return np.array([2 * complete.statistic(found.sky, mean), complete.statistic(found.sky)])
+
+    jobs = [fluctuation(run, ("curvature", index), terms) for index in range(draws)]
+    samples = np.array(list(run.solve(theta, jobs, "curvature from draws")))
+    # The terms linear and quadratic in the fluctuation are uncorrelated, and the first has mean 0.
+    linear, quadratic = samples[:, 0], samples[:, 1] - samples[:, 1].mean(axis=0)
+    spread = linear.T @ linear / draws + quadratic.T @ quadratic / (draws - 1)
+    noise = np.sqrt((linear**2 + quadratic**2).var(axis=0) / draws)
+    measured = complete.information - spread
+    resolved = (noise < 0.3 * np.diag(fisher)) & (np.diag(measured) > 0)
+    if not resolved.all():
+        names = ", ".join(np.array(run.model.parameters.names)[~resolved])
+        warn(
+            f"{draws} draws do not resolve the curvature in {names}, which keep their Fisher "
+            "errors; more `error_samples` help unless the power is zero"
+        )
+    matrix = np.where(np.outer(resolved, resolved), measured, fisher)
+    if np.linalg.eigvalsh(matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix))))[0] <= 0:
+        raise ConvergenceError(
+            f"the curvature from {draws} draws is not positive definite; raise `error_samples`, "
+            'or use errors = "fisher"'
+        )
+    return matrix
