@@ -106,8 +106,11 @@ class Geometry(Options):
         """The neighbours of these pixels, which the fastest preconditioners need; else ``None``."""
         return None
 
-    def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
-        """``R``, from modes to the beam-smoothed sky along a pointing. Needed for time streams."""
+    def sampling(self, pointing: Pointing, beam: Beam, nearest: bool = False) -> Operator:
+        """``R``, from modes to the beam-smoothed sky along a pointing. Needed for time streams.
+
+        With ``nearest``, each sample is read at the centre of its pixel.
+        """
         raise InputError(f"the geometry {type(self).__name__} cannot be read along a pointing")
 
     def for_map(self, shape: tuple[int, ...]) -> Self:

@@ -9,10 +9,20 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from cmbframe import InputError
-from cmbframe.interfaces import Array, Flags, Geometry, Indices, Modes, Neighbours, Operator
+from cmbframe.interfaces import (
+    Array,
+    Beam,
+    Flags,
+    Geometry,
+    Indices,
+    Modes,
+    Neighbours,
+    Operator,
+    Pointing,
+)
 
 from .transforms import SpinRotation, Synthesis
-from .wcs import pixel_options, tangent_header
+from .wcs import centre_option, pixel_options, tangent_header
 
 _STEPS = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
 
@@ -35,6 +45,8 @@ class FlatSky(Geometry):
     from the map."""
     north_deg: float = 0.0
     """The direction of north, anticlockwise from the y axis. A run file takes it from the map."""
+    centre_deg: tuple[float, float] = (0.0, 0.0)
+    """Longitude and latitude of the map's centre. A run file takes it from the map."""
 
     dims: ClassVar[tuple[str, ...]] = ("y", "x")
 
@@ -126,6 +138,11 @@ class FlatSky(Geometry):
         (ly, lx), (dy, dx) = self.wave_numbers, self.pixel_radians / (2 * np.pi)
         return np.asarray((np.sinc(ly * dy) * np.sinc(lx * dx))[self.in_band])
 
+    def sampling(self, pointing: Pointing, beam: Beam, nearest: bool = False) -> Operator:
+        from .sampling import sampling  # it needs this class
+
+        return sampling(self, pointing, beam, nearest)
+
     def neighbours(self, pixels: Indices) -> Neighbours:
         ny, nx = self.grid_shape
         y, x = np.divmod(pixels[:, None], nx)
@@ -136,10 +153,11 @@ class FlatSky(Geometry):
     def options_from_map(cls, shape: tuple[int, ...], header: Mapping[str, Any]) -> dict[str, Any]:
         if len(shape) != 2:
             raise InputError('the map is not a two-dimensional image; try kind = "healpix"')
-        return {"shape": shape} | pixel_options(header)
+        return {"shape": shape} | pixel_options(header) | centre_option(shape, header)
 
     def header(self) -> dict[str, Any]:
-        return tangent_header(self.shape, self.pixel_arcmin, self.east, self.north_deg)
+        cards = tangent_header(self.shape, self.pixel_arcmin, self.east, self.north_deg)
+        return cards | {"CRVAL1": self.centre_deg[0], "CRVAL2": self.centre_deg[1]}
 
     def _multipoles(self) -> Array:
         ly, lx = self.wave_numbers

@@ -1,12 +1,15 @@
 """The size and orientation of pixels in a FITS image's world coordinate system."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from astropy import units
 
 from cmbframe import InputError
+
+_WCS_CARD = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|L(ON|AT)POLE")
 
 
 def pixel_options(header: Mapping[str, Any]) -> dict[str, Any]:
@@ -14,6 +17,8 @@ def pixel_options(header: Mapping[str, Any]) -> dict[str, Any]:
 
     Returns nothing if the header gives no scale, where the standard would assume one degree.
     """
+    from astropy import units  # slow to import, and needed only for files
+
     try:
         matrix = _matrix(header)
         if matrix is None:
@@ -38,15 +43,31 @@ def pixel_options(header: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def centre_option(shape: tuple[int, ...], header: Mapping[str, Any]) -> dict[str, Any]:
+    """``centre_deg``, if the header places the image on the sky."""
+    from astropy import wcs
+
+    cards = {key: value for key, value in header.items() if _WCS_CARD.fullmatch(key)}
+    with warnings.catch_warnings(action="ignore", category=wcs.FITSFixedWarning):
+        try:
+            system = wcs.WCS(cards)
+        except ValueError as error:
+            raise InputError(f"cannot read the map's coordinate system: {error}") from None
+    if not system.has_celestial:
+        return {}
+    world = system.wcs_pix2world([(np.array(shape[::-1]) - 1) / 2], 0)[0]
+    return {"centre_deg": (float(world[system.wcs.lng]), float(world[system.wcs.lat]))}
+
+
 def tangent_header(
     shape: tuple[int, int], pixel_arcmin: tuple[float, float], east: str, north_deg: float
 ) -> dict[str, Any]:
-    """The cards of a tangent projection about longitude and latitude zero."""
+    """The cards of a tangent projection about the map's centre, less its position."""
     cards: dict[str, Any] = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
     steps = np.array(pixel_arcmin[::-1]) / 60
     scale = steps * (-1 if east == "left" else 1, 1)
     for axis in (1, 2):
-        cards |= {f"CDELT{axis}": scale[axis - 1], f"CRVAL{axis}": 0.0}
+        cards[f"CDELT{axis}"] = scale[axis - 1]
         cards[f"CRPIX{axis}"] = (shape[-axis] + 1) / 2
     if north_deg:
         cos, sin = np.cos(np.radians(north_deg)), np.sin(np.radians(north_deg))

@@ -12,12 +12,14 @@ from pydantic import Field
 from cmbframe import InputError
 from cmbframe.interfaces import (
     Array,
+    Beam,
     Flags,
     Geometry,
     Indices,
     Modes,
     Neighbours,
     Operator,
+    Pointing,
     threads_for,
 )
 
@@ -60,6 +62,11 @@ class Healpix(Geometry):
     def offsets(self) -> dict[str, Array]:
         x, y, z = self._directions(np.arange(self.n_pixels)).T
         return {"monopole": np.ones(self.n_pixels), "dipole x": x, "dipole y": y, "dipole z": z}
+
+    def sampling(self, pointing: Pointing, beam: Beam, nearest: bool = False) -> Operator:
+        from .sampling import sampling  # it needs this class
+
+        return sampling(self, pointing, beam, nearest)
 
     def neighbours(self, pixels: Indices) -> Neighbours:
         index = _base(self.nside).neighbors(pixels, nthreads=threads_for(pixels.size))
