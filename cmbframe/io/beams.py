@@ -64,7 +64,7 @@ def read_beam(path: PathLike, *, column: str | int | None = None) -> BeamTable:
         if ell_column is None and len(table.names) > 1 and counts_up(table.values[:, 0]):
             ell_column = 0
         n = _default_column(table, ell_column) if column is None else _find_column(table, column)
-        ell = _rows_from_zero(table, n) if ell_column is None else table.values[:, ell_column]
+        ell = _rows_from_zero(table) if ell_column is None else table.values[:, ell_column]
         first, rows = by_multipole(table.values[:, [n]], ell)
         if first > 2:
             raise InputError(f"starts at l = {first}; a beam must start at l = 0, 1 or 2")
@@ -93,8 +93,7 @@ def _find_column(table: Table, column: str | int) -> int:
 def _default_column(table: Table, ell_column: int | None) -> int:
     others = [n for n in range(len(table.names)) if n != ell_column]
     named = [n for n in others if _TEMPERATURE.fullmatch(simplify(table.names[n]))]
-    # A column of errors starts near 0, a beam near 1.
-    near_one = [n for n in others if np.any(abs(table.values[:3, n] - 1) < 0.1)]
+    near_one = [n for n in others if _starts_near_one(table.values[:, n])]
     candidates = named or near_one or others[:1]
     if not candidates:
         raise InputError("has a column of multipoles and nothing else")
@@ -110,12 +109,19 @@ def _default_column(table: Table, ell_column: int | None) -> int:
     return candidates[0]
 
 
-def _rows_from_zero(table: Table, column: int) -> Array:
-    """Multipoles for a table that lists none. In text, only b_0 = 1 shows where rows start."""
-    start = table.values[0, column]
-    if not table.is_fits and not abs(start - 1) < 1e-9:
+def _starts_near_one(values: Array) -> bool:
+    """As a beam does by l = 2, and a column of errors does not."""
+    return bool(np.any(abs(values[:3] - 1) < 0.1))
+
+
+def _rows_from_zero(table: Table) -> Array:
+    """Multipoles for a table that lists none, if its first column is a beam and not an angle."""
+    first = table.values[:, 0]
+    # Text has no convention for where the rows start; only b_0 = 1 shows it.
+    starts_right = _starts_near_one(first) if table.is_fits else abs(first[0] - 1) < 1e-9
+    if not starts_right or np.any(first > 2):
         raise InputError(
-            f"has no column of multipoles, and its first value is {start:g}, not b_0 = 1; "
+            "has no column of multipoles, and does not start with a beam at b_0 = 1; "
             "give it the columns l and b_l, with a row for every multipole"
         )
     return np.arange(len(table.values), dtype=np.float64)

@@ -1,5 +1,6 @@
 """A table by multipole, from text or FITS: its columns and what it says about them."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ def read_table(path: Path) -> Table:
 
 def simplify(name: str) -> str:
     """Lower-case letters and digits only: ``$D_\\ell^{TT}$`` becomes ``delltt``."""
-    return re.sub(r"[^a-z0-9]", "", name.lower())
+    return re.sub(r"[^a-z0-9]", "", name.lower().replace("\N{GREEK SMALL LETTER MU}", "u"))
 
 
 def find_multipoles(names: Sequence[str]) -> int | None:
@@ -67,21 +68,25 @@ def counts_up(column: Array) -> bool:
     return bool(whole and 2 * np.sum(column[1:] > column[:-1]) >= len(column) - 1)
 
 
-def by_multipole(values: Array, ell: Array) -> tuple[int, Array]:
-    """The first multipole, and the rows at their multipoles with zeros below the first."""
+def check_multipoles(ell: Array) -> None:
+    """Refuse anything but consecutive whole numbers, in any order."""
     if not np.all((ell >= 0) & (ell <= MAX_TABLE_ROWS)):
         raise InputError(f"has multipoles outside 0 to {MAX_TABLE_ROWS}; check the columns")
-    order = np.argsort(ell, kind="stable")
-    ell = ell[order]
     fix = "a row for every multipole is needed, so interpolate a binned or sampled table first"
     if np.any(fractional := abs(ell - np.round(ell)) > 1e-6):
         raise InputError(f"has l = {ell[fractional][0]:g}, which is not a whole number; {fix}")
-    for n in np.flatnonzero(np.diff(np.round(ell)) != 1)[:1]:
-        if round(ell[n]) == round(ell[n + 1]):
-            raise InputError(f"has more than one row for l = {ell[n]:g}")
-        raise InputError(f"jumps from l = {ell[n]:g} to {ell[n + 1]:g}; {fix}")
-    first = round(ell[0])
-    return first, np.pad(values[order], [(first, 0), (0, 0)])
+    for low, high in itertools.pairwise(np.sort(np.round(ell))):
+        if high == low:
+            raise InputError(f"has more than one row for l = {low:g}")
+        if high > low + 1:
+            raise InputError(f"jumps from l = {low:g} to {high:g}; {fix}")
+
+
+def by_multipole(values: Array, ell: Array) -> tuple[int, Array]:
+    """The first multipole, and the rows at their multipoles with zeros below the first."""
+    check_multipoles(ell)
+    first = round(ell.min())
+    return first, np.pad(values[np.argsort(ell)], [(first, 0), (0, 0)])
 
 
 def _read_fits(path: Path) -> Table:

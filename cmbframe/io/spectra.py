@@ -13,6 +13,7 @@ from cmbframe.errors import InputError, warn
 from cmbframe.io.columns import (
     Table,
     by_multipole,
+    check_multipoles,
     counts_up,
     find_multipoles,
     read_table,
@@ -34,8 +35,9 @@ _ALIASES = {
 }
 _SPECTRA = {alias: name for name, aliases in _ALIASES.items() for alias in aliases.split()}
 _LABEL = re.compile(
+    r"(?:ll1|ellell1)?"  # what is left of l(l+1)
     rf"(?P<before>[cd](?:ell|l)?)??(?P<spectrum>{'|'.join(_SPECTRA)})?(?P<after>[cd](?:ell|l))?"
-    r"(?:power)?(?:spectrum)?(?:(?:u|mu|micro|m)?k2)?"
+    r"(?:2pi)?(?:power)?(?:spectrum)?(?P<unit>(?:u|mu|micro|m)?k2)?"
 )
 _MENTION = re.compile(r"(?<![A-Za-z])(?:TT|EE|BB|TE|TB|EB)(?![A-Za-z])")
 _SAYS_DL = re.compile(r"l *\*? *\( *(el)?l *\+ *1 *\)|(?<![a-z])d_?\\?(el)?l(?![a-z])", re.I)
@@ -101,6 +103,8 @@ def read_spectrum(
             raise InputError(f'`form` must be "dl" or "cl", got {form!r}')
         table = read_table(file)
         names = _column_names(table, columns)
+        if (listed := find_multipoles(names)) is not None:
+            check_multipoles(table.values[:, listed])  # being binned is the first thing to say
         positions = _find_spectra(names, f"{file.name}\n{table.notes}")
         ell = _multipoles(table, names, positions, from_zero=columns is not None)
         first, rows = by_multipole(table.values[:, list(positions.values())], ell)
@@ -137,7 +141,7 @@ def _column_names(table: Table, columns: Sequence[str] | None) -> list[str]:
         return table.names
     for line in table.notes.splitlines():
         mentioned = tuple(_MENTION.findall(line.upper()))
-        if mentioned != _DEFAULT_COLUMNS[1 : len(mentioned) + 1]:
+        if mentioned != _DEFAULT_COLUMNS[1:width][: len(mentioned)]:
             raise InputError(
                 f"has {width} columns that its header {line.strip()[:80]!r} does not label one "
                 f"by one; {_NAME_COLUMNS}"
@@ -155,7 +159,7 @@ def _find_spectra(names: Sequence[str], context: str) -> dict[str, int]:
     positions: dict[str, int] = {}
     for n, name in enumerate(names):
         label = _LABEL.fullmatch(simplify(name))
-        if not label or not any(label.groups()) or name.startswith(("+", "-")):
+        if not label or not any(label.groups()[:3]) or name.startswith(("+", "-")):
             continue
         spectrum = _SPECTRA.get(label["spectrum"]) or _only_mention(context)
         if spectrum in positions:
@@ -192,7 +196,10 @@ def _multipoles(
 
 
 def _stated_form(table: Table, positions: dict[str, int]) -> Form:
-    labels = [_LABEL.fullmatch(simplify(table.names[n])) for n in positions.values()]
+    names = [table.names[n] for n in positions.values()]
+    if all(_SAYS_DL.search(name) for name in names):
+        return "dl"
+    labels = [_LABEL.fullmatch(simplify(name)) for name in names]
     letters = {(label["before"] or label["after"] or "")[:1] for label in labels if label} - {""}
     if len(letters) > 1:
         raise InputError("has both C_l and D_l columns; choose with `columns` and `form`")
@@ -205,6 +212,9 @@ def _stated_form(table: Table, positions: dict[str, int]) -> Form:
 def _stated_unit(table: Table, column: int) -> str:
     if is_stated(table.units[column]):
         return table.units[column]
+    label = _LABEL.fullmatch(simplify(table.names[column]))
+    if label and label["unit"]:
+        return label["unit"]
     found = [unit.replace("]", "").replace(")", "") for unit in _SAYS_UNIT.findall(table.notes)]
     if len({_factor(unit) for unit in found}) > 1:
         raise InputError(f"mentions several units ({', '.join(found)}); {ask_for_unit(2)}")

@@ -13,14 +13,17 @@ from cmbframe.io.limits import MAX_TABLE_ROWS
 
 _COMMENT = re.compile(r"#|%|!|//")
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?[.,]?\d""")
-_FORTRAN_EXPONENT = re.compile(r"[dD]|(?<=\d)(?=[-+])")  # 1.0D-05, and 1.0-100 for 1.0E-100
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans("dD,", "ee.", ". '")}
+
+# Before an exponent either mark is decimal, and a spreadsheet may leave such cells unconverted.
+# Fortran prints 1.0D-05, and 1.0-100 for 1.0E-100.
+_SCIENTIFIC = re.compile(r"([-+]?\d)[.,](\d+)(?:[edED]|(?=[-+]\d{3}$))([-+]?\d+)", re.ASCII)
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+)"
     plain = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[ed][-+]?\d+)?"
-    fortran = rf"\d[{decimal}]\d+[-+]\d{{3}}"
-    return re.compile(rf"[-+]?(?:{plain}|{fortran}|nan|inf)", re.IGNORECASE | re.ASCII)
+    return re.compile(rf"[-+]?(?:{plain}|nan|inf)|{_SCIENTIFIC.pattern}", re.IGNORECASE | re.ASCII)
 
 
 _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -73,8 +76,9 @@ def _delimiter(row: str) -> str | None:
         if delimiter in row:
             return delimiter
     # In "2 1015,4" the comma is a decimal mark: cutting there leaves two numbers in a cell.
-    cells = split(row, ",")
-    return "," if "," in row and all(len(cell.split()) <= 1 for cell in cells) else None
+    cells = [cell.split() for cell in split(row, ",")]
+    joined = any(len(words) > 1 and all(map(_is_number, words)) for words in cells)
+    return "," if "," in row and not joined else None
 
 
 def _is_number(cell: str) -> bool:
@@ -83,17 +87,12 @@ def _is_number(cell: str) -> bool:
 
 def _body(rows: dict[int, list[str]], width: int) -> dict[int, list[str]]:
     """The rows from the first to the last that look like data, by line number."""
-
-    def looks_like_data(cells: list[str]) -> bool:
-        # Mostly numbers is enough: a row with a slip must be reported, not taken for a title.
-        if len(cells) == 1:
-            return width == 1 and (_is_number(cells[0]) or cells[0][0].isdigit())
-        return _is_number(cells[0]) and 2 * sum(map(_is_number, cells)) >= len(cells)
-
-    first = next((n for n in rows if looks_like_data(rows[n])), None)
+    numbered = [n for n, cells in rows.items() if _is_number(cells[0])]
+    # Half numbers is enough: a first row with a slip must be reported, not taken for a title.
+    first = next((n for n in numbered if 2 * sum(map(_is_number, rows[n])) >= len(rows[n])), None)
     if first is None:
         raise InputError("holds no table of numbers")
-    last = next(n for n in reversed(rows) if looks_like_data(rows[n]) or _is_number(rows[n][0]))
+    last = numbered[-1]
     body = {n: cells for n, cells in rows.items() if first <= n <= last}
     for n, cells in body.items():
         if len(cells) != width:
@@ -105,8 +104,13 @@ def _body(rows: dict[int, list[str]], width: int) -> dict[int, list[str]]:
 
 
 def _numbers(rows: dict[int, list[str]], delimiter: str | None) -> Array:
-    """Convert with the one decimal mark that fits every cell."""
-    cells = [(n, cell) for n, row in rows.items() for cell in row]
+    """Convert with the one decimal mark that fits every cell. A column of remarks becomes NaN."""
+    is_text = [not any(map(_is_number, column)) for column in zip(*rows.values(), strict=True)]
+    cells = [
+        (n, "nan" if is_text[column] else cell)
+        for n, row in rows.items()
+        for column, cell in enumerate(row)
+    ]
     european = delimiter == ";" or any("," in cell for _, cell in cells)
     misfits = {
         mark: [(n, cell) for n, cell in cells if not _NUMBERS[mark].fullmatch(cell)]
@@ -116,19 +120,18 @@ def _numbers(rows: dict[int, list[str]], delimiter: str | None) -> Array:
     if misfits[mark]:
         n, cell = misfits[mark][0]
         raise InputError(f"line {n} has {cell[:40]!r} where a number is expected")
+    values = [_to_float(cell, mark) for _, cell in cells]
     if european and not any(misfits.values()):
         for n, cell in cells:
-            if "." in cell or "," in cell:
+            if _to_float(cell, ".") != _to_float(cell, ",") and cell[-1].isdigit():
                 raise InputError(
                     f"line {n} has {cell!r}, where the mark may be decimal or separate thousands; "
                     "save the table with decimal points and spaces between the columns"
                 )
-    plain = str.maketrans(",", ".", ". '") if mark == "," else str.maketrans("", "", ", '")
-    return np.array([_to_float(cell.translate(plain)) for _, cell in cells]).reshape(len(rows), -1)
+    return np.reshape(values, (len(rows), -1))
 
 
-def _to_float(cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        return float(_FORTRAN_EXPONENT.sub("e", cell))
+def _to_float(cell: str, decimal: str) -> float:
+    if match := _SCIENTIFIC.fullmatch(cell):
+        return float("{}.{}e{}".format(*match.groups()))
+    return float(cell.translate(_TO_PYTHON[decimal]))
