@@ -1,0 +1,27 @@
+"""The likelihood of a spectrum without Monte Carlo error, where a geometry has one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from cmbframe.arrays import Array
+from cmbframe.interfaces.modes import ModeMatrix
+
+
+class ExactLikelihood(ABC):
+    """``p(d | C)`` for the data of one system, with templates and foregrounds marginalised.
+
+    ``power`` is the CMB's isotropic ``C``, and each derivative is a ``C_i = dC / d theta_i``, on
+    all of the system's modes.
+    """
+
+    @abstractmethod
+    def log_likelihood(self, power: ModeMatrix) -> float:
+        """``-(d^T S^-1 d + ln det S) / 2``, on an orthonormal basis blind to the templates."""
+
+    @abstractmethod
+    def score(self, power: ModeMatrix, derivatives: Sequence[ModeMatrix]) -> Array:
+        """The gradient of the log-likelihood."""
+
+    @abstractmethod
+    def fisher(self, power: ModeMatrix, derivatives: Sequence[ModeMatrix]) -> Array:
+        """``F_ij = tr(S^-1 S_i S^-1 S_j) / 2``."""
