@@ -10,13 +10,24 @@ from typing import Self
 class InputError(ValueError):
     """A file, option or array cannot be used. The command line exits with status 2."""
 
+    _problems: Sequence[str] = ()
+
+    @property
+    def problems(self) -> list[str]:
+        """Each problem that the message lists."""
+        return list(self._problems) or [str(self)]
+
     @classmethod
     def listing(cls, subject: str, problems: Sequence[str]) -> Self:
         """One error for all the problems with a subject."""
-        if len(problems) == 1:
-            return cls(f"{subject}: {problems[0]}")
+        problems = list(dict.fromkeys(problems))
         lines = "".join(f"\n  - {problem}" for problem in problems)
-        return cls(f"{subject} has {len(problems)} problems:{lines}")
+        found = (
+            f": {problems[0]}" if len(problems) == 1 else f" has {len(problems)} problems:{lines}"
+        )
+        error = cls(subject + found)
+        error._problems = problems
+        return error
 
 
 class ConvergenceError(RuntimeError):
@@ -39,6 +50,18 @@ def blame(key: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
+
+
+@contextmanager
+def require_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Turn a failed import in the block into advice on what to install."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the package {error.name}, which is not installed; in cmbframe's "
+            f'folder, run: pip install ".[{extra}]"'
+        ) from None
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -10,12 +10,11 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 import pluggy
-from pydantic import GetCoreSchemaHandler, ValidationError, ValidationInfo
-from pydantic_core import CoreSchema, core_schema
+from pydantic import ValidationError, ValidationInfo
 
 from cmbframe.errors import InputError, suggest, warn
 from cmbframe.interfaces import Beam, Foreground, Geometry, Noise, Options, Preconditioner, Scan
-from cmbframe.interfaces.options import problems
+from cmbframe.interfaces.options import Marker, problems
 
 hookimpl = pluggy.HookimplMarker("cmbframe")
 _hookspec = pluggy.HookspecMarker("cmbframe")
@@ -156,16 +155,13 @@ def _duplicate(kind: str, name: str, classes: list[type[Options]]) -> InputError
 
 
 @dataclass(frozen=True)
-class PluginOption:
+class PluginOption(Marker):
     """Marks an option, ``Annotated[Beam, PluginOption("beam")]``, as a plugin of that kind.
 
     It takes an instance, a name, or ``{kind = name, ...}`` with the class's own options.
     """
 
     kind: str
-
-    def __get_pydantic_core_schema__(self, _: Any, __: GetCoreSchemaHandler) -> CoreSchema:
-        return core_schema.with_info_plain_validator_function(self._validate)
 
     def _validate(self, value: object, info: ValidationInfo) -> Options:
         if isinstance(value, KINDS[self.kind].interface):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -16,6 +16,10 @@ from cmbframe.interfaces.modes import Modes
 from cmbframe.interfaces.operator import Operator
 from cmbframe.interfaces.options import Options
 from cmbframe.interfaces.scan import Pointing
+
+if TYPE_CHECKING:
+    from cmbframe.interfaces.likelihood import ExactLikelihood
+    from cmbframe.interfaces.system import System
 
 
 class Neighbours(NamedTuple):
@@ -106,12 +110,20 @@ class Geometry(Options):
         """The neighbours of these pixels, which the fastest preconditioners need; else ``None``."""
         return None
 
-    def sampling(self, pointing: Pointing, beam: Beam, nearest: bool = False) -> Operator:
-        """``R``, from modes to the beam-smoothed sky along a pointing. Needed for time streams.
+    def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
+        """``R``, from modes to the beam-smoothed sky along a pointing, as rows ``(stokes, time)``.
 
-        With ``nearest``, each sample is read at the centre of its pixel.
+        Q and U are in the detector's frame, turned by psi. Time streams need it.
         """
         raise InputError(f"the geometry {type(self).__name__} cannot be read along a pointing")
+
+    def locate(self, pointing: Pointing) -> tuple[Indices, Array]:
+        """Each sample's pixel of the grid, and its psi from the axis that Q refers to there."""
+        raise InputError(f"the geometry {type(self).__name__} cannot be read along a pointing")
+
+    def exact_likelihood(self, system: System) -> ExactLikelihood | None:
+        """The likelihood in closed form, where the geometry's symmetry gives it for these data."""
+        return None
 
     def for_map(self, shape: tuple[int, ...]) -> Self:
         """The geometry with these same modes whose maps have the given shape."""
@@ -128,6 +140,11 @@ class Geometry(Options):
     @classmethod
     def options_from_map(cls, shape: tuple[int, ...], header: Mapping[str, Any]) -> dict[str, Any]:
         """The options that a run file can leave out, given a map's shape and FITS cards."""
+        return {}
+
+    @classmethod
+    def options_from_pointing(cls, pointing: Pointing) -> dict[str, Any]:
+        """The options that a run file can leave out, given a pointing with NaN where flagged."""
         return {}
 
     def header(self) -> dict[str, Any]:

@@ -35,6 +35,8 @@ class Samples:
         shape = self.observed.shape
         if self.geometry is not None:
             shape = (len(self.observed), *self.geometry.map_shape)
+            if values.shape == shape[:1]:  # a number for each Stokes parameter
+                return np.broadcast_to(values[:, None], self.observed.shape)
         if values.shape not in ((), shape, shape[1:]):
             raise InputError(f"{name} has shape {values.shape}, but the data have {shape}")
         if self.geometry is not None and values.ndim:
@@ -65,6 +67,10 @@ class Covariance(ABC):
     @abstractmethod
     def solve(self, samples: Array) -> Array:
         """Return ``N^-1 v``."""
+
+    def power(self, frequency: Array) -> Array:
+        """A time stream's noise power in uK^2, at cycles a sample. It guides preconditioners."""
+        return np.full(frequency.shape, 1 / np.mean(1 / self.variance))
 
 
 class Noise(Options):

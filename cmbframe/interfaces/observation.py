@@ -41,6 +41,9 @@ class Observation:
         ``R = geometry.synthesis(pixels) diag(transfer)``.
     pointing
         For a time stream, that of every sample, flagged or not.
+    polariser
+        For a time stream, shape ``(stokes, 1)`` or ``(stokes, observed)``: the weight of each row
+        of ``geometry.sampling``.
     """
 
     data: Array
@@ -53,6 +56,7 @@ class Observation:
     transfer: Array
     templates: dict[str, Array] = field(default_factory=dict)
     pointing: Pointing | None = None
+    polariser: Array | None = None
 
     @property
     def pixels(self) -> Flags | None:

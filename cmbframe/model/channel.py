@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import PositiveFloat
+from pydantic import Field
 
 from cmbframe.arrays import Array, Flags
 from cmbframe.errors import InputError, blame, warn
@@ -21,10 +21,36 @@ from cmbframe.interfaces import (
     Samples,
     Select,
 )
+from cmbframe.model.bandpass import Bandpass
 from cmbframe.plugins import PluginOption
+from cmbframe.units import rayleigh_jeans_per_cmb
 
 
-class Channel(Options):
+class Passband(Options):
+    """Where a channel lies in frequency. Foregrounds and units such as MJy/sr need to know."""
+
+    frequency_ghz: float | None = Field(default=None, gt=0, lt=1e5)
+    """The frequency."""
+    bandpass: Bandpass | None = None
+    """The transmission against frequency. It takes the place of `frequency_ghz`."""
+
+    def frequency_weights(self) -> tuple[Array, Array] | None:
+        """Frequencies in GHz, and weights of sum 1 for averaging a Rayleigh-Jeans temperature."""
+        if self.bandpass is not None:
+            return self.bandpass.weights()
+        return None if self.frequency_ghz is None else (np.array([self.frequency_ghz]), np.ones(1))
+
+    def brightness(self, foreground: Foreground) -> float:
+        """The foreground's emission as this channel sees it, in thermodynamic units."""
+        if (found := self.frequency_weights()) is None:
+            raise InputError(f"frequency_ghz: is required by the foreground {foreground.name!r}")
+        frequency, weights = found
+        if frequency.size > 1:
+            weights = weights * rayleigh_jeans_per_cmb(frequency)
+        return float(np.average(foreground.emission(frequency), weights=weights))
+
+
+class Channel(Passband):
     """What all kinds of data have in common."""
 
     beam: Annotated[Beam, PluginOption("beam")]
@@ -33,8 +59,6 @@ class Channel(Options):
     """The noise model."""
     name: str | None = None
     """The channel's label in results."""
-    frequency_ghz: PositiveFloat | None = None
-    """The frequency, for foregrounds that depend on it."""
     marginalise_offsets: bool = True
     """Whether to marginalise a map's monopole and dipole (or mean), or a time stream's offset."""
 
@@ -51,12 +75,6 @@ class Channel(Options):
     def has_data(self) -> bool:
         """False for an instrument that is described only to be simulated."""
 
-    def brightness(self, foreground: Foreground) -> float:
-        """The foreground's emission as this channel sees it."""
-        if self.frequency_ghz is None:
-            raise InputError(f"frequency_ghz: is required by the foreground {foreground.name!r}")
-        return float(foreground.emission(np.array([self.frequency_ghz]))[0])
-
     def transfer(self, geometry: Geometry) -> Array:
         """The round part of the beam at each mode, of shape ``modes.shape``."""
         with blame("beam"):
@@ -71,7 +89,7 @@ class Channel(Options):
 class MapChannel(Channel):
     """A map, in uK_CMB."""
 
-    map: Annotated[Array, MapOption("temperature")] | None = None
+    map: Annotated[Array, MapOption("temperature", stokes=True)] | None = None
     """The data; NaN and UNSEEN are masked. Leave it out to describe an instrument to simulate."""
     mask: Annotated[Array, MapOption()] | None = None
     """Pixels above 0.5 are observed. A HEALPix mask may have another nside."""

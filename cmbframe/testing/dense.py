@@ -47,9 +47,12 @@ class DenseReference:
 
     def mean(self, theta: Array | None = None, data: Array | None = None) -> Array:
         """The mean field's modes, ``C R^T S^-1 d``."""
-        root = self.model.system(theta).root
+        return self.model.system(theta).root @ self.white_mean(theta, data)
+
+    def white_mean(self, theta: Array | None = None, data: Array | None = None) -> Array:
+        """The mean field in units of the prior, ``G^T S^-1 d``."""
         weighted = linalg.cho_solve(self._factor(theta), self._reduce(data))
-        return np.asarray(root @ (root.T @ (self.response.T @ weighted)))
+        return self.model.system(theta).root.apply_adjoint(self.response.T @ weighted)
 
     def chi2(self, theta: Array | None = None, data: Array | None = None) -> float:
         """``d^T S^-1 d``."""
@@ -102,7 +105,7 @@ class DenseReference:
     def _cmb(self) -> Array:
         """The response to the CMB, of shape ``(sample, field, mode)``."""
         modes = self.model.modes
-        return self.response[:, : modes.size].reshape(-1, *modes.shape)
+        return self.response[:, : modes.size].reshape(len(self.response), *modes.shape)
 
     def _theta(self, theta: Array | None) -> Array:
         return self.model.parameters.start if theta is None else np.asarray(theta, float)

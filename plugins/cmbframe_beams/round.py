@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 import cmbframe
 from cmbframe import InputError
@@ -36,9 +36,12 @@ class TabulatedBeam(Beam):
     _table: Array = PrivateAttr()
 
     @model_validator(mode="after")
-    def _load(self) -> Self:
+    def _load(self, info: ValidationInfo) -> Self:
         if self.file is not None and self.bl is None:
-            self._table = cmbframe.read_beam(self.file, column=self.column).bl
+            table = cmbframe.read_beam(self.file, column=self.column)
+            self._table = table.bl
+            if info.context and "files" in info.context:
+                info.context["files"].note(self.file, table.describe())
         elif self.bl is not None and self.file is None:
             self._table = self.bl
         else:

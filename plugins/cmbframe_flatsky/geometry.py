@@ -138,10 +138,15 @@ class FlatSky(Geometry):
         (ly, lx), (dy, dx) = self.wave_numbers, self.pixel_radians / (2 * np.pi)
         return np.asarray((np.sinc(ly * dy) * np.sinc(lx * dx))[self.in_band])
 
-    def sampling(self, pointing: Pointing, beam: Beam, nearest: bool = False) -> Operator:
-        from .sampling import sampling  # it needs this class
+    def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
+        from .sampling import sampling
 
-        return sampling(self, pointing, beam, nearest)
+        return sampling(self, pointing, beam)
+
+    def locate(self, pointing: Pointing) -> tuple[Indices, Array]:
+        from .sampling import locate
+
+        return locate(self, pointing)
 
     def neighbours(self, pixels: Indices) -> Neighbours:
         ny, nx = self.grid_shape

@@ -63,10 +63,15 @@ class Healpix(Geometry):
         x, y, z = self._directions(np.arange(self.n_pixels)).T
         return {"monopole": np.ones(self.n_pixels), "dipole x": x, "dipole y": y, "dipole z": z}
 
-    def sampling(self, pointing: Pointing, beam: Beam, nearest: bool = False) -> Operator:
-        from .sampling import sampling  # it needs this class
+    def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
+        from .sampling import sampling
 
-        return sampling(self, pointing, beam, nearest)
+        return sampling(self, pointing, beam)
+
+    def locate(self, pointing: Pointing) -> tuple[Indices, Array]:
+        from .sampling import locate
+
+        return locate(self, pointing)
 
     def neighbours(self, pixels: Indices) -> Neighbours:
         index = _base(self.nside).neighbors(pixels, nthreads=threads_for(pixels.size))
