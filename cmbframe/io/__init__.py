@@ -1,0 +1,1 @@
+"""Files: run files, maps, tables, time streams and results."""

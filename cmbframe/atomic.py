@@ -10,7 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from cmbframe.errors import InputError, warn
-from cmbframe.io.files import PathLike
+
+PathLike = str | os.PathLike[str]
 
 if sys.platform == "win32":
     import msvcrt
@@ -66,6 +67,12 @@ def claim_output(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
             _check_target(target, overwrite)  # again: another run may have just finished
             _probe(target)
         yield target
+
+
+def make_folder(path: Path) -> None:
+    """Create a folder for output, and those above it, unless it exists."""
+    with _writing(path):
+        path.mkdir(parents=True, exist_ok=True)
 
 
 def _resolve(path: PathLike) -> Path:

@@ -1,0 +1,5 @@
+"""``python -m cmbframe``."""
+
+from cmbframe.cli import main
+
+main()

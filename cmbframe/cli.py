@@ -1,0 +1,120 @@
+"""The command line. Heavy imports wait until a command runs."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cmbframe.errors import CmbframeWarning, ConvergenceError, InputError
+
+app = typer.Typer(
+    help="Exact Bayesian analysis of the cosmic microwave background.",
+    epilog="Exit status: 0 done, 2 bad input, 3 not converged.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+RunPath = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")] = Path("demo"),
+    figure2: Annotated[
+        bool, typer.Option("--figure2", help="Also compare em with ml on 10 data sets (minutes).")
+    ] = False,
+    seed: Annotated[int, typer.Option(min=0, help="Chooses the sky and the noise.")] = 1,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run the paper's experiment, and draw its figures."""
+    from cmbframe.commands.demo import run_demo
+    from cmbframe.report.summary import summarise
+
+    result, written = run_demo(out.expanduser(), seed, figure2, overwrite)
+    _show(summarise(result), written)
+
+
+@app.command()
+def run(
+    run_file: RunPath,
+    out: Annotated[Path, typer.Option(metavar="RESULT.nc", help="The result file to write.")],
+    threads: Annotated[int | None, typer.Option(min=1, help="Cores to use. Default: all.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Analyse the data that a run file names."""
+    from cmbframe.atomic import claim_output
+    from cmbframe.io.results import save_result
+    from cmbframe.io.runfile import load_run
+    from cmbframe.report.summary import summarise
+
+    with claim_output(out, overwrite=overwrite):
+        result = load_run(run_file).run(threads=threads, progress=True)
+        save_result(result, out, overwrite=overwrite)
+    _show(summarise(result), [out])
+
+
+@app.command()
+def check(run_file: RunPath) -> None:
+    """Validate a run file, say what was read, and estimate the memory needed."""
+    from cmbframe.commands.check import describe_run
+    from cmbframe.io.runfile import load_run
+
+    _show(describe_run(load_run(run_file)))
+
+
+@app.command()
+def simulate(
+    run_file: RunPath,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Write mock data for a run file's instrument, and a run file that analyses them."""
+    from cmbframe.io.mock import write_mock
+    from cmbframe.io.runfile import load_instrument
+
+    _show([], write_mock(load_instrument(run_file), out.expanduser(), overwrite=overwrite))
+
+
+@app.command()
+def plugins(
+    kind: Annotated[str | None, typer.Argument(help="Such as geometry, beam or noise.")] = None,
+    name: Annotated[str | None, typer.Argument(help="The plugin whose options to show.")] = None,
+) -> None:
+    """List the installed plugins, or the options of one."""
+    from cmbframe.commands.plugins import describe_plugins
+
+    _show(describe_plugins(kind, name))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and turn the errors that users can mend into a message and a status."""
+    with warnings.catch_warnings(action="default", category=CmbframeWarning):
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="cmbframe")
+        except (InputError, ConvergenceError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 3)
+        except MemoryError as error:
+            print(f"error: out of memory; lower lmax or the resolution. {error}", file=sys.stderr)
+            sys.exit(2)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _show(parts: Iterable[Any], written: Iterable[Path] = ()) -> None:
+    from rich.console import Console
+
+    console = Console(highlight=False, markup=False, width=None if sys.stdout.isatty() else 120)
+    for part in parts:
+        console.print(part, soft_wrap=not hasattr(part, "columns"))
+    for path in written:
+        console.print(f"Wrote {path}", soft_wrap=True)

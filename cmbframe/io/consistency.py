@@ -1,0 +1,79 @@
+"""Checks that no single input can fail: files against each other, and data against the model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmbframe.errors import InputError, warn
+from cmbframe.interfaces import Geometry
+from cmbframe.io.inputs import MapNote
+from cmbframe.io.limits import require_memory
+from cmbframe.model.model import Model
+
+_UNIT_SLIP = 100
+"""The smallest ratio of powers that a wrong spectrum or a foreground is unlikely to explain."""
+
+
+def frame_problems(maps: Sequence[MapNote]) -> list[str]:
+    """Maps that state another coordinate frame than the data do."""
+    stated = sorted((note for note in maps if note.frame), key=lambda note: not note.is_data)
+    return [
+        f"{note.path} is in the {note.frame} frame, but {stated[0].path} is in the "
+        f"{stated[0].frame} frame; rotate one of them, for example with healpy.Rotator"
+        for note in stated
+        if note.frame != stated[0].frame
+    ]
+
+
+def grid_problems(cls: type[Geometry], maps: Sequence[MapNote]) -> list[str]:
+    """Maps with the first one's shape whose headers put their pixels elsewhere."""
+    first, found = cls.options_from_map(maps[0].shape, maps[0].header), []
+    for note in maps[1:]:
+        other = cls.options_from_map(note.shape, note.header) if note.shape == maps[0].shape else {}
+        for key in sorted(first.keys() & other.keys()):
+            a, b = first[key], other[key]
+            if a != b and (isinstance(a, str) or not np.allclose(a, b, rtol=1e-5, atol=1e-3)):
+                found.append(f"{note.path} has {key} = {b}, but {maps[0].path} has {a}")
+    return found
+
+
+def require_room(geometry: Geometry, channels: int) -> None:
+    """Refuse, before its modes are listed, a run whose vectors alone would not fit in memory."""
+    grid = len(geometry.stokes) * geometry.n_pixels
+    require_memory(8 * grid * (8 + 8 * channels), f"a run on {geometry.n_pixels} pixels")
+    if channels and geometry.lmax > 100 * geometry.ell_limit:
+        raise InputError(f"lmax = {geometry.lmax} is far beyond what the pixels can carry")
+
+
+def review(model: Model) -> None:
+    """Warn of signs that a unit, the noise or lmax is wrong."""
+    system = model.system()
+    for j, (name, seen) in enumerate(zip(model.channel_names, model.observations, strict=True)):
+        if seen.data.size <= len(seen.template_basis):
+            continue
+        power = sum(
+            a**2 * p.power.diagonal for a, p in zip(model.mixing[j], system.priors, strict=True)
+        )
+        area = np.mean(seen.geometry.pixel_area) * seen.geometry.n_pixels
+        signal = np.sum(power * seen.transfer**2) / area / len(seen.transfer)
+        weight = 1 / (signal + seen.noise.variance)
+        ratio = np.mean(seen.project(seen.data) ** 2 * weight)
+        if not 1 / _UNIT_SLIP < ratio < _UNIT_SLIP:
+            warn(
+                f"{name}: the data's power is {ratio:.2g} times what the start spectrum and the "
+                f"noise predict (signal {np.sqrt(signal):.3g} uK rms, noise "
+                f"{np.sqrt(np.median(seen.noise.variance)):.3g} uK); check the units of all three"
+            )
+    ell, ratio = signal_to_noise(model)
+    if ratio[:, -1].max() > 10:
+        warn(
+            f"at l = {ell[-1]:.0f} the signal's power is still {ratio[:, -1].max():.2g} times the "
+            "noise, so any power above lmax will bias the spectrum; raise lmax, or check the "
+            "noise's unit"
+        )
+
+
+def signal_to_noise(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Multipoles, and the start spectrum over the noise at each, of shape ``(field, l)``."""
+    family, sensitivity = model.pooled_parameters, model.sensitivity
+    return sensitivity.modes.ell, family.power(family.start).diagonal / sensitivity.noise_power()

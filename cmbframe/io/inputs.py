@@ -1,0 +1,138 @@
+"""The files that a run file names: finding them, reading them, and remembering what they were."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from cmbframe.arrays import Array
+from cmbframe.errors import InputError
+from cmbframe.interfaces.options import Options, Quantity, existing_file
+from cmbframe.io.columns import read_table
+from cmbframe.io.files import reading
+from cmbframe.io.maps import SkyMap, read_map
+from cmbframe.io.tables import read_spectrum
+
+
+class MapSource(Options):
+    """A map in a run file."""
+
+    file: Path
+    column: str | int | tuple[str | int, ...] | None = None
+    unit: str | None = None
+
+
+class SpectrumSource(Options):
+    """A spectrum in a run file."""
+
+    file: Path
+    columns: tuple[str, ...] | None = None
+    form: Literal["dl", "cl"] | None = None
+    unit: str | None = None
+
+
+class MapNote(NamedTuple):
+    """What is kept of a map after its values have been handed on."""
+
+    path: Path
+    shape: tuple[int, ...]
+    header: Mapping[str, Any]
+    frame: str | None
+    is_data: bool
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Reads files for the validators of a run file's options.
+
+    Attributes
+    ----------
+    folder
+        Where relative paths start.
+    stokes, bandpass
+        What the channel being read holds.
+    notes
+        What was understood of each file.
+    """
+
+    folder: Path
+    stokes: str = "I"
+    bandpass: tuple[Array, Array] | None = None
+    notes: dict[Path, list[str]] = field(default_factory=dict)
+    maps: list[MapNote] = field(default_factory=list)
+
+    def for_channel(self, bandpass: tuple[Array, Array] | None) -> Self:
+        """A reader that converts units at this bandpass, and shares our records."""
+        return replace(self, bandpass=bandpass)
+
+    def locate(self, name: str | Path) -> Path:
+        """Where a name points, whether or not a file is there."""
+        try:
+            return self.folder / Path(name).expanduser()
+        except RuntimeError:
+            raise InputError(f"{name}: there is no such home folder") from None
+
+    def path(self, name: str | Path) -> Path:
+        path = existing_file(self.locate(name))
+        self.notes.setdefault(path, [])
+        return path
+
+    def note(self, path: Path, description: str) -> None:
+        if description not in self.notes.setdefault(path, []):
+            self.notes[path].append(description)
+
+    def map(self, source: object, quantity: Quantity, stokes: bool = False) -> Array:
+        where = MapSource.model_validate(_as_table(source))
+        if isinstance(where.column, tuple):
+            columns: list[str | int | None] = [*where.column]
+        elif stokes and where.column is None and self.stokes != "I":
+            columns = [*self.stokes]
+        else:
+            columns = [where.column]
+        layers = [self._read(where, column, quantity) for column in columns]
+        first = layers[0]
+        is_data = stokes and quantity == "temperature"
+        self.maps.append(
+            MapNote(first.path, first.values.shape, first.header, first.frame, is_data)
+        )
+        return first.values if len(layers) == 1 else np.array([one.values for one in layers])
+
+    def table(self, name: str | Path) -> Array:
+        with reading(self.path(name)) as path:
+            rows = read_table(path).values
+        self.note(path, "{} rows of {} columns".format(*rows.shape))
+        return rows
+
+    def spectrum(self, source: object) -> dict[str, Array]:
+        where = SpectrumSource.model_validate(_as_table(source))
+        path = self.path(where.file)
+        table = read_spectrum(path, columns=where.columns, form=where.form, unit=where.unit)
+        self.note(path, table.describe())
+        return table.cl
+
+    def checksums(self) -> dict[str, str]:
+        """The SHA-256 of every file, by its path from the run file where it has one."""
+        sums = {}
+        for path in self.notes:
+            with reading(path), path.open("rb") as stream:
+                sums[self.name(path)] = hashlib.file_digest(stream, "sha256").hexdigest()
+        return sums
+
+    def name(self, path: Path) -> str:
+        """A file's name as the run file gives it."""
+        return str(path.relative_to(self.folder) if path.is_relative_to(self.folder) else path)
+
+    def _read(self, where: MapSource, column: str | int | None, quantity: Quantity) -> SkyMap:
+        path = self.path(where.file)
+        found = read_map(
+            path, column=column, unit=where.unit, quantity=quantity, bandpass=self.bandpass
+        )
+        self.note(path, found.describe())
+        return found
+
+
+def _as_table(source: object) -> object:
+    return source if isinstance(source, Mapping) else {"file": source}

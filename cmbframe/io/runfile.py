@@ -1,0 +1,223 @@
+"""The run file: TOML in, a validated model and method out."""
+
+import json
+import secrets
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import xarray as xr
+from pydantic import Field, StrictInt, TypeAdapter, ValidationError
+
+from cmbframe.arrays import Array
+from cmbframe.errors import InputError, blame, suggest
+from cmbframe.inference.driver import as_method, infer
+from cmbframe.inference.method import Method
+from cmbframe.interfaces import Foreground, Geometry
+from cmbframe.interfaces.options import problems
+from cmbframe.io.consistency import frame_problems, grid_problems, require_room, review
+from cmbframe.io.files import PathLike, read_text, reading
+from cmbframe.io.inputs import Inputs
+from cmbframe.model.bandpowers import BandPowers
+from cmbframe.model.channel import Channel, MapChannel, Passband
+from cmbframe.model.model import Model
+from cmbframe.model.spectrum import Spectrum
+from cmbframe.plugins import PluginOption, Registry, name_and_options
+from cmbframe.solve.solver import Solver
+
+_KEYS = ("seed", "geometry", "spectrum", "channel", "foreground", "solver", "method")
+_SEED: TypeAdapter[int] = TypeAdapter(Annotated[StrictInt, Field(ge=0, lt=2**63)])
+_FOREGROUND: TypeAdapter[Foreground] = TypeAdapter(
+    Annotated[Foreground, PluginOption("foreground")]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class RunFile:
+    """A run file that has been read and checked."""
+
+    path: Path
+    text: str
+    seed: int
+    model: Model
+    solver: Solver
+    method: Method
+    inputs: Inputs
+
+    def peak_bytes(self) -> int:
+        """About the most memory that the run will hold."""
+        return 8 * 30 * self.model.geometry.n_pixels
+
+    def run(self, **options: Any) -> xr.DataTree:
+        """Call :func:`~cmbframe.infer` with these and any further options."""
+        checksums = json.dumps(self.inputs.checksums())
+        with blame(str(self.path)):
+            result = infer(self.model, self.method, seed=self.seed, solver=self.solver, **options)
+        result.attrs |= {"run_file": self.text, "input_checksums": checksums}
+        return result
+
+
+def load_run(path: PathLike, *, registry: Registry | None = None) -> RunFile:
+    """Read a run file and its data. One :class:`~cmbframe.InputError` lists all its problems.
+
+    Parameters
+    ----------
+    registry
+        The plugins that the file may name. Default: those installed.
+    """
+    run = _Loader(path, registry, mock=False).load()
+    review(run.model)
+    return run
+
+
+def load_instrument(path: PathLike) -> RunFile:
+    """Read a run file whose data need not exist yet."""
+    return _Loader(path, None, mock=True).load()
+
+
+class _Loader:
+    """Validates each part of a run file as far as it can, whatever is wrong with the others."""
+
+    def __init__(self, path: PathLike, registry: Registry | None, mock: bool) -> None:
+        with reading(path) as self.path:
+            self.text = read_text(self.path)
+            try:
+                self.tables = tomllib.loads(self.text)
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"is not valid TOML: {error}") from None
+        stokes = self._table("geometry", report=False).get("stokes")
+        self.inputs = Inputs(self.path.parent, stokes if stokes in ("QU", "IQU") else "I")
+        self.registry, self.mock = registry or Registry(), mock
+        self.context = {"files": self.inputs, "registry": self.registry}
+        self.problems: list[str] = []
+
+    def load(self) -> RunFile:
+        for key in self.tables.keys() - _KEYS:
+            self.problems.append(f"{key}: unknown key; {suggest(key, _KEYS)}")
+        seed, solver, method = 0, None, None
+        with self._checking("seed"):
+            seed = _SEED.validate_python(self.tables.get("seed", secrets.randbits(32)))
+        with self._checking("solver"):
+            solver = Solver.model_validate(self._table("solver"), context=self.context)
+        with self._checking("method"):
+            method = as_method({"kind": "ml"} | self._table("method"), self.context)
+        model = self._model()
+        if self.problems or not (model and solver and method):
+            raise InputError.listing(str(self.path), self.problems)
+        return RunFile(self.path, self.text, seed, model, solver, method, self.inputs)
+
+    def _model(self) -> Model | None:
+        tables = self._tables("channel")
+        if not tables:
+            self.problems.append("channel: a run needs at least one [[channel]]")
+        channels = [self._channel(j, table) for j, table in enumerate(tables)]
+        foregrounds = self._foregrounds()
+        self.problems += frame_problems(self.inputs.maps)
+        geometry = self._geometry(complete=bool(channels) and None not in channels)
+        spectrum = self._spectrum(geometry)
+        if geometry is None:
+            return None
+        valid = {j: channel for j, channel in enumerate(channels) if channel is not None}
+        try:
+            if len(valid) == len(channels):
+                model = Model(geometry, list(valid.values()), spectrum, foregrounds)
+                if not self.mock:
+                    model.require_data()
+                return model if spectrum and model.parameters else None
+        except InputError as error:
+            self.problems += error.problems
+            return None
+        for j, channel in valid.items():
+            with self._checking(f"channel[{j}]"):
+                channel.observe(geometry, foregrounds)
+        return None
+
+    def _channel(self, j: int, table: dict[str, Any]) -> Channel | None:
+        with self._checking(f"channel[{j}]"):
+            if self.mock:
+                table = {
+                    key: value for key, value in table.items() if not self._to_make(key, value)
+                }
+            files = self.inputs.for_channel(self._frequencies(table))
+            return MapChannel.model_validate(table, context=self.context | {"files": files})
+        return None
+
+    def _frequencies(self, table: dict[str, Any]) -> tuple[Array, Array] | None:
+        """A channel's frequencies, which are needed before its maps can be read."""
+        given = {key: table[key] for key in Passband.model_fields if key in table}
+        with suppress(ValidationError):  # reported with the rest of the channel
+            return Passband.model_validate(given, context=self.context).frequency_weights()
+        return None
+
+    def _to_make(self, key: str, source: object) -> bool:
+        """Whether this key names data that are not there, and that a simulation will make."""
+        name = source.get("file") if isinstance(source, Mapping) else source
+        is_data = key in ("map", "timestream") and isinstance(name, str)
+        return is_data and not self.inputs.locate(str(name)).exists()
+
+    def _foregrounds(self) -> list[Foreground]:
+        foregrounds = []
+        for p, table in enumerate(self._tables("foreground")):
+            with self._checking(f"foreground[{p}]"):
+                foregrounds.append(_FOREGROUND.validate_python(table, context=self.context))
+        return foregrounds
+
+    def _geometry(self, complete: bool) -> Geometry | None:
+        """The geometry, with the options that the file leaves out taken from the first map."""
+        with self._checking("geometry"):
+            name, options = name_and_options(
+                self._table("geometry"), self.registry.names("geometry")
+            )
+            cls: type[Geometry] = self.registry.get("geometry", name)
+            maps = sorted(self.inputs.maps, key=lambda note: not note.is_data)
+            if maps and (complete or maps[0].is_data):
+                with blame(str(maps[0].path)):
+                    options = cls.options_from_map(maps[0].shape, maps[0].header) | options
+                self.problems += grid_problems(cls, maps)
+            try:
+                geometry = cls.model_validate(options, context=self.context)
+            except ValidationError as error:
+                # What an unreadable map would have supplied is not a second problem.
+                excused = [] if complete else cls.model_fields.keys() - Geometry.model_fields.keys()
+                lines = problems(error, "geometry")
+                known = [f"geometry.{key}: is required" for key in excused]
+                self.problems += [line for line in lines if line not in known]
+                return None
+            require_room(geometry, len(self.tables.get("channel", ())))
+            return geometry
+        return None
+
+    def _spectrum(self, geometry: Geometry | None) -> Spectrum | None:
+        with self._checking("spectrum"):
+            spectrum = BandPowers.model_validate(self._table("spectrum"), context=self.context)
+            if geometry is not None:
+                spectrum.bind(geometry.modes)
+            return spectrum
+        return None
+
+    def _table(self, key: str, report: bool = True) -> dict[str, Any]:
+        table = self.tables.get(key, {})
+        if isinstance(table, dict):
+            return table
+        if report:
+            raise InputError(f"should be a table, under the heading [{key}]")
+        return {}
+
+    def _tables(self, key: str) -> list[dict[str, Any]]:
+        tables = self.tables.get(key, [])
+        if isinstance(tables, list) and all(isinstance(table, dict) for table in tables):
+            return tables
+        self.problems.append(f"{key}: each needs the heading [[{key}]], with double brackets")
+        return []
+
+    @contextmanager
+    def _checking(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except ValidationError as error:
+            self.problems += problems(error, key)
+        except InputError as error:
+            self.problems += [f"{key}: {problem}" for problem in error.problems]
