@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 from cmbframe.threads import SMALL, available_threads, limit_threads
 
@@ -14,6 +14,12 @@ Result = TypeVar("Result")
 
 class Executor(ABC):
     """Runs tasks that do not depend on each other. Results never depend on how."""
+
+    in_process: ClassVar[bool] = True
+    """Whether tasks see this process's objects. If not, they see copies, and may be run twice."""
+
+    def share(self, value: object) -> None:  # noqa: B027 (threads share everything already)
+        """Announce that many tasks will refer to this object or its parts, and not change them."""
 
     @abstractmethod
     def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

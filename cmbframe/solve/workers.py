@@ -1,0 +1,131 @@
+"""Independent tasks on the workers of a Dask cluster."""
+
+import pickle
+import threading
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from typing import Any, ClassVar
+
+import cloudpickle
+from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
+from threadpoolctl import threadpool_limits
+
+from cmbframe.errors import InputError, warn
+from cmbframe.solve.executor import Executor, Item, Result
+from cmbframe.solve.shipping import Cargo, loads, unpack
+from cmbframe.threads import limit_threads
+
+PATIENCE_S = 10.0
+"""How long a cluster may be without workers before the user is told."""
+
+
+class DaskExecutor(Executor):
+    """Tasks on a cluster's workers.
+
+    What is shared goes to the scheduler once. The scheduler hands it to each worker, also to one
+    that joins later or replaces a dead one, and runs a lost task again elsewhere.
+
+    Parameters
+    ----------
+    threads
+        The cores that each task may use.
+    """
+
+    in_process: ClassVar[bool] = False
+
+    def __init__(self, client: Client, threads: int = 1) -> None:
+        self._client, self._threads = client, threads
+        self._name = f"cmbframe-{uuid.uuid4().hex}"
+        self._shared: list[object] = []
+        self._cargo: Cargo | None = None
+
+    def share(self, value: object) -> None:
+        self._shared.append(value)
+        self._cargo = None
+
+    def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        cargo, pending = self._deliver(), deque[Future]()
+        # Enough to keep every worker busy, and few enough to bound the memory in flight.
+        window = 2 * sum(await_workers(self._client).values())
+        try:
+            for item in items:
+                pending.append(self.submit(cargo.dumps((task, item))))
+                if len(pending) > window:
+                    yield outcome(pending.popleft())
+            while pending:
+                yield outcome(pending.popleft())
+        finally:
+            if pending:
+                self._client.cancel(list(pending))
+
+    def submit(self, work: bytes, **placement: Any) -> Future:
+        """Start a pickled ``(task, item)``."""
+        key = f"cmbframe-{uuid.uuid4().hex}"
+        return self._client.submit(_perform, self._name, self._threads, work, key=key, **placement)
+
+    def close(self) -> None:
+        """Free the workers' memory."""
+        if self._cargo is not None and self._client.status == "running":
+            with suppress(OSError):  # the scheduler may be what ended the run
+                self._client.unregister_worker_plugin(self._name)
+        self._cargo = None
+
+    def _deliver(self) -> Cargo:
+        """Send what is shared. That waits for the first task, so that its caches go along."""
+        if self._cargo is None:
+            self._cargo = Cargo(self._shared)
+            self._client.register_plugin(_Depot(self._cargo.payload), name=self._name)
+        return self._cargo
+
+
+def await_workers(client: Client) -> dict[str, int]:
+    """Each worker's threads, by its address, once there is a worker."""
+    if not client.nthreads():
+        try:
+            client.wait_for_workers(1, timeout=PATIENCE_S)
+        except TimeoutError:
+            warn("the Dask scheduler has no workers; waiting for one")
+            client.wait_for_workers(1)
+    return dict(client.nthreads()) or await_workers(client)
+
+
+def outcome(future: Future) -> Any:
+    """What a task returned. What it raised is raised here."""
+    try:
+        return pickle.loads(future.result())
+    except KilledWorker:
+        raise InputError(
+            "a solve has killed every Dask worker that tried it, most likely by filling its "
+            "memory; give the workers more, or fewer threads. `cmbframe check` estimates the need"
+        ) from None
+
+
+class _Depot(WorkerPlugin):  # type: ignore[misc]
+    """Keeps a run's shared objects on a worker."""
+
+    def __init__(self, payload: bytes) -> None:
+        self._payload = payload
+
+    def setup(self, worker: object) -> None:
+        self._lock, self._limits = threading.Lock(), ExitStack()
+        self._parts: list[object] | None = None
+
+    def teardown(self, worker: object) -> None:
+        self._limits.close()
+
+    def parts(self) -> list[object]:
+        """Unpacked by the first task, as in ``setup`` it would stall the worker's heartbeat."""
+        with self._lock:
+            if self._parts is None:
+                self._parts, self._payload = unpack(self._payload), b""
+                # As in the client, so that sums are rounded in the same order.
+                self._limits.enter_context(threadpool_limits(1))
+            return self._parts
+
+
+def _perform(depot: str, threads: int, work: bytes) -> bytes:
+    task, item = loads(work, get_worker().plugins[depot].parts())
+    with limit_threads(threads):
+        return bytes(cloudpickle.dumps(task(item)))
