@@ -19,6 +19,10 @@ from cmbframe.io.columns import (
 from cmbframe.io.files import PathLike, reading
 
 _TEMPERATURE = re.compile(r"(b|bl|bell|beam)?(t|temperature)|bl|bell|beam(transferfunction.*)?")
+_POLARISATION = {
+    "e": ("ble", "be", "gradient", "grad", "polarization", "polarisation"),
+    "b": ("blb", "bb", "curl", "polarization", "polarisation"),
+}
 _SQUARED = re.compile(r"(b|bl|bell|beam)(2|sq|squared)|w|wl|well|(beam)?window.*")
 
 
@@ -55,15 +59,15 @@ def read_beam(path: PathLike, *, column: str | int | None = None) -> BeamTable:
     Parameters
     ----------
     column
-        Its name in any letter case, or its position in the file from 0. By default the
-        temperature beam.
+        Its name in any letter case, or its position in the file from 0. "T", "E" and "B" find
+        that field's beam under any usual name. By default "T".
     """
     with reading(path) as file:
         table = read_table(file)
         ell_column = find_multipoles(table.names)
         if ell_column is None and len(table.names) > 1 and counts_up(table.values[:, 0]):
             ell_column = 0
-        n = _default_column(table, ell_column) if column is None else _find_column(table, column)
+        n = _find_column(table, column, ell_column)
         ell = _rows_from_zero(table) if ell_column is None else table.values[:, ell_column]
         first, rows = by_multipole(table.values[:, [n]], ell)
         if first > 2:
@@ -77,14 +81,18 @@ def read_beam(path: PathLike, *, column: str | int | None = None) -> BeamTable:
     return BeamTable(bl, file, notes)
 
 
-def _find_column(table: Table, column: str | int) -> int:
+def _find_column(table: Table, column: str | int | None, ell_column: int | None) -> int:
+    names = [simplify(name) for name in table.names]
     if isinstance(column, str):
-        names = [simplify(name) for name in table.names]
-        if not simplify(column) or simplify(column) not in names:
-            raise InputError(
-                f"has no column {column!r}; {suggest(column, filter(None, table.names))}"
-            )
-        return names.index(simplify(column))
+        wanted = simplify(column)
+        for name in (wanted, *_POLARISATION.get(wanted, ())):
+            if name and name in names:
+                return names.index(name)
+        if wanted != "t":
+            known = filter(None, table.names)
+            raise InputError(f"has no column {column!r}; {suggest(column, known)}")
+    if column is None or isinstance(column, str):
+        return _default_column(table, ell_column)
     if not 0 <= column < len(table.names):
         raise InputError(f"has no column {column}; its columns are 0 to {len(table.names) - 1}")
     return column

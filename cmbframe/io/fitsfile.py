@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
-from cmbframe.errors import InputError
+from cmbframe.errors import CmbframeWarning, InputError
 from cmbframe.io.files import is_compressed, is_fits, open_unpacked
 from cmbframe.io.limits import MAX_FITS_BYTES, format_bytes
 
@@ -76,10 +77,11 @@ def column_names(hdu: Hdu) -> list[str]:
 def _parsing() -> Iterator[None]:
     """On a malformed header astropy raises almost any exception, and only when data are touched."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+        for category in (AstropyWarning, RuntimeWarning):
+            warnings.simplefilter("ignore", category)
         try:
             yield
-        except (InputError, MemoryError):
+        except (InputError, CmbframeWarning, MemoryError):
             raise
         except Exception as error:
             raise InputError(f"is not a valid FITS file: {error!r}") from error

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,16 @@ from cmbframe.errors import InputError, suggest
 from cmbframe.io.fitsfile import Cards, Hdu, cards_of, column_names, is_table, word
 
 _MAX_PLANES = 10_000
+_THREE_PLANES = ["PLANE_0", "PLANE_1", "PLANE_2"]
 _INDEX_NAMES = {"PIXEL", "PIX", "IPIX", "PIXELS", "HPX", "HEALPIX"}
 _INTENSITY = re.compile(r"(STOKES)?[IT](STOKES|MAP)?|TEMP(ERATURE)?|INTENSITY|SIGNAL")
-_POLARISATION = re.compile(r"(?:STOKES)?([QU])(?:STOKES|POL|MAP|MEAN|ML|RMS|INP|$)")
+_POLARISATION = re.compile(
+    r"(?:STOKES|POL(?:ARI[SZ]ATION)?)?([QU])(?:STOKES|POL|MAP|MEAN|ML|INP|$)"
+)
+_COVARIANCE = re.compile(r"(?:I?COV|VAR|[NW])?([ITQU]{2})(?:I?COV|VAR)?")
 _NOISE_NAMES = {
-    "variance": re.compile(r"(II|TT)(COV)?|COV(II|TT)|VAR(IANCE)?"),
-    "inverse_variance": re.compile(r"II|TT|IVAR|INV(ERSE)?VAR(IANCE)?|WEIGHTS?"),
+    "variance": re.compile(r"VAR(IANCE)?"),
+    "inverse_variance": re.compile(r"IVAR|INV(ERSE)?VAR(IANCE)?|WEIGHTS?"),
 }
 
 
@@ -50,11 +54,8 @@ class Layer:
 
     @property
     def stokes(self) -> str | None:
-        """I, Q or U, if the name says so."""
-        if _INTENSITY.fullmatch(self.key):
-            return "I"
-        match = _POLARISATION.match(self.key)
-        return match[1] if match else None
+        """I, Q or U, or for a covariance a pair such as QU, if the name says so."""
+        return _stokes(self.key)
 
     @property
     def is_healpix(self) -> bool:
@@ -127,7 +128,7 @@ def choose_layer(layers: Sequence[Layer], column: str | int | None, quantity: st
     matches = (
         [layer for layer in layers if layer.name.upper() == column.strip().upper()]
         or [layer for layer in layers if layer.key == _key(column)]
-        or [layer for layer in layers if layer.stokes == _key(column)]
+        or _by_stokes(layers, _key(column))
     )
     if not matches:
         raise InputError(f"has no column {column!r}; {suggest(column.upper(), names)}")
@@ -136,13 +137,31 @@ def choose_layer(layers: Sequence[Layer], column: str | int | None, quantity: st
     return matches[0]
 
 
+def _stokes(key: str) -> str | None:
+    if _INTENSITY.fullmatch(key):
+        return "I"
+    match = _POLARISATION.match(key) or _COVARIANCE.fullmatch(key)
+    return "".join(sorted(match[1].replace("T", "I"))) if match else None
+
+
+def _by_stokes(layers: Sequence[Layer], key: str) -> list[Layer]:
+    """The first layer for a short name such as Q or QU; later ones are variants of it."""
+    stokes = _stokes(key) if len(key) <= 2 else None
+    # pixell, and so ACT and SO, write I, Q and U as three planes without labels.
+    if stokes in ("I", "Q", "U") and [layer.name for layer in layers] == _THREE_PLANES:
+        return [replace(layers["IQU".index(stokes)], name=stokes)]
+    return [layer for layer in layers if stokes and layer.stokes == stokes][:1]
+
+
 def _default_layer(layers: Sequence[Layer], quantity: str) -> Layer:
-    pattern = _NOISE_NAMES.get(quantity)
-    noise = [layer for layer in layers if pattern and pattern.fullmatch(layer.key)]
+    noise = []
+    if pattern := _NOISE_NAMES.get(quantity):
+        noise = [layer for layer in layers if pattern.fullmatch(layer.key)]
+        noise += _by_stokes(layers, "II")
     first = [layer for layer in layers if layer.hdu is layers[0].hdu]
     if named := noise or [layer for layer in first if layer.stokes == "I"]:
         return named[0]
-    if len(first) == 1 and first[0].stokes is None:
+    if len(first) == 1 and first[0].stokes in (None, "II"):
         return first[0]
     polarised = any(layer.stokes for layer in first)
     problem = "has polarisation but no intensity" if polarised else "holds several maps"

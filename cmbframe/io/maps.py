@@ -13,13 +13,13 @@ from astropy.io import fits
 from numpy.typing import ArrayLike
 
 from cmbframe.arrays import UNSEEN, Array, Indices, as_array
+from cmbframe.atomic import atomic_path
 from cmbframe.errors import InputError, warn
-from cmbframe.io.atomic import atomic_path
 from cmbframe.io.files import PathLike, reading
 from cmbframe.io.fitsfile import Cards, open_fits, word
 from cmbframe.io.layers import Layer, choose_layer, find_layers
 from cmbframe.io.limits import MAX_NSIDE, MAX_PIXELS, format_bytes, require_memory
-from cmbframe.io.units import ask_for_unit, is_stated, to_microkelvin
+from cmbframe.io.units import Band, ask_for_unit, is_stated, to_microkelvin
 
 Quantity: TypeAlias = Literal["temperature", "variance", "inverse_variance", "plain"]
 
@@ -37,6 +37,7 @@ _STORAGE_CARD = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|TFIELDS|THEAP|EXTNAME|CHECKSUM|DATASUM"
     r"|T(TYPE|FORM|UNIT|NULL|SCAL|ZERO|DIM|DISP|BCOL)\d+|B(SCALE|ZERO|UNIT|LANK|AD_DATA)"
     r"|PIXTYPE|ORDERING|NSIDE|NPIX|OBS_NPIX|FIRSTPIX|LASTPIX|INDXSCHM|OBJECT|GRAIN|TEMPTYPE"
+    r"|POLC?CONV|WCSAXES|C(TYPE|UNIT|RPIX|RVAL|DELT)[3-9]|(PC|CD)([3-9]_\d|\d_[3-9])"
 )
 
 
@@ -78,6 +79,7 @@ def read_map(
     column: str | int | None = None,
     unit: str | None = None,
     quantity: Quantity = "temperature",
+    bandpass: Band | None = None,
 ) -> SkyMap:
     """Read one map from a FITS file, which may be compressed.
 
@@ -85,19 +87,22 @@ def read_map(
     ----------
     column
         A table column, image extension or Stokes plane: its name in any letter case, or its
-        number from 0, not counting a column of pixel numbers. By default the intensity.
+        number from 0, not counting a column of pixel numbers. "I", "Q", "U" and pairs such as
+        "QU" find that Stokes parameter or covariance under any usual name. By default "I".
     unit
         The unit of the stored values. It overrides the header.
     quantity
         A temperature is converted to uK_CMB, a variance to uK^2 and an inverse variance to
         uK^-2. A plain map (mask, hits, template) needs no unit and is not converted.
+    bandpass
+        Frequencies in GHz and their Rayleigh-Jeans weights, to convert from K_RJ or MJy/sr.
     """
     with reading(path) as file, open_fits(file) as hdus:
         layer = choose_layer(find_layers(hdus), column, quantity)
-        factor, unit_note = _conversion(layer, unit, quantity)
+        factor, unit_note = _conversion(layer, unit, quantity, bandpass)
         values, header, layout = _read_healpix(layer) if layer.is_healpix else _read_image(layer)
         notes = [f"column {layer.name}", unit_note, layout]
-        if _is_odd_in_u(layer, quantity) and _is_iau(header):
+        if layer.stokes in ("U", "IU", "QU") and _is_iau(header):
             factor = -factor
             header["POLCCONV"] = "COSMO"
             notes.append("sign changed from IAU to COSMO")
@@ -106,25 +111,38 @@ def read_map(
     return SkyMap(values, header, _frame(header, file), file, tuple(notes))
 
 
-def write_map(path: PathLike, values: ArrayLike, header: Mapping[str, Any], unit: str) -> None:
-    """Write a 1-D array as a HEALPix RING table, or a 2-D array as an image, atomically.
+def write_map(
+    path: PathLike, values: ArrayLike, header: Mapping[str, Any], unit: str, *, stokes: str = "I"
+) -> None:
+    """Write a 1-D map as a HEALPix RING table, or a 2-D map as an image, atomically.
 
-    `header` gives extra cards. It may be that of a map read earlier: cards about storage are
-    left out. NaN is written as UNSEEN in a HEALPix table.
+    Parameters
+    ----------
+    values
+        One map, or for polarisation one for each Stokes parameter along a first axis, in the
+        COSMO convention. NaN is written as UNSEEN in a HEALPix table.
+    header
+        Extra cards. It may be that of a map read earlier: cards about storage are left out.
+    stokes
+        "I", "QU" or "IQU".
     """
     array = as_array(values, "the map to write")
-    if array.ndim == 2:
-        hdus = [fits.PrimaryHDU(array, fits.Header({"BUNIT": unit} if unit else {}))]
-    else:
-        hdus = [fits.PrimaryHDU(), _healpix_table(array, unit)]
+    maps = array[np.newaxis] if stokes == "I" else array
+    if stokes not in ("I", "QU", "IQU") or maps.shape[:1] != (len(stokes),):
+        raise InputError(f"cannot write an array of shape {array.shape} as the maps {stokes!r}")
+    hdu = _image(array, unit, stokes) if maps.ndim == 3 else _healpix_table(maps, unit, stokes)
     for key, value in header.items():
         if not _STORAGE_CARD.fullmatch(key.upper()):
-            hdus[-1].header[key if len(key) <= 8 else f"HIERARCH {key}"] = value
+            hdu.header[key if len(key) <= 8 else f"HIERARCH {key}"] = value
+    if stokes != "I":
+        hdu.header["POLCCONV"] = "COSMO"
     with atomic_path(path) as temporary:
-        fits.HDUList(hdus).writeto(temporary, overwrite=True)
+        hdu.writeto(temporary)
 
 
-def _conversion(layer: Layer, unit: str | None, quantity: Quantity) -> tuple[float, str]:
+def _conversion(
+    layer: Layer, unit: str | None, quantity: Quantity, bandpass: Band | None
+) -> tuple[float, str]:
     """The factor to a power of uK_CMB, and where it came from."""
     stated = is_stated(layer.unit)
     if quantity == "plain":
@@ -132,12 +150,12 @@ def _conversion(layer: Layer, unit: str | None, quantity: Quantity) -> tuple[flo
     power = _POWERS[quantity]
     if unit is not None:
         source = f"given; the header says {layer.unit}" if stated else "given"
-        return to_microkelvin(unit, power), f"unit {unit} ({source})"
+        return to_microkelvin(unit, power, bandpass), f"unit {unit} ({source})"
     if not stated:
         raise InputError(f"states no unit for {layer.name!r}; {ask_for_unit(power)}")
     antenna = word(layer.cards, "TEMPTYPE").startswith("ANT")
     found = f"{layer.unit}, antenna" if antenna else layer.unit
-    return to_microkelvin(found, power), f"unit {found} (from the header)"
+    return to_microkelvin(found, power, bandpass), f"unit {found} (from the header)"
 
 
 def _read_image(layer: Layer) -> tuple[Array, Cards, str]:
@@ -237,13 +255,6 @@ def _listed_pixels(layer: Layer, size: int, npix: int) -> Indices:
     return pixels
 
 
-def _is_odd_in_u(layer: Layer, quantity: Quantity) -> bool:
-    """Whether the values change sign with Stokes U: U itself, and its covariance with I or Q."""
-    if quantity in ("variance", "inverse_variance"):
-        return layer.key.removesuffix("COV") in ("IU", "TU", "QU")
-    return layer.stokes == "U" and "RMS" not in layer.key
-
-
 def _is_iau(cards: Cards) -> bool:
     convention = word(cards, "POLCCONV") or word(cards, "POLCONV")
     if convention not in ("", "UNKNOWN", "COSMO", "HEALPIX", "IAU"):
@@ -262,18 +273,32 @@ def _frame(cards: Cards, path: Path) -> str | None:
     return None
 
 
-def _healpix_table(values: Array, unit: str) -> Any:
-    nside = math.isqrt(values.size // 12)
-    if values.ndim != 1 or not nside or values.size != 12 * nside**2:
-        raise InputError(f"a map has 12 nside^2 pixels or two axes, got the shape {values.shape}")
-    stored = np.where(np.isnan(values), UNSEEN, values)
-    table = fits.BinTableHDU.from_columns([fits.Column("TEMPERATURE", "D", unit, array=stored)])
+def _image(values: Array, unit: str, stokes: str) -> Any:
+    image = fits.PrimaryHDU(values, fits.Header({"BUNIT": unit} if unit else {}))
+    if stokes != "I":
+        first = 1.0 + "IQU".index(stokes[0])
+        image.header.update(CTYPE3="STOKES", CRPIX3=1.0, CRVAL3=first, CDELT3=1.0)
+    return image
+
+
+def _healpix_table(maps: Array, unit: str, stokes: str) -> Any:
+    npix = maps.shape[-1]
+    nside = math.isqrt(npix // 12)
+    if maps.ndim != 2 or not nside or npix != 12 * nside**2:
+        raise InputError(f"a map has 12 nside^2 pixels or two axes, got the shape {maps.shape[1:]}")
+    names = {"I": "TEMPERATURE", "Q": "Q_POLARISATION", "U": "U_POLARISATION"}
+    table = fits.BinTableHDU.from_columns(
+        [
+            fits.Column(names[letter], "D", unit, array=np.where(np.isnan(sky), UNSEEN, sky))
+            for letter, sky in zip(stokes, maps, strict=True)
+        ]
+    )
     table.header.update(
         PIXTYPE="HEALPIX",
         ORDERING="RING",
         NSIDE=nside,
         FIRSTPIX=0,
-        LASTPIX=values.size - 1,
+        LASTPIX=npix - 1,
         INDXSCHM="IMPLICIT",
         OBJECT="FULLSKY",
         BAD_DATA=UNSEEN,

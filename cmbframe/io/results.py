@@ -1,19 +1,24 @@
 """The result file: an xarray DataTree in netCDF-4."""
 
 import io
+import zlib
 from numbers import Integral
+from pathlib import Path
 
 import xarray as xr
 
+from cmbframe.atomic import atomic_path, claim_output
 from cmbframe.errors import InputError
-from cmbframe.io.atomic import atomic_path, claim_output
 from cmbframe.io.files import PathLike, reading
 from cmbframe.io.limits import require_memory
+from cmbframe.labels import FORMAT_VERSION
 
 __all__ = ["FORMAT_VERSION", "atomic_path", "claim_output", "open_result", "save_result"]
 
-FORMAT_VERSION = 1
-"""The layout that this release writes. It opens this one and all earlier ones."""
+# HDF5 returns damaged numbers without complaint, and loops for ever on some damaged attributes.
+# So a checksum follows its last byte, where HDF5 ignores it and drops it on editing the file.
+_SEAL = b"cmbframe crc32 %08x"
+_SEAL_SIZE = len(_SEAL % 0)
 
 
 def save_result(result: xr.DataTree, path: PathLike, *, overwrite: bool = False) -> None:
@@ -25,12 +30,15 @@ def save_result(result: xr.DataTree, path: PathLike, *, overwrite: bool = False)
         # So it writes to memory, and only Python meets a full disk.
         image = io.BytesIO()
         stamped.to_netcdf(image, engine="h5netcdf")
-        temporary.write_bytes(image.getbuffer())
+        seal = _SEAL % zlib.crc32(image.getbuffer())
+        with temporary.open("wb") as stream:
+            stream.writelines([image.getbuffer(), seal])
 
 
 def open_result(path: PathLike) -> xr.DataTree:
     """Load a result into memory, and close its file."""
     with reading(path) as file:
+        _check_seal(file)
         try:
             with xr.open_datatree(file, engine="h5netcdf", decode_timedelta=False) as result:
                 _check_version(result.attrs.get("format_version"))
@@ -40,6 +48,21 @@ def open_result(path: PathLike) -> xr.DataTree:
             raise
         except Exception as error:  # h5py and xarray raise many kinds on a damaged file
             raise InputError(f"is not a cmbframe result, or is damaged ({error})") from error
+
+
+def _check_seal(path: Path) -> None:
+    size = max(0, path.stat().st_size - _SEAL_SIZE)
+    with path.open("rb") as stream:
+        stream.seek(size)
+        seal = stream.read()
+        if not seal.startswith(_SEAL.partition(b"%")[0]):
+            return  # saved or edited by another program
+        stream.seek(0)
+        checksum = 0
+        while chunk := stream.read(min(2**22, size - stream.tell())):
+            checksum = zlib.crc32(chunk, checksum)
+    if seal != _SEAL % checksum:
+        raise InputError("is damaged: it does not match its checksum; copy it again")
 
 
 def _check_version(version: object) -> None:

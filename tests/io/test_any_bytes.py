@@ -106,9 +106,14 @@ def test_any_text_gives_a_value_or_an_input_error(path, text, words, before):
     read_with_all(path, extra + text if before else text + extra)
 
 
-@given(st.integers(0, 2**32))
-def test_a_truncated_result_is_an_input_error(path, cut):
-    content = (Path(__file__).parent / "samples" / "format_1.nc").read_bytes()
-    path.write_bytes(content[: cut % len(content)])
-    with pytest.raises(InputError, match="damaged"):
-        open_result(path)
+RESULT = (Path(__file__).parent / "samples" / "format_1.nc").read_bytes()
+
+
+@given(st.integers(0, len(RESULT) - 100), st.integers(1, 255))
+def test_a_truncated_or_altered_result_is_an_input_error(path, position, change):
+    altered = bytearray(RESULT)
+    altered[position] ^= change
+    for content in (RESULT[:position], altered):
+        path.write_bytes(content)
+        with pytest.raises(InputError, match="damaged"):
+            open_result(path)

@@ -310,3 +310,35 @@ def test_a_map_written_with_the_header_it_came_with_is_unchanged(path):
 def test_a_vector_of_no_nside_is_not_written(path):
     with pytest.raises(InputError, match="12 nside"):
         write_map(path, np.ones(13), {}, "uK")
+
+
+def test_short_stokes_names_find_plancks_columns(path):
+    names = ["I_STOKES", "Q_STOKES", "U_STOKES", "Q_STOKES_INP", "II_COV", "IQ_COV", "UQ_COV"]
+    write_table(path, {name: n + SKY for n, name in enumerate(names)})
+    wanted = ["T", "q", "U", "II", "IQ", "QU"]
+    found = [read_map(path, column=name, quantity="plain").values[0] - 1 for name in wanted]
+    assert found == [0, 1, 2, 4, 5, 6]
+
+
+def test_three_planes_without_labels_are_iqu_on_request(path):
+    cube = SKY.reshape(3, 8, 8)
+    assert_array_equal(
+        read_map(write_image(path, cube, POLCCONV="IAU"), column="U").values, -cube[2]
+    )
+
+
+def test_a_brightness_map_is_converted_at_its_frequency(path):
+    band = np.array([100.0]), np.array([1.0])
+    for cards in ({"TUNIT1": "uK_RJ"}, {"TEMPTYPE": "ANTENNA"}):
+        found = read_map(write_table(path, {"T": SKY}, **cards), bandpass=band)
+        assert_allclose(found.values, 1.287 * SKY, rtol=1e-3)  # (e^x - 1)^2 / (x^2 e^x)
+
+
+@pytest.mark.parametrize("stokes", ["QU", "IQU"])
+@pytest.mark.parametrize("shape", [(48,), (4, 5)])
+def test_polarised_maps_are_written_as_cosmo_whatever_the_input_was(path, rng, stokes, shape):
+    sky = rng.normal(size=(len(stokes), *shape))
+    write_map(path, sky, {"POLCCONV": "IAU", "CRVAL3": 7}, "uK", stokes=stokes)
+    assert_array_equal([read_map(path, column=letter).values for letter in stokes], sky)
+    assert read_map(path, column="Q").header["POLCCONV"] == "COSMO"
+    assert_array_equal(hp.read_map(path, field=None) if sky.ndim == 2 else fits.getdata(path), sky)

@@ -45,6 +45,16 @@ def test_a_file_of_format_1_still_opens():
     assert found["estimate"].amplitude.sel(spectrum="TT").values.tolist() == [1.0, 0.5]
 
 
+def test_a_result_that_its_owner_has_edited_is_not_taken_for_damaged(path):
+    save_result(make_result(), path)
+    with h5py.File(path, "r+") as file:
+        file["estimate/amplitude"][0, 0] = 3
+    assert open_result(path)["estimate"].amplitude[0, 0] == 3
+    save_result(make_result(), path, overwrite=True)
+    xr.Dataset({"x": 1}).to_netcdf(path, mode="a", group="mine", engine="h5netcdf")
+    assert open_result(path)["mine"].x == 1
+
+
 def test_a_result_is_replaced_only_on_request(path):
     save_result(make_result(1.0), path)
     with pytest.raises(InputError, match="overwrite"):

@@ -211,6 +211,14 @@ def test_fits_beams_count_from_zero(tmp_path):
     assert_allclose(read_beam(tmp_path / "bl.fits", column="e").bl, BL**2, rtol=1e-6)
 
 
+def test_t_e_and_b_find_a_beam_under_its_usual_names(save):
+    path = save("l TEMPERATURE POLARIZATION\n" + rows(L, BL, BL**2))
+    assert_allclose([read_beam(path, column=name).bl for name in "TEB"], [BL, BL**2, BL**2])
+    assert_allclose(read_beam(save(rows(L, BL)), column="T").bl, BL)
+    with pytest.raises(InputError, match="no column 'E'"):
+        read_beam(save(rows(L, BL)), column="E")
+
+
 def test_one_of_several_beams_must_be_chosen(save):
     path = save("l 100 143\n" + rows(L, BL**2, BL))
     with pytest.raises(InputError, match=r"several beams.*`column`"):
