@@ -1,0 +1,202 @@
+"""The sphere, with real spherical harmonics and pixels evenly spaced in latitude and longitude."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import PositiveInt, model_validator
+
+from cmbframe import InputError, sphere
+from cmbframe.interfaces import (
+    Array,
+    Beam,
+    Flags,
+    Geometry,
+    Indices,
+    Modes,
+    Neighbours,
+    Operator,
+    Pointing,
+)
+
+from .transforms import Synthesis
+from .wcs import make_header, read_header
+from .window import pixel_window
+
+_SLACK = 0.01  # of a pixel, for steps that a header has rounded
+_FINEST_ARCMIN = 0.05
+
+
+class CAR(Geometry):
+    """The curved sky in plate carree pixels: all of it, or a cut-out.
+
+    The grid continues the map's rows and columns over the whole sphere, from the north and
+    towards the east, so a cut-out needs no padding.
+    """
+
+    shape: tuple[PositiveInt, PositiveInt]
+    """Pixels along y and x. A run file takes it from the map."""
+    step_arcmin: tuple[float, float]
+    """The change in latitude along y, and in longitude along x; pixell's is negative along x. A
+    run file takes it from the map."""
+    first_deg: tuple[float, float]
+    """Latitude and longitude of the centre of pixel [0, 0]. A run file takes it from the map."""
+    frame: Literal["equatorial", "galactic", "ecliptic"] = "equatorial"
+    """What written maps call their axes. A run file takes it from the map."""
+
+    dims: ClassVar[tuple[str, ...]] = ("y", "x")
+
+    @model_validator(mode="after")
+    def _lies_on_the_sphere(self) -> Self:
+        dy, dx = self.step_arcmin
+        if not (min(abs(dy), abs(dx)) >= _FINEST_ARCMIN and max(abs(dy), abs(dx)) <= 90 * 60):
+            raise InputError(f"step_arcmin: each must be from {_FINEST_ARCMIN} to 5400 in size")
+        around = 360 * 60 / abs(dx)
+        if abs(around - round(around)) > _SLACK:
+            raise InputError(
+                f"pixels {abs(dx):g} arcmin wide go {around:.2f} times round the sky, and the "
+                "transforms need a whole number; reproject the map"
+            )
+        if self.shape[1] > round(around):
+            raise InputError(
+                f"the map has {self.shape[1]} columns, and {round(around)} go round the sky; "
+                "cut off those that repeat"
+            )
+        if (furthest := max(map(abs, self._map_latitudes_deg))) > 90 + _SLACK * abs(dy) / 60:
+            raise InputError(f"the map reaches {furthest:g} degrees from the equator, past a pole")
+        return self
+
+    @cached_property
+    def modes(self) -> Modes:
+        return Modes(sphere.multipoles(self.lmax), self.lmax, self.fields)
+
+    @property
+    def map_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def n_pixels(self) -> int:
+        return self._theta.size * self._ring_length
+
+    @cached_property
+    def pixel_area(self) -> Array:
+        return np.repeat(self._ring_pixel_area, self._ring_length)
+
+    @property
+    def ell_limit(self) -> float:
+        widest = self._ring_pixel_width[self._rows].max()
+        return float(np.hypot(np.pi / self._sides[0], np.pi / widest))
+
+    def synthesis(self, pixels: Flags | None = None) -> Operator:
+        shape = (len(self.stokes), self._theta.size, self._ring_length)
+        chosen = np.ones(shape, bool) if pixels is None else pixels.reshape(shape)
+        return Synthesis(self._theta, self._phi0, self.lmax, chosen)
+
+    def to_grid(self, maps: Array, fill: float) -> Array:
+        grids = np.full((*maps.shape[:-2], self.n_pixels), fill, float)
+        self.to_map(grids)[...] = maps
+        return grids
+
+    def to_map(self, grids: Array) -> Array:
+        rings = grids.reshape(*grids.shape[:-1], -1, self._ring_length)
+        up, east = self._directions
+        return rings[..., self._rows, : self.shape[1]][..., ::-up, ::east]
+
+    def pixel_window(self) -> Array:
+        edges = self._ring_edges[[self._rows.stop, self._rows.start]]
+        return pixel_window(self.lmax, self._sides, np.pi / 2 - edges)
+
+    def offsets(self) -> dict[str, Array]:
+        x, y, z = self._centres().directions().T
+        return {"monopole": np.ones(self.n_pixels), "dipole x": x, "dipole y": y, "dipole z": z}
+
+    def neighbours(self, pixels: Indices) -> Neighbours:
+        length = self._ring_length
+        ring, column = np.divmod(pixels, length)
+        beside = ring[:, None] * length + (column[:, None] + [-1, 1]) % length
+        across = pixels[:, None] + [-length, length]
+        across[across >= self.n_pixels] = -1
+        # A pixel's mean width, which unlike the distance between centres is not zero at a pole.
+        width, height = self._ring_pixel_width[ring], np.full(pixels.size, self._sides[0])
+        distance = np.column_stack([width, width, height, height])
+        return Neighbours(np.hstack([beside, np.maximum(across, -1)]), distance)
+
+    def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
+        return sphere.sampling(self.modes, pointing, beam)
+
+    def locate(self, pointing: Pointing) -> tuple[Indices, Array]:
+        ring = np.searchsorted(self._ring_edges[1:-1], pointing.theta)
+        column = np.rint((pointing.phi - self._phi0) / self._sides[1]).astype(np.intp)
+        return ring * self._ring_length + column % self._ring_length, pointing.psi
+
+    @classmethod
+    def options_from_map(cls, shape: tuple[int, ...], header: Mapping[str, Any]) -> dict[str, Any]:
+        if len(shape) != 2:
+            raise InputError('the map is not a two-dimensional image; try kind = "healpix"')
+        return {"shape": shape} | read_header(header)
+
+    def header(self) -> dict[str, Any]:
+        dy, dx = (np.degrees(self._sides) * self._directions).tolist()
+        return make_header(self.shape, (dy, dx), self.first_deg, self.frame)
+
+    def image(self, values: Array) -> Array:
+        """North up, and east to the left."""
+        up, east = self._directions
+        return values[::up, ::-east]
+
+    def _centres(self) -> Pointing:
+        phi = self._phi0 + self._sides[1] * np.arange(self._ring_length)
+        theta, phi = (grid.ravel() for grid in np.meshgrid(self._theta, phi, indexing="ij"))
+        return Pointing(theta, phi, np.zeros(theta.size))
+
+    @property
+    def _directions(self) -> tuple[int, int]:
+        """1 if y runs north, and 1 if x runs east; else -1."""
+        return (1 if self.step_arcmin[0] > 0 else -1, 1 if self.step_arcmin[1] > 0 else -1)
+
+    @property
+    def _map_latitudes_deg(self) -> tuple[float, float]:
+        """Of the map's first and last row."""
+        return self.first_deg[0], self.first_deg[0] + (self.shape[0] - 1) * self.step_arcmin[0] / 60
+
+    @property
+    def _ring_length(self) -> int:
+        return round(360 * 60 / abs(self.step_arcmin[1]))
+
+    @property
+    def _sides(self) -> Array:
+        """The spacing of rings and of columns, in radians."""
+        return np.array([np.radians(abs(self.step_arcmin[0]) / 60), 2 * np.pi / self._ring_length])
+
+    @property
+    def _phi0(self) -> float:
+        """The longitude of the map's western column, where rings start."""
+        columns = 0 if self.step_arcmin[1] > 0 else self.shape[1] - 1
+        return float(np.radians(self.first_deg[1]) - columns * self._sides[1])
+
+    @cached_property
+    def _rows(self) -> slice:
+        """The rings that the map lies on."""
+        above = int((90 - max(self._map_latitudes_deg)) * 60 / abs(self.step_arcmin[0]) + _SLACK)
+        return slice(above, above + self.shape[0])
+
+    @cached_property
+    def _theta(self) -> Array:
+        """The colatitude of each ring."""
+        top, step = np.radians(90 - max(self._map_latitudes_deg)), self._sides[0]
+        steps = np.arange(-self._rows.start, int((np.pi - top) / step + _SLACK) + 1)
+        return np.asarray(np.clip(top + step * steps, 0, np.pi))
+
+    @cached_property
+    def _ring_edges(self) -> Array:
+        """Colatitudes between rings. The first and the last ring reach to the poles."""
+        return np.concatenate([[0], (self._theta[1:] + self._theta[:-1]) / 2, [np.pi]])
+
+    @property
+    def _ring_pixel_area(self) -> Array:
+        return np.asarray(-np.diff(np.cos(self._ring_edges)) * self._sides[1])
+
+    @property
+    def _ring_pixel_width(self) -> Array:
+        return self._ring_pixel_area / np.diff(self._ring_edges)
