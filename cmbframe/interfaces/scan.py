@@ -3,19 +3,60 @@
 from abc import abstractmethod
 from typing import NamedTuple
 
-from cmbframe.arrays import Array
+import numpy as np
+
+from cmbframe.arrays import Array, Flags
 from cmbframe.interfaces.options import Options
 
 
 class Pointing(NamedTuple):
-    """Where a detector looks at each sample, in radians."""
+    """Where a detector looks at each sample, in radians.
+
+    The rotation ``Rz(phi) Ry(theta) Rz(psi)`` takes the detector's frame to the sky's.
+    """
 
     theta: Array
     """Colatitude, from 0 to pi."""
     phi: Array
     """Longitude."""
     psi: Array
-    """Rotation about the line of sight: the third Euler angle in the z-y-z convention."""
+    """The angle of the detector's x axis, from south towards east."""
+
+    @classmethod
+    def compose(cls, *angles: Array | float) -> "Pointing":
+        """The pointing of ``Rz(angles[0]) Ry(angles[1]) Rz(angles[2]) Ry(angles[3]) ...``.
+
+        Read from the left, each y rotation tilts an axis away from the one before, and each z
+        rotation spins about the axis reached so far.
+        """
+        # The top row of a matrix of SU(2), which unlike the Euler angles is regular at the poles.
+        a, b = np.ones((), complex), np.zeros((), complex)
+        for index, angle in enumerate(angles):
+            if index % 2:
+                cos, sin = np.cos(angle / 2), np.sin(angle / 2)
+                a, b = a * cos - b * sin, a * sin + b * cos
+            else:
+                turn = np.exp(0.5j * angle)
+                a, b = a * turn, b * turn.conjugate()
+        total, difference = np.angle(a), np.angle(b)
+        theta = 2 * np.arctan2(abs(b), abs(a))
+        return cls(theta, (total + difference) % (2 * np.pi), (total - difference) % (2 * np.pi))
+
+    def select(self, keep: Flags | slice) -> "Pointing":
+        """The pointing of some of the samples."""
+        return Pointing(self.theta[keep], self.phi[keep], self.psi[keep])
+
+    def directions(self) -> Array:
+        """Unit vectors along the line of sight, of shape ``(time, 3)``."""
+        sin = np.sin(self.theta)
+        return np.stack([sin * np.cos(self.phi), sin * np.sin(self.phi), np.cos(self.theta)], -1)
+
+
+class Schedule(NamedTuple):
+    """When samples are taken."""
+
+    sample_rate_hz: float | None = None
+    duration_s: float | None = None
 
 
 class Scan(Options):
@@ -24,3 +65,7 @@ class Scan(Options):
     @abstractmethod
     def pointing(self, time_s: Array) -> Pointing:
         """The pointing at the given seconds from the start."""
+
+    def schedule(self) -> Schedule:
+        """The scan's natural sample rate and length, if it has any: a channel's defaults."""
+        return Schedule()

@@ -3,12 +3,30 @@
 from cmbframe import hookimpl
 from cmbframe.interfaces import Noise
 
+from .correlated import DenseNoise, SpectrumNoise
+from .stationary import OneOverF, StationaryNoise, TabulatedNoise
+from .stokes import StokesNoise
 from .white import WhiteNoise
 
-__all__ = ["WhiteNoise"]
+__all__ = [
+    "DenseNoise",
+    "OneOverF",
+    "SpectrumNoise",
+    "StationaryNoise",
+    "StokesNoise",
+    "TabulatedNoise",
+    "WhiteNoise",
+]
 
 
 @hookimpl
 def cmbframe_noises() -> dict[str, type[Noise]]:
     """Offer the built-in noise models."""
-    return {"white": WhiteNoise}
+    return {
+        "white": WhiteNoise,
+        "stokes": StokesNoise,
+        "spectrum": SpectrumNoise,
+        "dense": DenseNoise,
+        "one_over_f": OneOverF,
+        "table": TabulatedNoise,
+    }

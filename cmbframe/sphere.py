@@ -1,0 +1,165 @@
+"""What geometries on the curved sky share: their modes, and reading them along a pointing.
+
+The modes are real spherical harmonics: ``a_l0`` for every l, then ``sqrt(2) Re a_lm`` and
+``sqrt(2) Im a_lm`` in turn for m > 0, in healpy's order. Each has the variance C_l.
+"""
+
+from typing import Any, TypeAlias
+
+import ducc0
+import numpy as np
+from numpy.typing import NDArray
+
+from cmbframe.interfaces import Array, Beam, Diagonal, Modes, Operator, Pointing, threads_for
+from cmbframe.interfaces.beam import Moments
+
+__all__ = ["Alm", "beam_harmonics", "from_alm", "multipoles", "sampling", "spins", "to_alm"]
+
+Alm: TypeAlias = NDArray[np.complex128]
+
+_ACCURACY = 1e-10  # of interpolation off the grid; the adjoints are exact whatever it is
+
+
+def multipoles(lmax: int) -> Array:
+    """The l of each mode."""
+    ell = np.arange(lmax + 1.0)
+    twice = np.repeat(ell, 2)
+    return np.concatenate([ell, *(twice[2 * m :] for m in range(1, lmax + 1))])
+
+
+def to_alm(modes: Array, lmax: int) -> Alm:
+    """Modes ``(field, mode)`` as the complex ``a_lm`` of healpy and ducc0."""
+    alm = np.empty((len(modes), (lmax + 1) * (lmax + 2) // 2), np.complex128)
+    alm[:, : lmax + 1] = modes[:, : lmax + 1]
+    np.multiply(modes[:, lmax + 1 :], np.sqrt(0.5), out=alm.view(float)[:, 2 * lmax + 2 :])
+    return alm
+
+
+def from_alm(alm: Alm, lmax: int) -> Array:
+    """Undo :func:`to_alm`. It also turns the output of ducc0's adjoints into a true adjoint."""
+    modes = np.empty((len(alm), (lmax + 1) ** 2))
+    modes[:, : lmax + 1] = alm[:, : lmax + 1].real
+    np.multiply(alm.view(float)[:, 2 * lmax + 2 :], np.sqrt(2), out=modes[:, lmax + 1 :])
+    return modes
+
+
+def spins(n_fields: int) -> list[tuple[int, slice]]:
+    """The spin of each transform that T, EB or TEB needs, and the rows that it acts on."""
+    scalar = [(0, slice(0, 1))] if n_fields != 2 else []
+    return scalar + ([(2, slice(-2, None))] if n_fields > 1 else [])
+
+
+def beam_harmonics(beam: Beam, lmax: int, fields: str) -> Moments:
+    """``Beam.stokes_moments`` at each integer l, without what cannot exist on the sphere."""
+    ell = np.arange(lmax + 1.0)
+    moments = beam.stokes_moments(ell, fields)[:, :, : lmax + 1]
+    spin = np.array([0 if field == "T" else 2 for field in fields])
+    lowest = np.maximum(spin[:, None], np.arange(moments.shape[2]))
+    return np.where(ell >= lowest[..., None], moments, 0)
+
+
+def sampling(modes: Modes, pointing: Pointing, beam: Beam) -> Operator:
+    """``R``: the smoothed sky at the exact directions, as ``Geometry.sampling`` returns it."""
+    if not pointing.theta.size:
+        return _Nothing(modes.size)
+    if any(len(beam.moments(np.arange(modes.lmax + 1.0), f)) > 1 for f in modes.fields):
+        return _Convolution(modes, pointing, beam_harmonics(beam, modes.lmax, modes.fields))
+    transfer = np.array([beam.transfer(modes.ell, field) for field in modes.fields])
+    return _OffGrid(modes, pointing) @ Diagonal(transfer)
+
+
+class _Nothing(Operator):
+    """No samples, which ducc0 refuses."""
+
+    def __init__(self, n_modes: int) -> None:
+        self.shape = (0, n_modes)
+
+    def apply(self, x: Array) -> Array:
+        return np.zeros(0)
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return np.zeros(self.shape[1])
+
+
+class _OffGrid(Operator):
+    """Synthesis at arbitrary directions, with ``Q + iU`` multiplied by ``exp(-2i psi)``."""
+
+    def __init__(self, modes: Modes, pointing: Pointing) -> None:
+        self._lmax, self._rows = modes.lmax, len(modes.fields)
+        self._where = np.stack([pointing.theta, pointing.phi % (2 * np.pi)], axis=1)
+        if self._rows > 1:
+            self._cos, self._sin = np.cos(2 * pointing.psi), np.sin(2 * pointing.psi)
+        self.shape = (self._rows * pointing.theta.size, modes.size)
+
+    def apply(self, x: Array) -> Array:
+        alm = to_alm(x.reshape(self._rows, -1), self._lmax)
+        values = np.empty((self._rows, len(self._where)))
+        for spin, rows in spins(self._rows):
+            ducc0.sht.synthesis_general(alm=alm[rows], map=values[rows], **self._settings(spin))
+            if spin:
+                values[rows] = self._turn(values[rows], 1)
+        return values.ravel()
+
+    def apply_adjoint(self, y: Array) -> Array:
+        values, parts = y.reshape(self._rows, -1), []
+        for spin, rows in spins(self._rows):
+            part = self._turn(values[rows], -1) if spin else values[rows]
+            parts.append(ducc0.sht.adjoint_synthesis_general(map=part, **self._settings(spin)))
+        return from_alm(np.concatenate(parts), self._lmax).ravel()
+
+    def _turn(self, values: Array, sign: int) -> Array:
+        (q, u), sin = values, sign * self._sin
+        return np.array([self._cos * q + sin * u, self._cos * u - sin * q])
+
+    def _settings(self, spin: int) -> dict[str, Any]:
+        return {
+            "spin": spin,
+            "lmax": self._lmax,
+            "loc": self._where,
+            "epsilon": _ACCURACY,
+            "nthreads": threads_for(max(self.shape)),
+        }
+
+
+class _Convolution(Operator):
+    """``sum_lmk a_lm conj(b_lk D^l_mk(phi, theta, psi))``, by ducc0's total convolution."""
+
+    def __init__(self, modes: Modes, pointing: Pointing, moments: Moments) -> None:
+        self._lmax, self._kmax = modes.lmax, moments.shape[2] - 1
+        blm = moments * np.sqrt((2 * np.arange(modes.lmax + 1) + 1) / (4 * np.pi))
+        self._blm = np.concatenate([blm[:, :, k, k:] for k in range(self._kmax + 1)], axis=-1)
+        self._planes = [np.flatnonzero(row.any(axis=(0, 2))) for row in moments]
+        self._angles = pointing.theta, pointing.phi % (2 * np.pi), pointing.psi
+        self.shape = (len(moments) * pointing.theta.size, modes.size)
+
+    def apply(self, x: Array) -> Array:
+        alm, plan = to_alm(x.reshape(len(self._blm), -1), self._lmax), self._plan()
+        values = np.empty((len(self._blm), self._angles[0].size))
+        for blm, planes, row in zip(self._blm, self._planes, values, strict=True):
+            cube = np.zeros((plan.Npsi(), plan.Ntheta(), plan.Nphi()))
+            for k in planes:
+                plan.getPlane(alm, blm, k, cube[max(2 * k - 1, 0) : 2 * k + 1])
+            plan.prepPsi(cube)
+            plan.interpol(cube, 0, 0, *self._angles, row)
+        return values.ravel()
+
+    def apply_adjoint(self, y: Array) -> Array:
+        alm = np.zeros((len(self._blm), (self._lmax + 1) * (self._lmax + 2) // 2), complex)
+        values, plan = y.reshape(len(self._blm), -1), self._plan()
+        for blm, planes, row in zip(self._blm, self._planes, values, strict=True):
+            cube = np.zeros((plan.Npsi(), plan.Ntheta(), plan.Nphi()))
+            plan.deinterpol(cube, 0, 0, *self._angles, row)
+            plan.deprepPsi(cube)
+            for k in planes:
+                plan.updateSlm(alm, blm, k, cube[max(2 * k - 1, 0) : 2 * k + 1])
+        return from_alm(alm, self._lmax).ravel()
+
+    def _plan(self) -> Any:
+        # ducc0 picks its kernel by the size of the job, so both directions must state the same.
+        return ducc0.totalconvolve.ConvolverPlan(
+            lmax=self._lmax,
+            kmax=self._kmax,
+            npoints=self._angles[0].size,
+            epsilon=_ACCURACY,
+            nthreads=threads_for(max(self.shape)),
+        )

@@ -1,0 +1,133 @@
+"""The covariance of stationary noise on the samples that are there.
+
+Zeroing the rows of ``N^-1`` at a gap would assert that the noise is zero in it. To marginalise
+the gap, ``N`` itself is restricted to the observed samples o. With ``P`` the inverse for the whole
+stream, ``N_oo^-1 v = P (v, g)``, where the values g in the missing samples m solve
+``P_mm g = -P_mo v``.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from cmbframe.interfaces import Array, Covariance, Flags, Indices, Linear
+
+from .toeplitz import Circulant, Function, ToeplitzInverse, embedding, inverse_column, solve
+
+_DENSE = 1500  # missing samples up to which their block is inverted whole
+_TOLERANCE = 1e-11
+
+
+class Stationary(Covariance):
+    """A circulant covariance, of which some samples are observed.
+
+    Parameters
+    ----------
+    spectrum
+        The power in uK^2, at cycles a sample.
+    periodic
+        If false, the circle is at least twice as long as the stream, so that nothing wraps.
+    """
+
+    def __init__(self, spectrum: Function, observed: Flags, periodic: bool) -> None:
+        self._spectrum, self._periodic = spectrum, periodic
+        self._length = observed.size if periodic else embedding(observed.size)
+        if not periodic and observed.any():  # gaps at the ends then need no filling
+            observed = observed[observed.argmax() : observed.size - observed[::-1].argmax()]
+        self._observed, self._missing = observed, np.flatnonzero(~observed)
+        count = observed.size - self._missing.size
+        white = 1 / np.mean(1 / spectrum(np.linspace(0.05, 0.5, 1000)))
+        self.variance = np.broadcast_to(white, count)
+        self.root = Linear((count, self._length), self._colour, self._colour_adjoint)
+
+    def power(self, frequency: Array) -> Array:
+        return self._spectrum(np.maximum(abs(frequency), 1 / max(self._length, 2)))
+
+    def apply(self, samples: Array) -> Array:
+        return self._gather(self._circulant(self._scatter(samples)))
+
+    def solve(self, samples: Array) -> Array:
+        if not samples.size:
+            return samples.copy()
+        stream = self._scatter(samples)
+        if self._missing.size:
+            pull = self._precision(stream)[self._missing]
+            stream[self._missing] = -solve(self._in_gaps, self._gap_inverse, pull, _TOLERANCE)
+        return self._gather(self._precision(stream))
+
+    @cached_property
+    def _circulant(self) -> Circulant:
+        return Circulant.with_spectrum(self._spectrum, self._length)
+
+    @cached_property
+    def _precision(self) -> Function:
+        """``P``."""
+        if self._periodic:
+            return Circulant.with_spectrum(self._weight, self._length)
+        column = self._circulant.column()[: self._observed.size]
+        inverse = ToeplitzInverse([inverse_column(column, self._weight)])
+        return lambda stream: inverse(stream[None])[0]
+
+    @cached_property
+    def _gap_inverse(self) -> Function:
+        """Roughly ``P_mm^-1``. It leaves out the stream's ends, and the coupling of many gaps."""
+        column, missing = (
+            Circulant.with_spectrum(self._weight, self._length).column(),
+            self._missing,
+        )
+        if missing.size > _DENSE:
+            return _EachGap(missing, column, self._spectrum)
+        inverse = np.linalg.inv(column[abs(missing - missing[:, None])])
+        return lambda pull: np.asarray(inverse @ pull)
+
+    def _in_gaps(self, values: Array) -> Array:
+        """``P_mm``."""
+        stream = np.zeros(self._observed.size)
+        stream[self._missing] = values
+        return self._precision(stream)[self._missing]
+
+    def _weight(self, frequency: Array) -> Array:
+        return 1 / self._spectrum(frequency)
+
+    def _colour(self, white: Array) -> Array:
+        root = Circulant.with_spectrum(lambda f: np.sqrt(self._spectrum(f)), self._length)
+        return self._gather(root(white)[: self._observed.size])
+
+    def _colour_adjoint(self, samples: Array) -> Array:
+        root = Circulant.with_spectrum(lambda f: np.sqrt(self._spectrum(f)), self._length)
+        return root(np.pad(self._scatter(samples), (0, self._length - self._observed.size)))
+
+    def _scatter(self, samples: Array) -> Array:
+        if not self._missing.size:
+            return samples
+        stream = np.zeros(self._observed.size)
+        stream[self._observed] = samples
+        return stream
+
+    def _gather(self, stream: Array) -> Array:
+        return stream[self._observed] if self._missing.size else stream
+
+
+class _EachGap:
+    """The exact inverse of each gap's own Toeplitz block, with gaps of like size in one batch."""
+
+    def __init__(self, missing: Indices, column: Array, inverse_spectrum: Function) -> None:
+        starts = np.flatnonzero(np.diff(missing, prepend=-2) > 1)
+        sizes = np.diff(starts, append=missing.size)
+        first = {n: inverse_column(column[:n], inverse_spectrum) for n in np.unique(sizes)}
+        batch = np.ceil(2 * np.log2(sizes))
+        self._batches = [
+            (
+                np.flatnonzero(np.repeat(batch == b, sizes)),
+                ToeplitzInverse([first[n] for n in sizes[batch == b]]),
+            )
+            for b in np.unique(batch)
+        ]
+
+    def __call__(self, pull: Array) -> Array:
+        values = np.empty_like(pull)
+        for index, inverse in self._batches:
+            rows = np.zeros(inverse.inside.shape)
+            rows[inverse.inside] = pull[index]
+            values[index] = inverse(rows)[inverse.inside]
+        return values
