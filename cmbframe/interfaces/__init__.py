@@ -1,27 +1,32 @@
 """What a plugin implements, and the types that it exchanges with the core."""
 
 from cmbframe.arrays import Array, Flags, Indices
-from cmbframe.interfaces.beam import Beam
-from cmbframe.interfaces.foreground import Foreground
-from cmbframe.interfaces.geometry import Geometry, Neighbours
+from cmbframe.interfaces.beam import Beam, Moments
+from cmbframe.interfaces.density import Density
+from cmbframe.interfaces.emission import EmissionLaw
+from cmbframe.interfaces.foreground import Foreground, Range
+from cmbframe.interfaces.geometry import Geometry, Neighbours, z_order
 from cmbframe.interfaces.likelihood import ExactLikelihood
 from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
 from cmbframe.interfaces.noise import Covariance, Noise, Samples
 from cmbframe.interfaces.observation import Observation
-from cmbframe.interfaces.operator import Diagonal, Linear, Operator, Select
+from cmbframe.interfaces.operator import Diagonal, Linear, Operator, Select, block_diagonal
 from cmbframe.interfaces.options import FileOption, MapOption, Options, TableOption
 from cmbframe.interfaces.preconditioner import ApproximateInverse, Preconditioner
-from cmbframe.interfaces.scan import Pointing, Scan
+from cmbframe.interfaces.scan import Pointing, Scan, Schedule
 from cmbframe.interfaces.system import System
 from cmbframe.threads import threads_for
-from cmbframe.units import rayleigh_jeans_per_cmb
+from cmbframe.units import T_CMB, rayleigh_jeans_per_cmb
 
 __all__ = [
+    "T_CMB",
     "ApproximateInverse",
     "Array",
     "Beam",
     "Covariance",
+    "Density",
     "Diagonal",
+    "EmissionLaw",
     "ExactLikelihood",
     "FileOption",
     "Flags",
@@ -32,6 +37,7 @@ __all__ = [
     "MapOption",
     "ModeMatrix",
     "Modes",
+    "Moments",
     "Neighbours",
     "Noise",
     "Observation",
@@ -39,12 +45,16 @@ __all__ = [
     "Options",
     "Pointing",
     "Preconditioner",
+    "Range",
     "Samples",
     "Scan",
+    "Schedule",
     "Select",
     "SkyPrior",
     "System",
     "TableOption",
+    "block_diagonal",
     "rayleigh_jeans_per_cmb",
     "threads_for",
+    "z_order",
 ]

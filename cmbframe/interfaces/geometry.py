@@ -31,6 +31,15 @@ class Neighbours(NamedTuple):
     """Radians between the centres."""
 
 
+def z_order(row: Indices, column: Indices) -> Indices:
+    """Interleave the bits of rows and columns, which numbers a rectangular grid as a quadtree."""
+    values = np.arange(max(row.max(initial=0), column.max(initial=0)) + 1)
+    spread = np.zeros_like(values)
+    for bit in range(values.size.bit_length()):
+        spread |= (values >> bit & 1) << 2 * bit
+    return spread[row] << 1 | spread[column]
+
+
 class Geometry(Options):
     """A band-limited sky and the grid that it is drawn on.
 
@@ -108,6 +117,12 @@ class Geometry(Options):
 
     def neighbours(self, pixels: Indices) -> Neighbours | None:
         """The neighbours of these pixels, which the fastest preconditioners need; else ``None``."""
+        return None
+
+    def quadtree(self, pixels: Indices) -> Indices | None:
+        """Distinct numbers for these pixels, such that ``number // 4**k`` names a square of side
+        ``2**k``; else ``None``. Preconditioners coarsen the grid by it.
+        """
         return None
 
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from cmbframe.arrays import Array
-from cmbframe.interfaces.operator import Operator
+from cmbframe.interfaces.operator import Diagonal, Operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,11 @@ class ModeMatrix(Operator):
         return ModeMatrix(np.einsum("mik,mk,mjk->ijm", vectors, function(values), vectors).copy())
 
     def sqrt(self) -> ModeMatrix:
-        """The symmetric square root of the positive part."""
+        """The symmetric square root of the positive part. Every call gives the same object."""
+        return self._root
+
+    @cached_property
+    def _root(self) -> ModeMatrix:
         return self.map(lambda v: np.sqrt(np.maximum(v, 0)))
 
     def pinv(self) -> ModeMatrix:
@@ -105,7 +110,26 @@ class SkyPrior:
     root: Operator
     power: ModeMatrix
 
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether ``root`` is the symmetric root of ``power``."""
+        return self.root is self.power.sqrt()
+
     @classmethod
     def isotropic(cls, power: ModeMatrix) -> Self:
         """The component with this power spectrum."""
         return cls(power.sqrt(), power)
+
+    @classmethod
+    def of_pixels(cls, synthesis: Operator, rms: Array, area: float | Array, modes: Modes) -> Self:
+        """The modes of independent pixels with these deviations, of shape ``(stokes, pixel)``."""
+        level = np.sum((rms * area) ** 2, axis=1) / np.sum(np.broadcast_to(area, rms.shape[1:]))
+        if len(level) > 1:
+            level[-2:] = level[-2:].mean()  # Q and U share their power equally between E and B
+        power = np.diag(level)[..., None] * np.ones(modes.ell.size)
+        return cls(synthesis.T @ Diagonal(rms * area), ModeMatrix(power))
+
+    def scaled(self, amplitude: float) -> Self:
+        """The component with its power multiplied."""
+        root = self.root @ Diagonal(np.full(self.root.shape[1], np.sqrt(amplitude)))
+        return type(self)(root, ModeMatrix(amplitude * self.power.blocks))

@@ -19,6 +19,7 @@ from cmbframe.interfaces import (
     Neighbours,
     Operator,
     Pointing,
+    z_order,
 )
 
 from .transforms import SpinRotation, Synthesis
@@ -120,7 +121,8 @@ class FlatSky(Geometry):
         hand = 1 if self.east == "left" else -1
         # At the Nyquist frequency, l and -l along that axis are one mode. Take the sign for which
         # a mode and its conjugate point the same way, and a mirrored map gives the same sky.
-        nyquist = sum(np.ix_(*(2 * np.arange(n) == n for n in self.grid_shape)), start=0) > 0
+        row, column = (2 * np.arange(n) == n for n in self.grid_shape)
+        nyquist = row[:, None] | column
         lx = np.where(nyquist, np.copysign(lx, hand * ly), lx)
         from_north = np.arctan2(-lx, ly)[self.in_band] - np.radians(self.north_deg)
         return SpinRotation(-hand * from_north, len(self.stokes))
@@ -153,6 +155,9 @@ class FlatSky(Geometry):
         y, x = np.divmod(pixels[:, None], nx)
         index = (y + _STEPS[:, 0]) % ny * nx + (x + _STEPS[:, 1]) % nx
         return Neighbours(index, np.broadcast_to(abs(_STEPS) @ self.pixel_radians, index.shape))
+
+    def quadtree(self, pixels: Indices) -> Indices:
+        return z_order(*np.divmod(pixels, self.grid_shape[1]))
 
     @classmethod
     def options_from_map(cls, shape: tuple[int, ...], header: Mapping[str, Any]) -> dict[str, Any]:

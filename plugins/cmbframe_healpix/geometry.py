@@ -21,6 +21,7 @@ from cmbframe.interfaces import (
     Operator,
     Pointing,
     threads_for,
+    z_order,
 )
 
 from .harmonics import multipoles
@@ -77,6 +78,10 @@ class Healpix(Geometry):
         index = _base(self.nside).neighbors(pixels, nthreads=threads_for(pixels.size))
         chord = self._directions(np.maximum(index, 0)) - self._directions(pixels)[:, None]
         return Neighbours(index, 2 * np.arcsin(np.sqrt(np.einsum("...i,...i", chord, chord)) / 2))
+
+    def quadtree(self, pixels: Indices) -> Indices:
+        x, y, face = _base(self.nside).pix2xyf(pixels).T
+        return z_order(y, x + (face << (self.nside - 1).bit_length()))
 
     def for_map(self, shape: tuple[int, ...]) -> Self:
         return self if shape == self.map_shape else self.replace(nside=_nside(shape))

@@ -1,0 +1,22 @@
+"""Preconditioners for conjugate gradients."""
+
+from cmbframe import hookimpl
+from cmbframe.interfaces import Preconditioner
+
+from .auto import Auto
+from .diagonal import DiagonalPreconditioner, NoPreconditioner
+from .extension import Extension, PseudoInverse
+
+__all__ = ["Auto", "DiagonalPreconditioner", "Extension", "NoPreconditioner", "PseudoInverse"]
+
+
+@hookimpl
+def cmbframe_preconditioners() -> dict[str, type[Preconditioner]]:
+    """Offer the built-in preconditioners."""
+    return {
+        "auto": Auto,
+        "none": NoPreconditioner,
+        "diagonal": DiagonalPreconditioner,
+        "extension": Extension,
+        "pseudo_inverse": PseudoInverse,
+    }

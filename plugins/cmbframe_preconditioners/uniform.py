@@ -1,0 +1,76 @@
+"""The same instrument with no mask and even noise, whose posterior is diagonal in the modes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cmbframe.interfaces import (
+    Array,
+    Diagonal,
+    ModeMatrix,
+    Observation,
+    Operator,
+    SkyPrior,
+    System,
+    block_diagonal,
+)
+
+
+def mean_depth(seen: Observation) -> Array:
+    """Inverse noise power in ``1 / (uK^2 sr)`` averaged over the whole grid, for each field."""
+    area = np.broadcast_to(seen.geometry.pixel_area, seen.depth.shape[1]).sum()
+    return _by_field(seen.depth.sum(axis=1) / area)
+
+
+def typical_depth(seen: Observation) -> Array:
+    """The geometric mean of the inverse noise power over observed pixels, for each field."""
+    rows = (row[row > 0] for row in seen.depth / seen.geometry.pixel_area)
+    return _by_field(np.array([np.exp(np.log(row).mean()) if row.size else 0 for row in rows]))
+
+
+def _by_field(by_stokes: Array) -> Array:
+    """E and B each see Q and U alike."""
+    if by_stokes.size > 1:
+        by_stokes[-2:] = by_stokes[-2:].mean()
+    return by_stokes
+
+
+def isotropic(system: System) -> System:
+    """The system with each component's prior averaged over the sky."""
+    if all(prior.is_isotropic for prior in system.priors):
+        return system
+    return replace(system, priors=tuple(SkyPrior.isotropic(p.power) for p in system.priors))
+
+
+def posterior_covariance(system: System, weights: Sequence[Array]) -> ModeMatrix:
+    """``(I + F^T U F)^-1`` for isotropic priors, with a row for each component and field.
+
+    Parameters
+    ----------
+    weights
+        For each channel, ``b_l^2 / N_l`` of shape ``modes.shape``. ``U`` is their sum with the
+        components' brightness on both sides.
+    """
+    roots = np.array([prior.power.sqrt().blocks for prior in system.priors])
+    if roots.shape[:2] == (1, 1):
+        seen = sum(a**2 * w for a, w in zip(system.mixing[:, 0], weights, strict=True))
+        return ModeMatrix(1 / (1 + roots[0] ** 2 * seen))
+    coupling = np.einsum("jp,jq,jfm->pqfm", system.mixing, system.mixing, weights, optimize=True)
+    size = roots.shape[0] * roots.shape[1]
+    precision = np.einsum("pfgm,pqfm,qfhm->mpgqh", roots, coupling, roots).reshape(-1, size, size)
+    inverse = np.linalg.inv(precision + np.eye(size)).T
+    return ModeMatrix(np.ascontiguousarray(inverse + inverse.swapaxes(0, 1)) / 2)
+
+
+def posterior_diagonal(system: System, weights: Sequence[Array]) -> Operator:
+    """:func:`posterior_covariance`; with an anisotropic prior, that of each component alone."""
+    if all(prior.is_isotropic for prior in system.priors):
+        return posterior_covariance(system, weights)
+    blocks: list[Operator] = []
+    for p, prior in enumerate(system.priors):
+        alone = replace(system, mixing=system.mixing[:, [p]], priors=(prior,))
+        covariance = posterior_covariance(alone, weights)
+        level = np.full(prior.root.shape[1], np.exp(np.log(covariance.diagonal).mean()))
+        blocks.append(covariance if prior.is_isotropic else Diagonal(level))
+    return block_diagonal(blocks)
