@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from cmbframe.errors import InputError, suggest
 from cmbframe.io.fitsfile import Cards, Hdu, cards_of, column_names, is_table, word
 
 _MAX_PLANES = 10_000
-_THREE_PLANES = ["PLANE_0", "PLANE_1", "PLANE_2"]
 _INDEX_NAMES = {"PIXEL", "PIX", "IPIX", "PIXELS", "HPX", "HEALPIX"}
 _INTENSITY = re.compile(r"(STOKES)?[IT](STOKES|MAP)?|TEMP(ERATURE)?|INTENSITY|SIGNAL")
 _POLARISATION = re.compile(
@@ -147,9 +146,6 @@ def _stokes(key: str) -> str | None:
 def _by_stokes(layers: Sequence[Layer], key: str) -> list[Layer]:
     """The first layer for a short name such as Q or QU; later ones are variants of it."""
     stokes = _stokes(key) if len(key) <= 2 else None
-    # pixell, and so ACT and SO, write I, Q and U as three planes without labels.
-    if stokes in ("I", "Q", "U") and [layer.name for layer in layers] == _THREE_PLANES:
-        return [replace(layers["IQU".index(stokes)], name=stokes)]
     return [layer for layer in layers if stokes and layer.stokes == stokes][:1]
 
 
@@ -194,9 +190,13 @@ def _planes(hdu: Hdu, cards: Cards) -> Iterator[Layer]:
     count = math.prod(leading)
     if count > _MAX_PLANES:
         raise InputError(f"has an image with {count} planes, over the limit of {_MAX_PLANES}")
+    # pixell, and so ACT and SO, write I, Q and U as three planes with no third coordinate.
+    like_pixell = (
+        leading == (3,) and word(cards, "CTYPE1").endswith("-CAR") and not word(cards, "CTYPE3")
+    )
     for n, plane in enumerate(np.ndindex(leading)):
         name = str(cards.get("EXTNAME", "IMAGE")) if count == 1 else f"PLANE_{n}"
-        stokes = _stokes_of_plane(cards, plane, len(shape))
+        stokes = "IQU"[n] if like_pixell else _stokes_of_plane(cards, plane, len(shape))
         yield Layer(stokes or name, str(cards.get("BUNIT", "")), cards, hdu, plane=plane)
 
 

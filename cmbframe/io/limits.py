@@ -48,6 +48,8 @@ def require_memory(size: float, subject: str) -> None:
 def _free_memory() -> int:
     if sys.platform == "linux":
         return _kernel_figure("/proc/meminfo", "MemAvailable")
+    if sys.platform == "win32":
+        raise OSError("not known")
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 

@@ -102,7 +102,7 @@ def read_map(
         factor, unit_note = _conversion(layer, unit, quantity, bandpass)
         values, header, layout = _read_healpix(layer) if layer.is_healpix else _read_image(layer)
         notes = [f"column {layer.name}", unit_note, layout]
-        if layer.stokes in ("U", "IU", "QU") and _is_iau(header):
+        if layer.stokes in ("U", "IU", "QU") and _is_iau(header, file):
             factor = -factor
             header["POLCCONV"] = "COSMO"
             notes.append("sign changed from IAU to COSMO")
@@ -124,20 +124,22 @@ def write_map(
     header
         Extra cards. It may be that of a map read earlier: cards about storage are left out.
     stokes
-        "I", "QU" or "IQU".
+        "I", "QU" or "IQU"; or "EB" or "TEB", which become columns or extensions of those names.
     """
     array = as_array(values, "the map to write")
     maps = array[np.newaxis] if stokes == "I" else array
-    if stokes not in ("I", "QU", "IQU") or maps.shape[:1] != (len(stokes),):
+    if stokes not in ("I", "QU", "IQU", "EB", "TEB") or maps.shape[:1] != (len(stokes),):
         raise InputError(f"cannot write an array of shape {array.shape} as the maps {stokes!r}")
-    hdu = _image(array, unit, stokes) if maps.ndim == 3 else _healpix_table(maps, unit, stokes)
-    for key, value in header.items():
-        if not _STORAGE_CARD.fullmatch(key.upper()):
-            hdu.header[key if len(key) <= 8 else f"HIERARCH {key}"] = value
-    if stokes != "I":
-        hdu.header["POLCCONV"] = "COSMO"
+    hdus = _images(maps, unit, stokes) if maps.ndim == 3 else [_healpix_table(maps, unit, stokes)]
+    for hdu in hdus:
+        for key, value in header.items():
+            if not _STORAGE_CARD.fullmatch(key.upper()):
+                hdu.header[key if len(key) <= 8 else f"HIERARCH {key}"] = value
+        if "U" in stokes:
+            hdu.header["POLCCONV"] = "COSMO"
+    primary = [] if isinstance(hdus[0], fits.PrimaryHDU) else [fits.PrimaryHDU()]
     with atomic_path(path) as temporary:
-        hdu.writeto(temporary)
+        fits.HDUList(primary + hdus).writeto(temporary)
 
 
 def _conversion(
@@ -255,10 +257,16 @@ def _listed_pixels(layer: Layer, size: int, npix: int) -> Indices:
     return pixels
 
 
-def _is_iau(cards: Cards) -> bool:
+def _is_iau(cards: Cards, path: Path) -> bool:
     convention = word(cards, "POLCCONV") or word(cards, "POLCONV")
     if convention not in ("", "UNKNOWN", "COSMO", "HEALPIX", "IAU"):
         raise InputError(f"has POLCCONV = {convention!r}; the sign of U needs COSMO or IAU")
+    if not convention and any(word(cards, f"CTYPE{axis}") == "STOKES" for axis in range(3, 10)):
+        warn(
+            f"{path}: has a STOKES axis and no POLCCONV card, so U is taken as IAU, the FITS "
+            "standard; add POLCCONV = 'COSMO' if it is not"
+        )
+        return True
     return convention == "IAU"
 
 
@@ -273,12 +281,14 @@ def _frame(cards: Cards, path: Path) -> str | None:
     return None
 
 
-def _image(values: Array, unit: str, stokes: str) -> Any:
-    image = fits.PrimaryHDU(values, fits.Header({"BUNIT": unit} if unit else {}))
-    if stokes != "I":
-        first = 1.0 + "IQU".index(stokes[0])
-        image.header.update(CTYPE3="STOKES", CRPIX3=1.0, CRVAL3=first, CDELT3=1.0)
-    return image
+def _images(maps: Array, unit: str, stokes: str) -> list[Any]:
+    cards = fits.Header({"BUNIT": unit} if unit else {})
+    if stokes == "I":
+        return [fits.PrimaryHDU(maps[0], cards)]
+    if "B" in stokes:  # a STOKES axis has no codes for E and B
+        return [fits.ImageHDU(sky, cards, name) for name, sky in zip(stokes, maps, strict=True)]
+    cards.update(CTYPE3="STOKES", CRPIX3=1.0, CRVAL3=1.0 + "IQU".index(stokes[0]), CDELT3=1.0)
+    return [fits.PrimaryHDU(maps, cards)]
 
 
 def _healpix_table(maps: Array, unit: str, stokes: str) -> Any:
@@ -287,12 +297,11 @@ def _healpix_table(maps: Array, unit: str, stokes: str) -> Any:
     if maps.ndim != 2 or not nside or npix != 12 * nside**2:
         raise InputError(f"a map has 12 nside^2 pixels or two axes, got the shape {maps.shape[1:]}")
     names = {"I": "TEMPERATURE", "Q": "Q_POLARISATION", "U": "U_POLARISATION"}
-    table = fits.BinTableHDU.from_columns(
-        [
-            fits.Column(names[letter], "D", unit, array=np.where(np.isnan(sky), UNSEEN, sky))
-            for letter, sky in zip(stokes, maps, strict=True)
-        ]
-    )
+    columns = [
+        fits.Column(names.get(letter, letter), "D", unit, array=sky)
+        for letter, sky in zip(stokes, np.where(np.isnan(maps), UNSEEN, maps), strict=True)
+    ]
+    table = fits.BinTableHDU.from_columns(columns)
     table.header.update(
         PIXTYPE="HEALPIX",
         ORDERING="RING",

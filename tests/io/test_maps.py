@@ -320,11 +320,25 @@ def test_short_stokes_names_find_plancks_columns(path):
     assert found == [0, 1, 2, 4, 5, 6]
 
 
-def test_three_planes_without_labels_are_iqu_on_request(path):
+def test_a_pixell_cube_is_iqu_in_the_cosmo_convention(path):
     cube = SKY.reshape(3, 8, 8)
-    assert_array_equal(
-        read_map(write_image(path, cube, POLCCONV="IAU"), column="U").values, -cube[2]
-    )
+    write_image(path, cube, CTYPE1="RA---CAR")
+    assert_array_equal([read_map(path, column=name).values for name in (None, "Q", "U")], cube)
+
+
+def test_a_stokes_axis_is_iau_unless_stated(path):
+    cube = SKY.reshape(3, 8, 8)
+    with pytest.warns(CmbframeWarning, match="taken as IAU"):
+        found = read_map(write_image(path, cube, CTYPE3="STOKES"), column="U")
+    assert_array_equal(found.values, -cube[2])
+
+
+@pytest.mark.parametrize("shape", [(48,), (4, 5)])
+def test_e_and_b_maps_are_written_under_their_names(path, rng, shape):
+    sky = rng.normal(size=(3, *shape))
+    write_map(path, sky, {"COORDSYS": "G"}, "uK", stokes="TEB")
+    assert_array_equal([read_map(path, column=name).values for name in "TEB"], sky)
+    assert read_map(path, column="B").frame == "galactic"
 
 
 def test_a_brightness_map_is_converted_at_its_frequency(path):
