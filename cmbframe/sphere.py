@@ -128,17 +128,19 @@ class _Convolution(Operator):
         self._lmax, self._kmax = modes.lmax, moments.shape[2] - 1
         blm = moments * np.sqrt((2 * np.arange(modes.lmax + 1) + 1) / (4 * np.pi))
         self._blm = np.concatenate([blm[:, :, k, k:] for k in range(self._kmax + 1)], axis=-1)
-        self._planes = [np.flatnonzero(row.any(axis=(0, 2))) for row in moments]
+        self._terms = [np.argwhere(row.any(axis=2)) for row in moments]  # (field, k)
         self._angles = pointing.theta, pointing.phi % (2 * np.pi), pointing.psi
         self.shape = (len(moments) * pointing.theta.size, modes.size)
 
     def apply(self, x: Array) -> Array:
         alm, plan = to_alm(x.reshape(len(self._blm), -1), self._lmax), self._plan()
         values = np.empty((len(self._blm), self._angles[0].size))
-        for blm, planes, row in zip(self._blm, self._planes, values, strict=True):
+        for blm, terms, row in zip(self._blm, self._terms, values, strict=True):
             cube = np.zeros((plan.Npsi(), plan.Ntheta(), plan.Nphi()))
-            for k in planes:
-                plan.getPlane(alm, blm, k, cube[max(2 * k - 1, 0) : 2 * k + 1])
+            for field, k in terms:
+                planes = np.empty_like(cube[_planes(k)])
+                plan.getPlane(alm[field], blm[field], k, planes)
+                cube[_planes(k)] += planes
             plan.prepPsi(cube)
             plan.interpol(cube, 0, 0, *self._angles, row)
         return values.ravel()
@@ -146,12 +148,12 @@ class _Convolution(Operator):
     def apply_adjoint(self, y: Array) -> Array:
         alm = np.zeros((len(self._blm), (self._lmax + 1) * (self._lmax + 2) // 2), complex)
         values, plan = y.reshape(len(self._blm), -1), self._plan()
-        for blm, planes, row in zip(self._blm, self._planes, values, strict=True):
+        for blm, terms, row in zip(self._blm, self._terms, values, strict=True):
             cube = np.zeros((plan.Npsi(), plan.Ntheta(), plan.Nphi()))
             plan.deinterpol(cube, 0, 0, *self._angles, row)
             plan.deprepPsi(cube)
-            for k in planes:
-                plan.updateSlm(alm, blm, k, cube[max(2 * k - 1, 0) : 2 * k + 1])
+            for field, k in terms:  # it overwrites the planes
+                plan.updateSlm(alm[field], blm[field], k, cube[_planes(k)].copy())
         return from_alm(alm, self._lmax).ravel()
 
     def _plan(self) -> Any:
@@ -163,3 +165,8 @@ class _Convolution(Operator):
             epsilon=_ACCURACY,
             nthreads=threads_for(max(self.shape)),
         )
+
+
+def _planes(k: int) -> slice:
+    """Where ducc0's cube holds the terms in ``cos k psi`` and ``sin k psi``."""
+    return slice(max(2 * k - 1, 0), 2 * k + 1)

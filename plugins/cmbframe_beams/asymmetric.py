@@ -70,7 +70,9 @@ class HarmonicBeam(Beam):
         return self._interpolate(ell, self._table[0]).real.copy()
 
     def moments(self, ell: Array, field: str) -> Moments:
-        return np.array([self._interpolate(ell, row) for row in self._table])
+        rows = np.array([self._interpolate(ell, row) for row in self._table])
+        sizes = abs(rows).max(axis=1, initial=0)  # each moment kept costs a transform
+        return rows[: 1 + np.flatnonzero(sizes > _NEGLIGIBLE * sizes[0]).max(initial=0)]
 
     def _interpolate(self, ell: Array, row: Moments) -> Moments:
         if (needed := np.max(ell, initial=0)) >= row.size - 1 + 1e-9:

@@ -45,7 +45,7 @@ class Circulant:
 
     def column(self) -> Array:
         """The first column."""
-        return np.asarray(ducc0.fft.r2r_fftpack(self._packed, (0,), False, False))
+        return self(np.eye(1, self.length)[0])
 
 
 class ToeplitzInverse:

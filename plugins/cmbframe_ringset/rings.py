@@ -137,7 +137,7 @@ def find_spin(pointing: Pointing) -> Spin | None:
     # Triples that span a step of the axis fit another circle.
     steady = abs(radii - opening) <= 3 * np.median(abs(radii - opening)) + 1e-9
     time, axis, now, after = time[steady], axis[steady], now[steady], after[steady]
-    if np.ptp(radii[steady]) > 0.2 * np.sin(opening) or np.ptp(time) == 0:
+    if np.ptp(time) == 0:
         return None
     half_chord = np.median(np.linalg.norm(after - now, axis=1)) / (2 * np.sin(opening))
     period = np.pi * lag / np.arcsin(min(half_chord, 1))

@@ -119,6 +119,7 @@ def test_the_flat_sky_off_the_grid_matches_its_pixels_and_their_wcs(rng, east, n
     pixels, psi = geometry.locate(pointing)
     np.testing.assert_array_equal(pixels, y * geometry.grid_shape[1] + x)
     beam, sky = GaussianBeam(fwhm_arcmin=40), rng.standard_normal(geometry.modes.size)
+    sky *= np.tile(geometry.modes.ell > 0, 3)  # E and B mean nothing without a wave vector
     smooth = Diagonal(np.tile(beam.transfer(geometry.modes.ell, "T"), 3))
     i, q, u = (geometry.synthesis() @ smooth @ sky).reshape(3, -1)[:, pixels]
     turned, operator = (q + 1j * u) * np.exp(-2j * psi), geometry.sampling(pointing, beam)
