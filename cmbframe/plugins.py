@@ -13,8 +13,18 @@ import pluggy
 from pydantic import ValidationError, ValidationInfo
 
 from cmbframe.errors import InputError, suggest, warn
-from cmbframe.interfaces import Beam, Foreground, Geometry, Noise, Options, Preconditioner, Scan
+from cmbframe.interfaces import (
+    Beam,
+    EmissionLaw,
+    Foreground,
+    Geometry,
+    Noise,
+    Options,
+    Preconditioner,
+    Scan,
+)
 from cmbframe.interfaces.options import Marker, problems
+from cmbframe.interfaces.sampler import Sampler
 
 hookimpl = pluggy.HookimplMarker("cmbframe")
 _hookspec = pluggy.HookspecMarker("cmbframe")
@@ -44,8 +54,16 @@ class _Hooks:
         """Offer subclasses of ``Foreground``, for ``[[foreground]]``."""
 
     @_hookspec
+    def cmbframe_seds(self) -> Any:
+        """Offer subclasses of ``EmissionLaw``, for a foreground's ``sed``."""
+
+    @_hookspec
     def cmbframe_preconditioners(self) -> Any:
         """Offer subclasses of ``Preconditioner``, for ``[solver]``."""
+
+    @_hookspec
+    def cmbframe_samplers(self) -> Any:
+        """Offer subclasses of ``Sampler``, for the method ``mcmc``."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +80,9 @@ KINDS = {
     "beam": Kind(Beam, "cmbframe_beams"),
     "noise": Kind(Noise, "cmbframe_noises"),
     "foreground": Kind(Foreground, "cmbframe_foregrounds"),
+    "sed": Kind(EmissionLaw, "cmbframe_seds"),
     "preconditioner": Kind(Preconditioner, "cmbframe_preconditioners"),
+    "sampler": Kind(Sampler, "cmbframe_samplers"),
 }
 
 _Offers = list[tuple[str, str, type[Options]]]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cmbframe.arrays import Array
+from cmbframe.arrays import Array, Indices
 from cmbframe.inference.fisher import invert
+from cmbframe.inference.newton import newton_target, within_prior
 from cmbframe.model.sensitivity import trace_products
 from cmbframe.model.spectrum import Parameters
 
@@ -11,7 +12,8 @@ from cmbframe.model.spectrum import Parameters
 class CompleteData:
     """``d ln p(s | theta) / d theta = statistic(s) - expected``, at one ``theta``.
 
-    Modes with no power are left out: they are zero in every sky.
+    Modes with no power are left out: they are zero in every sky. In ``information``, each of the
+    family's modes stands for ``counts`` modes.
 
     Attributes
     ----------
@@ -21,7 +23,7 @@ class CompleteData:
         ``tr(C^-1 C_i C^-1 C_j) / 2``, the curvature at the maximum.
     """
 
-    def __init__(self, family: Parameters, theta: Array) -> None:
+    def __init__(self, family: Parameters, theta: Array, counts: Indices | int = 1) -> None:
         self.family, self.theta = family, theta
         self._inverse, self._derivatives = family.power(theta).pinv(), family.derivatives(theta)
         terms = [
@@ -30,7 +32,8 @@ class CompleteData:
         ]
         half = np.full(self._inverse.blocks.shape[-1], 0.5)
         self.expected = np.array([np.einsum("slff->", term) / 2 for term in terms])
-        self.information = trace_products(self._derivatives, terms, half)
+        self.information = trace_products(self._derivatives, terms, half * counts)
+        self._curvature = self.information + family.prior.curvature(theta)
 
     def statistic(self, sky: Array, other: Array | None = None) -> Array:
         """``s^T C^-1 C_i C^-1 s / 2`` from the CMB's modes; with ``other``, the bilinear form."""
@@ -39,16 +42,24 @@ class CompleteData:
         return np.array([d.form(left, right) / 2 for d in self._derivatives])
 
     def inverse_information(self) -> Array:
-        """The inverse of ``information``, and zero for parameters whose modes have no power."""
+        """The inverse of ``information`` with the prior's, and zero where modes have no power."""
         alive = np.ix_(*[np.diag(self.information) > 0] * 2)
         inverse = np.zeros_like(self.information)
-        inverse[alive] = invert(self.information[alive])
+        inverse[alive] = invert(self._curvature[alive])
         return inverse
 
     def maximise(self, statistic: Array) -> Array:
-        """EM's M step. For band powers it is ``C_b <- E[C_b(s)]``, in units of the band's shape."""
-        step = self.inverse_information() @ (statistic - self.expected)
-        return np.asarray(np.clip(self.theta + step, self.family.lower, self.family.upper))
+        """EM's M step. For band powers it is ``C_b <- E[C_b(s)]``, in units of the band's shape.
+
+        For other parameters, or with a prior, it is one Newton step, with the same fixed point.
+        """
+        family, theta = self.family, self.theta
+        score = statistic - self.expected + family.prior.gradient(theta)
+        target = theta + self.inverse_information() @ score
+        clipped = np.clip(target, family.lower, family.upper)
+        if family.bands is None and (clipped != target).any() and np.diag(self._curvature).all():
+            clipped = newton_target(family, theta, score, self._curvature)
+        return within_prior(family, theta, clipped)
 
     def _dual(self, sky: Array) -> Array:
         dual = self._inverse.apply(sky[: self._inverse.shape[1]])

@@ -1,31 +1,39 @@
 """Run a method on a model, and label what it finds."""
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import ThreadpoolController
 
 from cmbframe.errors import InputError, suggest
+from cmbframe.inference.checkpoint import Checkpoint, checkpointing
 from cmbframe.inference.em import EM
+from cmbframe.inference.fingerprint import fingerprint
+from cmbframe.inference.gls import GLS
+from cmbframe.inference.mcmc.method import MCMC
 from cmbframe.inference.method import Method
 from cmbframe.inference.ml import ML
-from cmbframe.inference.run import Run
+from cmbframe.inference.run import Run, checked_seed, cores
 from cmbframe.inference.wiener import Wiener
+from cmbframe.inference.windows import band_windows
 from cmbframe.labels import FORMAT_VERSION, labelled
 from cmbframe.model.model import Model
 from cmbframe.plugins import name_and_options
 from cmbframe.progress import progress_bars
 from cmbframe.settings import describe
+from cmbframe.solve.cluster import executing
 from cmbframe.solve.solver import Solver
-from cmbframe.threads import limit_threads
 
-METHODS: dict[str, type[Method]] = {method.kind: method for method in (Wiener, EM, ML)}
+if TYPE_CHECKING:
+    from distributed import Client
+
+METHODS: dict[str, type[Method]] = {method.kind: method for method in (Wiener, GLS, EM, ML, MCMC)}
 
 _PACKAGES = ("cmbframe", "numpy", "scipy", "ducc0", "healpy", "astropy", "xarray")
 
@@ -48,6 +56,9 @@ def infer(
     solver: Solver | None = None,
     threads: int | None = None,
     progress: bool = False,
+    checkpoint: str | Path | None = None,
+    resume: bool = False,
+    client: "Client | str | None" = None,
 ) -> xr.DataTree:
     """Analyse a model's data.
 
@@ -61,34 +72,45 @@ def infer(
         How many cores to use. Default: all.
     progress
         Whether to show progress on standard error.
+    checkpoint
+        A file in which to keep the run's progress. It is still there afterwards.
+    resume
+        Whether to go on from the checkpoint, if it exists. The result is that of a run that was
+        never stopped, bit for bit.
+    client
+        A Dask client, or a scheduler's address, on whose workers independent solves and chains
+        run. ``threads`` is then for each task.
 
     Returns
     -------
     A tree with the groups of a result file. :func:`~cmbframe.save_result` writes it.
     """
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, got {seed!r}")
+    seed = checked_seed(seed)
     if threads is not None and threads < 1:
         raise InputError(f"threads must be 1 or more, got {threads}")
+    if resume and checkpoint is None:
+        raise InputError("resume needs the `checkpoint` to go on from")
     method, solver = as_method(method), solver or Solver()
-    with _cores(threads), progress_bars(progress) as report:
+    with cores(threads), progress_bars(progress) as report:
         model.require_data()
-        run = Run(model, solver, int(seed), report)
-        groups = method.run(run)
+        with (
+            executing(model, client, threads) as executor,
+            _keeping(checkpoint, resume, model, solver, method, seed) as kept,
+        ):
+            run = Run(model, solver, seed, report, executor, kept)
+            groups = method.run(run)
+            groups |= band_windows(model, groups)
     root = xr.Dataset(attrs=_provenance(run, method))
     return xr.DataTree.from_dict({"/": root, **groups, "solver": _solver_group(run)})
 
 
-@contextmanager
-def _cores(threads: int | None) -> Iterator[None]:
-    """Give the cores to the transforms: idle BLAS threads spin, and would steal them."""
-    with limit_threads(threads), _blas().limit(limits=1):
-        yield
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+def _keeping(
+    path: str | Path | None, resume: bool, model: Model, solver: Solver, method: Method, seed: int
+) -> AbstractContextManager[Checkpoint | None]:
+    if path is None:
+        return nullcontext()
+    settings = {"seed": seed, **_settings(model, solver, method)}
+    return checkpointing(path, fingerprint(model, settings, method.extensible), resume)
 
 
 @cache
@@ -96,21 +118,24 @@ def _versions() -> str:
     return json.dumps({name: version(name) for name in _PACKAGES})
 
 
-def _provenance(run: Run, method: Method) -> dict[str, str | int]:
-    settings = {
-        "geometry": describe(run.model.geometry),
-        "spectrum": describe(run.model.spectrum),
-        "channel": [describe(channel) for channel in run.model.channels],
-        "foreground": [describe(foreground) for foreground in run.model.foregrounds],
-        "solver": describe(run.solver),
+def _settings(model: Model, solver: Solver, method: Method) -> dict[str, object]:
+    return {
+        "geometry": describe(model.geometry),
+        "spectrum": describe(model.spectrum),
+        "channel": [describe(channel) for channel in model.channels],
+        "foreground": [describe(foreground) for foreground in model.foregrounds],
+        "solver": describe(solver),
         "method": describe(method),
     }
+
+
+def _provenance(run: Run, method: Method) -> dict[str, str | int]:
     return {
         "format_version": FORMAT_VERSION,
         "method": method.kind,
         "seed": run.seed,
         "versions": _versions(),
-        "settings": json.dumps(settings),
+        "settings": json.dumps(_settings(run.model, run.solver, method)),
     }
 
 

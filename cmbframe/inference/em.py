@@ -7,13 +7,15 @@ from pydantic import Field, PositiveInt
 
 from cmbframe.arrays import Array
 from cmbframe.errors import warn
+from cmbframe.inference.alternation import SkyChain
+from cmbframe.inference.chain_score import ChainMeter
 from cmbframe.inference.complete import CompleteData
 from cmbframe.inference.estimator import Estimate, Estimator, fluctuation
 from cmbframe.inference.fisher import FisherMeter, invert
 from cmbframe.inference.guesses import data_minus_noise, flat_spectrum
-from cmbframe.inference.newton import newton_target
+from cmbframe.inference.newton import newton_target, within_prior
 from cmbframe.inference.run import Job, Run
-from cmbframe.inference.score import Forecast, ScoreMeter
+from cmbframe.inference.score import Forecast, Score, ScoreMeter
 from cmbframe.solve.solver import Solution
 
 Key = tuple[str | int, ...]
@@ -41,49 +43,62 @@ class EM(Estimator):
     iterations: PositiveInt = 20
     """How many steps to take."""
     draws: int = Field(default=5, ge=2)
-    """Fluctuation maps in each step."""
+    """Fluctuation maps in each step; with a chain, that many strides of it."""
     start: Literal["data", "flat", "spectrum"] = "data"
     """The first guess: the power of the data less that of simulated noise; the flat noise
-    spectrum times a random number below 1; or the start spectrum."""
+    spectrum times a random number below 1; or the start spectrum, which a parametric one
+    always takes."""
 
-    def estimate(self, run: Run) -> Estimate:
-        start, steps = self._iterate(run, run.model.data, ())
+    def estimate(self, run: Run, chain: SkyChain | None = None) -> Estimate:
+        start, steps = self._iterate(run, run.model.data, (), chain)
         history = np.array([start, *(step.theta for step in steps)])
-        fisher = FisherMeter(run, precision=0.03)
-        fisher.measure(Forecast(run.model, history[-1]))
+        fisher, forecast = FisherMeter(run, precision=0.03), Forecast(run.model, history[-1])
+        fisher.measure(forecast)
+        meter = ChainMeter(chain) if chain and run.model.fields else ScoreMeter(run, run.model.data)
+        score = meter.measure(forecast, max(7, meter.least_probes), run.solver.tolerance, None)
+        self._warn_if_short(run, history[-1], score, meter.information(fisher.follow(forecast)))
         variance = np.zeros((start.size, start.size))
         for theta, step in zip(history, steps, strict=False):  # each step damps the earlier noise
-            damping = np.eye(start.size) - step.gain @ fisher.follow(Forecast(run.model, theta))
+            curvature = meter.information(fisher.follow(Forecast(run.model, theta)))
+            damping = np.eye(start.size) - step.gain @ curvature
             variance = damping @ variance @ damping.T + step.noise
-        found = Estimate(history, np.sqrt(np.diag(variance)), fisher)
-        self._warn_if_short(run, found)
-        return found
+        return Estimate(history, np.sqrt(np.diag(variance)), fisher, meter)
 
     def repeat(self, run: Run, estimate: Estimate, data: Array, index: int) -> Array:
-        return self._iterate(run, data, ("simulation", index))[1][-1].theta
+        return self._iterate(run, data, ("simulation", index), None)[1][-1].theta
 
-    def _iterate(self, run: Run, data: Array, key: Key) -> tuple[Array, list[Step]]:
+    def _iterate(
+        self, run: Run, data: Array, key: Key, chain: SkyChain | None
+    ) -> tuple[Array, list[Step]]:
+        if chain is not None:
+            chain.warm_up(run.model.parameters.start)
+            data = chain.cleaned(run.model.parameters.start)
         start = theta = self._first_guess(run, data, run.rng(*key, "start"))
         steps = []
         for iteration in range(self.iterations):
-            steps.append(em_step(run, data, theta, self.draws, (*key, "em", iteration)))
-            theta = steps[-1].theta
+            step = em_step(run, data, theta, self.draws, (*key, "em", iteration), chain)
+            if run.model.others.free:
+                meter = ScoreMeter(run, data, (*key, "foregrounds", iteration))
+                step = _with_foregrounds(step, ChainMeter(chain) if chain else meter, self.draws)
+            steps.append(step)
+            theta = step.theta
             if not key:
                 run.progress("em", iteration + 1, self.iterations)
         return start, steps
 
     def _first_guess(self, run: Run, data: Array, rng: np.random.Generator) -> Array:
+        family = run.model.parameters
+        if self.start == "spectrum" or family.bands is None:
+            return family.start
         if self.start == "data":
-            return data_minus_noise(run.model, data, rng)
-        return flat_spectrum(run.model, rng) if self.start == "flat" else run.model.parameters.start
+            return within_prior(family, family.start, data_minus_noise(run.model, data, rng))
+        return flat_spectrum(run.model, rng)
 
-    def _warn_if_short(self, run: Run, found: Estimate) -> None:
+    def _warn_if_short(self, run: Run, theta: Array, score: Score, fisher: Array) -> None:
         """Small steps do not show that EM has arrived, but one Newton step does."""
-        forecast, family = Forecast(run.model, found.theta), run.model.parameters
-        fisher = found.fisher.follow(forecast)
-        covariance = invert(fisher)
-        score = ScoreMeter(run, run.model.data).measure(forecast, 7, run.solver.tolerance, None)
-        left = abs(newton_target(family, found.theta, score.value, fisher) - found.theta)
+        family, covariance = run.model.parameters, invert(fisher)
+        gradient = score.value + family.prior.gradient(theta)
+        left = abs(newton_target(family, theta, gradient, fisher) - theta)
         short = left > np.sqrt(np.diag(covariance)) + 3 * score.mc_error(covariance)
         if short.any():
             warn(
@@ -92,16 +107,44 @@ class EM(Estimator):
             )
 
 
-def em_step(run: Run, data: Array, theta: Array, draws: int, key: Key) -> Step:
-    """Average the sky's power over its posterior, and make that the spectrum."""
-    complete = CompleteData(run.model.parameters, theta)
+def em_step(
+    run: Run, data: Array, theta: Array, draws: int, key: Key, chain: SkyChain | None = None
+) -> Step:
+    """Average the CMB's power over its posterior, and make that the spectrum."""
+    own, others = run.model.split(theta)
+    complete = CompleteData(run.model.cmb_parameters, own)
 
     def statistic(found: Solution) -> Array:
         return complete.statistic(found.sky)
 
-    mean = Job(lambda sky, start: sky.solve(data, start=start), statistic, "data")
-    jobs = [mean, *(fluctuation(run, (*key, index), statistic) for index in range(draws))]
-    of_mean, *of_draws = run.solve(theta, jobs)
-    gain = complete.inverse_information()
-    noise = np.atleast_2d(np.cov(np.array(of_draws) @ gain, rowvar=False)) / draws
-    return Step(complete.maximise(of_mean + np.mean(of_draws, axis=0)), gain, noise)
+    if chain is None:
+        mean = Job(lambda sky, start: sky.solve(data, start=start), statistic, "data")
+        jobs = [mean, *(fluctuation(run, (*key, index), statistic) for index in range(draws))]
+        of_mean, *of_draws = run.solve(theta, jobs)
+        samples = of_mean + np.array(of_draws)
+    else:
+        stride = chain.settings.stride
+        rows = chain.sweep(theta, draws * stride, lambda sky, _: complete.statistic(sky))
+        samples = rows.reshape(draws, stride, -1).mean(axis=1)
+    gain, after = complete.inverse_information(), (0, others.size)
+    noise = np.atleast_2d(np.cov(samples @ gain, rowvar=False)) / draws
+    theta = np.concatenate([complete.maximise(samples.mean(axis=0)), others])
+    return Step(theta, np.pad(gain, after), np.pad(noise, after))
+
+
+def _with_foregrounds(step: Step, meter: ScoreMeter, probes: int) -> Step:
+    """Follow with a scoring step in the foregrounds' parameters (ECME; Liu and Rubin 1994).
+
+    Given the sky a spectral index is all but fixed, so EM proper would not move it.
+    """
+    run, family = meter.run, meter.run.model.parameters
+    forecast, others = Forecast(run.model, step.theta), slice(run.model.cmb_parameters.start.size, None)
+    score = meter.measure(forecast, probes, run.solver.tolerance, None)
+    gain = np.zeros_like(step.gain)
+    curvature = forecast.fisher + family.prior.curvature(step.theta)
+    gain[others, others] = invert(curvature[others, others])
+    target = step.theta + gain @ (score.value + family.prior.gradient(step.theta))
+    floor = np.where(np.isfinite(family.lower), 0.9 * family.lower + 0.1 * step.theta, -np.inf)
+    target[others] = np.clip(target, floor, family.upper)[others]
+    noise = step.noise + np.diag(score.mc_error(gain) ** 2)
+    return Step(within_prior(family, step.theta, target), step.gain + gain, noise)

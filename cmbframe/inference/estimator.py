@@ -9,12 +9,13 @@ import numpy as np
 from pydantic import Field
 
 from cmbframe.arrays import Array
-from cmbframe.errors import ConvergenceError, warn
+from cmbframe.errors import ConvergenceError, InputError, warn
+from cmbframe.inference.alternation import SkyChain
 from cmbframe.inference.complete import CompleteData
 from cmbframe.inference.fisher import FisherMeter, invert
-from cmbframe.inference.method import Groups, Method, describe_sky
+from cmbframe.inference.method import Groups, SkyMethod, describe_chain, describe_sky
 from cmbframe.inference.run import Job, Run
-from cmbframe.inference.score import Forecast
+from cmbframe.inference.score import Forecast, ScoreMeter
 from cmbframe.labels import labelled
 from cmbframe.model.model import draw_data
 from cmbframe.solve.solver import Solution
@@ -28,13 +29,15 @@ class Estimate:
     """Shape ``(iteration, parameter)``, from the start to the estimate."""
     mc_error: Array
     fisher: FisherMeter
+    meter: ScoreMeter
+    """It has measured the score near the end."""
 
     @property
     def theta(self) -> Array:
         return np.asarray(self.history[-1])
 
 
-class Estimator(Method):
+class Estimator(SkyMethod):
     """A method that looks for the maximum of the likelihood."""
 
     errors: Literal["fisher", "curvature", "simulations"] = "fisher"
@@ -44,8 +47,8 @@ class Estimator(Method):
     """How many draws or simulations the error bars use."""
 
     @abstractmethod
-    def estimate(self, run: Run) -> Estimate:
-        """Analyse the model's data."""
+    def estimate(self, run: Run, chain: SkyChain | None = None) -> Estimate:
+        """Analyse the model's data, taking expectations along the chain if there is one."""
 
     @abstractmethod
     def repeat(self, run: Run, estimate: Estimate, data: Array, index: int) -> Array:
@@ -57,8 +60,15 @@ class Estimator(Method):
         return 0
 
     def run(self, run: Run) -> Groups:
-        found, family = self.estimate(run), run.model.parameters
-        sky = describe_sky(run, found.theta, self.kept_draws)
+        if run.model.fields and self.errors != "fisher":
+            raise InputError('with a non-Gaussian foreground, use errors = "fisher", or mcmc')
+        chain, family = self.alternation.start(run), run.model.parameters
+        found = self.estimate(run, chain)
+        if chain is None:
+            sky = describe_sky(run, found.theta, self.kept_draws)
+        else:
+            chain.warm_up(found.theta)
+            sky = describe_chain(chain, found.theta, self.kept_draws)
         estimate = family.label_estimate(found.theta, self._covariance(run, found), found.mc_error)
         history = family.label(found.history, ("iteration",))
         history.coords["iteration"] = labelled("iteration", np.arange(len(found.history)), "step")
@@ -70,7 +80,7 @@ class Estimator(Method):
         fisher = found.fisher.follow(Forecast(run.model, found.theta))
         if self.errors == "curvature":
             return invert(curvature(run, found.theta, self.error_samples, fisher))
-        return invert(fisher)
+        return invert(found.meter.information(fisher, final=True))
 
     def _scatter(self, run: Run, found: Estimate) -> Array:
         system, estimates = run.model.system(found.theta), []
@@ -93,7 +103,8 @@ def curvature(run: Run, theta: Array, draws: int, fisher: Array) -> Array:
     The two terms nearly cancel where noise dominates, and both diverge at zero power. Parameters
     that the draws cannot resolve keep their entries of ``fisher``, with a warning.
     """
-    complete, data = CompleteData(run.model.parameters, theta), run.model.data
+    own, others = run.model.split(theta)
+    complete, data = CompleteData(run.model.cmb_parameters, own), run.model.data
     job = Job(lambda sky, start: sky.solve(data, start=start), lambda found: found.sky, "data")
     (mean,) = run.solve(theta, [job])
 
@@ -106,7 +117,8 @@ def curvature(run: Run, theta: Array, draws: int, fisher: Array) -> Array:
     linear, quadratic = samples[:, 0], samples[:, 1] - samples[:, 1].mean(axis=0)
     spread = linear.T @ linear / draws + quadratic.T @ quadratic / (draws - 1)
     noise = np.sqrt((linear**2 + quadratic**2).var(axis=0) / draws)
-    measured = complete.information - spread
+    measured = complete.information - spread + complete.family.prior.curvature(own)
+    measured, noise = np.pad(measured, (0, others.size)), np.pad(noise, (0, others.size))
     resolved = (noise < 0.3 * np.diag(fisher)) & (np.diag(measured) > 0)
     if not resolved.all():
         names = ", ".join(np.array(run.model.parameters.names)[~resolved])

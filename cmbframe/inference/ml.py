@@ -7,6 +7,8 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from cmbframe.arrays import Array
 from cmbframe.errors import ConvergenceError
+from cmbframe.inference.alternation import SkyChain
+from cmbframe.inference.chain_score import ChainMeter
 from cmbframe.inference.estimator import Estimate, Estimator
 from cmbframe.inference.fisher import FisherMeter, invert
 from cmbframe.inference.newton import Climber
@@ -18,7 +20,10 @@ _APPROACH_PROBES = 3
 
 
 class ML(Estimator):
-    """The maximum-likelihood spectrum by Fisher scoring, with traces from random probes."""
+    """The maximum-likelihood spectrum by Fisher scoring, with traces from random probes.
+
+    With a prior, it is the posterior's maximum.
+    """
 
     kind: ClassVar[str] = "ml"
 
@@ -34,15 +39,21 @@ class ML(Estimator):
     def kept_draws(self) -> int:
         return self.draws
 
-    def estimate(self, run: Run) -> Estimate:
+    def estimate(self, run: Run, chain: SkyChain | None = None) -> Estimate:
         meter = ScoreMeter(run, run.model.data)
         climber = Climber(run.model.parameters, run.model.parameters.start)
         fisher = FisherMeter(run, precision=min(0.03, self.mc_error / 2))
-        self._approach(run, meter, climber)
+        if chain is not None and run.model.fields:
+            chain.warm_up(climber.theta)
+            self._approach(run, ScoreMeter(run, chain.cleaned(climber.theta)), climber)
+            chain.warm_up(climber.theta)
+            meter = ChainMeter(chain)
+        else:
+            self._approach(run, meter, climber)
         fisher.measure(Forecast(run.model, climber.theta))
         score = self._converge(run, meter, climber, fisher, self.mc_error)
-        covariance = invert(fisher.measure(Forecast(run.model, climber.theta)))
-        return Estimate(np.array(climber.history), score.mc_error(covariance), fisher)
+        covariance = invert(meter.information(fisher.measure(Forecast(run.model, climber.theta))))
+        return Estimate(np.array(climber.history), score.mc_error(covariance), fisher, meter)
 
     def repeat(self, run: Run, estimate: Estimate, data: Array, index: int) -> Array:
         meter = ScoreMeter(run, data, ("simulation", index))
@@ -57,7 +68,8 @@ class ML(Estimator):
             forecast = Forecast(run.model, climber.theta)
             tolerance = max(0.3, 0.02 * np.sqrt(forecast.measured_modes))
             score = meter.measure(forecast, _APPROACH_PROBES, tolerance, _stage(meter, climber))
-            if climber.step(score.value, forecast.fisher) < 3:
+            curvature = forecast.fisher + climber.family.prior.curvature(climber.theta)
+            if climber.step(score.value, curvature) < 3:
                 break
         climber.forget()
 
@@ -67,18 +79,18 @@ class ML(Estimator):
         """Step until the steps, and the error from the probes, are small beside the error bars."""
         tolerance = min(run.solver.tolerance, mc_error / 2)
         probes = int(np.ceil(1 / mc_error)) | 1  # odd: with the data they fill two cores
-        probes, distance = max(probes, 3), np.inf
+        probes, distance = max(probes, meter.least_probes), np.inf
         while len(climber.history) <= self.max_iterations:
             forecast, stage = Forecast(run.model, climber.theta), _stage(meter, climber)
-            curvature = fisher.follow(forecast)
-            covariance = invert(curvature)
             score = meter.measure(forecast, probes, tolerance, stage)
+            curvature = meter.information(fisher.follow(forecast))
+            covariance = invert(curvature)
             goal = mc_error * np.sqrt(np.diag(covariance))
             while (excess := np.max(score.mc_error(covariance) / goal)) > 1:
                 probes += 2 * int(np.ceil(probes * (min(excess**2, 1.5) - 1) / 2))
                 score = meter.extend(score, forecast, probes, tolerance, stage)
                 climber.forget()
-            if (distance := climber.step(score.value, curvature)) < mc_error / 2:
+            if (distance := climber.step(score.value, curvature)) < mc_error * meter.step_noise:
                 return score
         raise ConvergenceError(
             f"ml is still {distance:.2g} standard deviations from the maximum after "

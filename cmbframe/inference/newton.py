@@ -4,8 +4,10 @@ import numpy as np
 from scipy import linalg, optimize
 
 from cmbframe.arrays import Array
-from cmbframe.inference.fisher import invert
+from cmbframe.inference.fisher import invert, require_definite
 from cmbframe.model.spectrum import Parameters
+
+_MAX_CUTS = 60
 
 
 class Climber:
@@ -33,15 +35,20 @@ class Climber:
         self._score = None
 
     def step(self, score: Array, fisher: Array) -> float:
-        """Move, and return the distance that was left to the maximum, in standard deviations."""
+        """Move, and return the distance that was left to the maximum, in standard deviations.
+
+        ``score`` is the likelihood's alone, and ``fisher`` includes the prior's curvature.
+        """
         theta, lower = self.theta, self.family.lower
+        score = score + self.family.prior.gradient(theta)
+        require_definite(fisher, self.family.names)
         sigma = np.sqrt(np.diag(invert(fisher)))
         target = newton_target(self.family, theta, score * self._length(score, fisher), fisher)
         distance = float(np.max(abs(target - theta) / sigma))
         # Power that was clearly detected drops tenfold at most: at zero the weights are all wrong.
         far = np.isfinite(lower) & (theta - lower > sigma)
         target[far] = np.maximum(target[far], lower[far] + 0.1 * (theta - lower)[far])
-        self.history.append(target)
+        self.history.append(within_prior(self.family, theta, target))
         self._score = score
         return distance
 
@@ -55,8 +62,23 @@ class Climber:
         return float(np.clip(expected / found, 0.3, 2))
 
 
+def within_prior(family: Parameters, theta: Array, target: Array) -> Array:
+    """Halve a step until it ends on a valid spectrum that the prior allows."""
+
+    def allowed(point: Array) -> bool:
+        return family.feasible(point) and family.prior.log_density(point) > -np.inf
+
+    target = family.pull_in(target)
+    while not allowed(target) and not np.allclose(target, theta, 1e-9, 0):
+        target = (theta + target) / 2
+    return target if allowed(target) else theta
+
+
 def newton_target(family: Parameters, theta: Array, score: Array, fisher: Array) -> Array:
-    """The maximum of ``score . step - step^T F step / 2`` within the bounds."""
+    """The maximum of ``score . step - step^T F step / 2`` among valid spectra within the bounds.
+
+    Valid spectra are a convex set, so while the answer is outside, planes are added to cut it off.
+    """
     scale = np.sqrt(np.diag(fisher))
     upper = linalg.cholesky(fisher / np.outer(scale, scale))
     goal = linalg.solve_triangular(upper, score / scale, trans="T")
@@ -64,4 +86,27 @@ def newton_target(family: Parameters, theta: Array, score: Array, fisher: Array)
     best = optimize.lsq_linear(upper, goal, bounds, "bvls")
     on_bound = np.where(best.active_mask < 0, family.lower, family.upper)
     target = np.where(best.active_mask, on_bound, theta + best.x / scale)
-    return np.clip(target, family.lower, family.upper)
+    target = np.clip(target, family.lower, family.upper)
+
+    # In z = step * scale, each plane is normal . z >= level.
+    identity, levels = np.eye(theta.size), np.concatenate([bounds[0], -bounds[1]])
+    normals, levels = np.vstack([identity, -identity])[levels > -np.inf], levels[levels > -np.inf]
+    for _ in range(_MAX_CUTS):
+        if not (cuts := family.cuts(target)):
+            break
+        normals = np.vstack([normals, *(normal / scale for normal, _ in cuts)])
+        levels = np.append(levels, [-offset - normal @ theta for normal, offset in cuts])
+        step = _least_squares_above(upper, goal, normals, levels)
+        target = np.clip(theta + step / scale, family.lower, family.upper)
+    return family.pull_in(target)
+
+
+def _least_squares_above(upper: Array, goal: Array, normals: Array, levels: Array) -> Array:
+    """Minimise ``|upper z - goal|`` with ``normals z >= levels`` (Lawson and Hanson, ch. 23)."""
+    turned = linalg.solve_triangular(upper, normals.T, trans="T")
+    planes = np.vstack([turned, levels - goal @ turned]) / np.linalg.norm(turned, axis=0)
+    size = max(planes[-1].max(), 1e-300)  # of the largest violation, to keep the dual well scaled
+    planes[-1] /= size
+    last = np.eye(len(planes))[-1]
+    residual = planes @ optimize.nnls(planes, last, maxiter=50 * planes.size)[0] - last
+    return np.asarray(linalg.solve_triangular(upper, goal - size * residual[:-1] / residual[-1]))

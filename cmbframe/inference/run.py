@@ -1,21 +1,25 @@
 """What every method is given: the model, a seed, and a way to get solves done."""
 
+import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from zlib import crc32
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from cmbframe.arrays import Array
+from cmbframe.errors import InputError
+from cmbframe.inference.checkpoint import Checkpoint
+from cmbframe.inference.journal import Journal
 from cmbframe.interfaces import System
 from cmbframe.model.model import Model
 from cmbframe.progress import Progress
 from cmbframe.solve.executor import Executor, LocalExecutor
 from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo, Solver
-
-WARM_START_BYTES = 2**29
-"""The most that a run spends on remembering solutions."""
+from cmbframe.threads import limit_threads
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,8 @@ class Run:
     """One analysis in progress.
 
     A method's result depends only on the model and the seed, because its random numbers come from
-    :meth:`rng` and its solves go through :meth:`solve`.
+    :meth:`rng` and its solves go through :meth:`solve`. That also lets it be resumed, with no code
+    of its own: the solves are kept in a journal.
     """
 
     def __init__(
@@ -51,12 +56,20 @@ class Run:
         seed: int,
         progress: Progress = lambda stage, done, total: None,
         executor: Executor | None = None,
+        checkpoint: Checkpoint | None = None,
     ) -> None:
         self.model, self.solver, self.seed, self.progress = model, solver, seed, progress
         self.executor = executor or LocalExecutor(max(model.data.size, model.modes.size))
         self.log: list[SolveInfo] = []
-        self._starts: dict[Hashable, Array] = {}
+        self.checkpoint = checkpoint or Checkpoint()
+        self._journal = Journal(self.checkpoint)
         self._latest: tuple[bytes, SkyPosterior] | None = None
+        self._lock = threading.Lock()
+        self.executor.share(self)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """What a worker gets: the problem, without this process's journal, log or set-up."""
+        return Run, (self.model, self.solver, self.seed)
 
     def rng(self, *key: str | int) -> np.random.Generator:
         """The random stream of that name: always the same, and independent of the others."""
@@ -65,34 +78,68 @@ class Run:
 
     def posterior(self, theta: Array) -> SkyPosterior:
         """The sky's posterior at these parameters."""
-        latest = self._latest
-        if latest is None or latest[0] != theta.tobytes():
-            latest = self._latest = theta.tobytes(), self._prepared(self.model.system(theta))
-        return latest[1]
+        with self._lock:
+            if self._latest is None or self._latest[0] != theta.tobytes():
+                self._latest = theta.tobytes(), self.prepared(self.model.system(theta))
+            return self._latest[1]
 
     def solve(self, theta: Array, jobs: Sequence[Job], stage: str | None = None) -> Iterator[Array]:
         """Do independent jobs at one spectrum, and yield what each keeps, in order."""
-        posterior = self.posterior(theta)
-
-        def task(job: Job) -> tuple[Array, SolveInfo, Array | None]:
-            solution = job.solve(posterior, self._starts.get(job.warm))
-            return job.keep(solution), solution.info, None if job.warm is None else solution.unknown
-
         if stage:
             self.progress(stage, 0, len(jobs))
-        for index, (kept, info, unknown) in enumerate(self.executor.map(task, jobs)):
+        for index, (kept, info) in enumerate(self._results(theta, jobs)):
             self.log.append(info)
-            self._remember(jobs[index].warm, unknown)
             if stage:
                 self.progress(stage, index + 1, len(jobs))
             yield kept
 
     @cached_property
-    def _prepared(self) -> Callable[[System], SkyPosterior]:
+    def prepared(self) -> Callable[[System], SkyPosterior]:
+        """The solver, set up for this model."""
         return self.solver.prepare(self.model.system())
 
-    def _remember(self, key: Hashable, unknown: Array | None) -> None:
-        if unknown is None:
+    def _results(self, theta: Array, jobs: Sequence[Job]) -> Iterator[tuple[Array, SolveInfo]]:
+        """Answer from the journal for as long as it lasts, and solve the rest."""
+        done = 0
+        for entry in self._journal.replay(theta, len(jobs)):
+            done += 1
+            yield entry.kept, entry.info
+        if not (left := jobs[done:]):
             return
-        if key in self._starts or len(self._starts) * unknown.nbytes < WARM_START_BYTES:
-            self._starts[key] = unknown
+        if self.executor.in_process:
+            self.posterior(theta)  # set up on all cores, before the tasks share them
+        starts = [None if job.warm is None else self._journal.start(job.warm) for job in left]
+        results = self.executor.map(partial(_do, self, theta), list(zip(left, starts, strict=True)))
+        for job, (kept, info, unknown) in zip(left, results, strict=True):
+            with self.checkpoint.updating():
+                self._journal.record(theta, len(jobs), kept, info)
+                if unknown is not None:
+                    self._journal.remember(job.warm, unknown)
+            yield kept, info
+
+
+def checked_seed(seed: object) -> int:
+    """A user's seed, if it is one."""
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, got {seed!r}")
+    return int(seed)
+
+
+@contextmanager
+def cores(threads: int | None) -> Iterator[None]:
+    """Give the cores to the transforms: idle BLAS threads spin, and would steal them."""
+    with limit_threads(threads), _blas().limit(limits=1):
+        yield
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _do(
+    run: Run, theta: Array, item: tuple[Job, Array | None]
+) -> tuple[Array, SolveInfo, Array | None]:
+    job, start = item
+    solution = job.solve(run.posterior(theta), start)
+    return job.keep(solution), solution.info, None if job.warm is None else solution.unknown

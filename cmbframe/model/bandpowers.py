@@ -12,21 +12,36 @@ from cmbframe.arrays import Array
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import ModeMatrix, Modes
 from cmbframe.labels import labelled
+from cmbframe.model.positivity import Cone
 from cmbframe.model.sensitivity import Sensitivity
-from cmbframe.model.spectrum import Derivative, Parameters, Spectra, Spectrum, lcdm, spectrum_table
+from cmbframe.model.spectrum import (
+    SPECTRA,
+    Bands,
+    Derivative,
+    Parameters,
+    Spectra,
+    Spectrum,
+    lcdm,
+    spectrum_table,
+)
 
 _DIMS = ("spectrum", "band")
 
 
 class BandPowers(Spectrum):
-    """``C_l = amplitude_b start_l`` in band b, and ``start_l`` outside the bands."""
+    """``C_l = amplitude_b start_l`` in band b, and ``start_l`` outside the bands.
+
+    A free cross spectrum whose start is zero, as TB and EB usually are, takes the geometric mean of
+    its auto spectra as its shape, and starts at amplitude 0.
+    """
 
     start: Spectra = Field(default_factory=lcdm)
     """The first guess and the shape within each band. Default: the built-in LCDM spectrum."""
     bands: tuple[NonNegativeInt, ...] | None = None
     """Edges: band b is bands[b] <= l < bands[b + 1]. Default: chosen from the data's depth."""
     spectra: tuple[str, ...] | None = Field(default=None, min_length=1)
-    """The spectra that are free. Default: those that the Stokes maps allow."""
+    """The spectra that are free. Default: those of TT, EE, BB and TE that the Stokes maps allow.
+    TB and EB may be added."""
 
     @field_validator("bands")
     @classmethod
@@ -52,11 +67,11 @@ class BandPowers(Spectrum):
             raise InputError(
                 f"bands: the last edge, {edges[-1]}, is above lmax + 1 = {modes.lmax + 1}"
             )
-        allowed = [name for name in ("TT", "EE", "BB", "TE") if set(name) <= set(modes.fields)]
+        allowed = [name for name in SPECTRA if set(name) <= set(modes.fields)]
         if not set(self.spectra or ()) <= set(allowed):
             raise InputError(f"spectra: the geometry's `stokes` allows only {', '.join(allowed)}")
-        free = [name for name in allowed if name in (self.spectra or allowed)]
-        return Amplitudes(modes, self._table(modes), np.array(edges), free)
+        free = [name for name in allowed if name in (self.spectra or SPECTRA[:4])]
+        return Amplitudes(modes, self._table(modes), np.array(edges), free).with_prior(self.prior)
 
     def _table(self, modes: Modes) -> Array:
         with blame("start"):
@@ -73,8 +88,13 @@ class Amplitudes(Parameters):
 
     def __init__(self, modes: Modes, table: Array, edges: Array, spectra: list[str]) -> None:
         self._edges, self._spectra = edges, spectra
-        self._shape = spread_table(table, modes)
         self._pairs = [tuple(modes.fields.index(field) for field in name) for name in spectra]
+        table, first = table.copy(), np.ones(len(spectra))
+        for row, (i, j) in enumerate(self._pairs):
+            if i != j and not table[i, j].any():
+                table[i, j] = table[j, i] = np.sqrt(table[i, i] * table[j, j])
+                first[row] = 0
+        self._shape, self._outside = spread_table(table, modes), first
         # Index 0 is for modes below the bands, and the last for those above.
         self._band = np.searchsorted(edges, np.arange(modes.lmax + 1), "right")[
             modes.ell.astype(np.intp)
@@ -85,7 +105,7 @@ class Amplitudes(Parameters):
 
         bands = list(pairwise(edges))
         self.names = [f"{name} {a}-{b - 1}" for name, (a, b) in product(spectra, bands)]
-        self.start = np.ones(len(self.names))
+        self.start = np.repeat(first, len(bands))
         self.lower = np.repeat([0 if i == j else -np.inf for i, j in self._pairs], len(bands))
         self.upper = np.full(len(self.names), np.inf)
         self._derivatives = [
@@ -99,16 +119,41 @@ class Amplitudes(Parameters):
                 f"bands: {', '.join(empty)} would be empty, as the geometry has no mode there or "
                 "the start spectrum is zero; widen or drop them"
             )
+        # Between integers the spectrum is a mixture of its neighbours, so they vouch for it.
+        extra = int(np.any(modes.ell % 1))
+        coupled = table[np.triu_indices(len(table), 1)].any()
+        tables = [table[..., a : b + extra] for a, b in bands]
+        self._cones = [Cone(shape, self._pairs) for shape in tables if coupled]
+        self.bands = self._structure(modes.fields, tables)
 
     def power(self, theta: Array) -> ModeMatrix:
         blocks = self._shape.copy()
-        for (i, j), amplitudes in zip(self._pairs, theta.reshape(self._dl.shape), strict=True):
-            blocks[i, j] *= np.concatenate([[1], amplitudes, [1]])[self._band]
+        rows = zip(self._pairs, theta.reshape(self._dl.shape), self._outside, strict=True)
+        for (i, j), amplitudes, outside in rows:
+            blocks[i, j] *= np.concatenate([[outside], amplitudes, [outside]])[self._band]
             blocks[j, i] = blocks[i, j]
         return ModeMatrix(blocks)
 
     def derivatives(self, theta: Array) -> list[Derivative]:
         return self._derivatives
+
+    def feasible(self, theta: Array) -> bool:
+        return all(cone.contains(theta[at]) for cone, at in self._by_band())
+
+    def cuts(self, theta: Array) -> list[tuple[Array, float]]:
+        found = []
+        for cone, at in self._by_band():
+            if not cone.contains(theta[at]):
+                normal = np.zeros(theta.size)
+                normal[at], offset = cone.cut(theta[at])
+                found.append((normal, offset))
+        return found
+
+    def pull_in(self, theta: Array) -> Array:
+        theta = theta.copy()
+        for cone, at in self._by_band():
+            theta[at] = cone.pull_in(theta[at])
+        return theta
 
     def label(self, theta: Array, leading: tuple[str, ...] = ()) -> xr.Dataset:
         amplitude = theta.reshape(*theta.shape[:-1], *self._dl.shape)
@@ -136,7 +181,9 @@ class Amplitudes(Parameters):
                 _DIMS, mc_error.reshape(shape), "Monte Carlo error of the amplitude"
             ),
             dl_error=labelled(_DIMS, error * abs(self._dl), "standard error of dl", "uK^2"),
-            dl_start=labelled(_DIMS, self._dl, "dl of the start spectrum", "uK^2"),
+            dl_start=labelled(
+                _DIMS, self._dl * self._outside[:, None], "dl of the start spectrum", "uK^2"
+            ),
             covariance=labelled(
                 (*_DIMS, "spectrum_2", "band_2"),
                 covariance.reshape(shape * 2),
@@ -146,6 +193,26 @@ class Amplitudes(Parameters):
         return estimate.assign_coords(
             {f"{d}_2": labelled(f"{d}_2", estimate[d].values, f"second {d}") for d in _DIMS}
         )
+
+    def _by_band(self) -> list[tuple[Cone, slice]]:
+        """Each band's cone, and the place of its amplitudes."""
+        return [(cone, slice(b, None, len(self._cones))) for b, cone in enumerate(self._cones)]
+
+    def _structure(self, fields: str, tables: list[Array]) -> Bands:
+        count = self._edges.size - 1
+        of_mode = np.where(self._band > count, 0, self._band) - 1
+        scaled, cones = np.full((len(self._pairs), count), -1), []
+        for band, shape in enumerate(tables):
+            coupled = shape.any(axis=2).sum(axis=1) > 1
+            scaled[:, band] = [i if i == j and not coupled[i] else -1 for i, j in self._pairs]
+            if fields == "TEB" and (te := shape[0, 1] != 0).any():
+                at = {name: row * count + band for row, name in enumerate(self._spectra)}
+                k = float(np.max(shape[0, 1, te] ** 2 / (shape[0, 0, te] * shape[1, 1, te])))
+                larger, smaller = ("EE", "TT") if "EE" in at else ("TT", "EE")
+                if larger in at:
+                    cones.append((at[larger], at.get("TE", -1), at.get(smaller, -1), k))
+        of_parameter = np.tile(np.arange(count), len(self._pairs))
+        return Bands(self._edges.astype(np.intp), of_mode, of_parameter, scaled.ravel(), cones)
 
     def _derivative(self, pair: tuple[int, ...], band: int) -> Derivative:
         inside = np.flatnonzero(self._band == band)

@@ -1,0 +1,1 @@
+"""The exact posterior of the parameters, by Markov chains."""

@@ -1,0 +1,172 @@
+"""Run Markov chains in short stretches, each of which can be saved."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from time import monotonic
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cmbframe.arrays import Array
+from cmbframe.errors import InputError
+from cmbframe.inference.checkpoint import Arrays
+from cmbframe.inference.mcmc.target import Groundwork, Posterior
+from cmbframe.inference.run import Run
+from cmbframe.interfaces.sampler import ChainState, Sampler
+
+STRETCH_S = 2.0
+"""How long a chain runs before it reports back. No result depends on it."""
+
+_DISPERSION = 1.5  # of the starts, in standard deviations, so that R-hat can tell chains apart
+
+
+class Schedule(NamedTuple):
+    """What each chain is to do."""
+
+    sampler: Sampler
+    warmup: int
+    draws: int
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A chain so far.
+
+    Attributes
+    ----------
+    records
+        A row for each kept draw under ``theta``, ``sky_amplitude`` and ``stats/NAME``; and one
+        for each solve under ``solves``.
+    moments
+        The mean of the kept draws' maps, and their summed squared deviation from it.
+    total
+        The sum of the kept draws' modes, followed by that of their non-Gaussian fields.
+    """
+
+    index: int
+    state: ChainState
+    records: dict[str, Array]
+    moments: Array
+    total: Array
+
+    def pack(self) -> Arrays:
+        """The chain as arrays, for a checkpoint."""
+        return {
+            "theta": self.state.theta,
+            "sky": self.state.sky,
+            "iteration": np.array(self.state.iteration),
+            "fields": self.state.fields,
+            "moments": self.moments,
+            "total": self.total,
+            **{f"tuning/{name}": np.asarray(value) for name, value in self.state.tuning.items()},
+            **{f"records/{name}": rows for name, rows in self.records.items()},
+        }
+
+    @classmethod
+    def unpack(cls, index: int, saved: Arrays) -> Self:
+        """Undo :meth:`pack`."""
+        tuning = under("tuning/", saved)
+        state = ChainState(saved["theta"], saved["sky"], int(saved["iteration"]), tuning, fields=saved["fields"])
+        return cls(index, state, under("records/", saved), saved["moments"], saved["total"])
+
+    def followed_by(self, later: Self) -> Self:
+        """Put this chain's records before those of its next stretch."""
+        records = dict(self.records)
+        for name, rows in later.records.items():
+            records[name] = np.concatenate([records[name], rows]) if name in records else rows
+        return replace(later, records=records)
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """The arrays whose names have that prefix, without it."""
+    return {name.removeprefix(prefix): v for name, v in arrays.items() if name.startswith(prefix)}
+
+
+def run_chains(run: Run, groundwork: Groundwork, schedule: Schedule, count: int) -> list[Chain]:
+    """Take every chain to its full length, from the checkpoint if it has any."""
+    chains, length = [], schedule.warmup + schedule.draws
+    for index in range(count):
+        saved = run.checkpoint.recall(f"chain{index}")
+        chains.append(Chain.unpack(index, saved) if saved else _begin(groundwork, index))
+        run.checkpoint.track(f"chain{index}", partial(_pack, chains, index))
+    if (longest := max(chain.state.iteration for chain in chains)) > length:
+        raise InputError(
+            f"{run.checkpoint.path}: has {longest - schedule.warmup} draws already, more than "
+            f"method.draws = {schedule.draws}; a chain can be extended, but not shortened"
+        )
+    run.executor.share(groundwork)
+    task = partial(advance, groundwork, schedule)
+    while left := [replace(c, records={}) for c in chains if c.state.iteration < length]:
+        for stretch in run.executor.map(task, left):
+            with run.checkpoint.updating():
+                chains[stretch.index] = chains[stretch.index].followed_by(stretch)
+            run.progress("mcmc", sum(chain.state.iteration for chain in chains), count * length)
+    return chains
+
+
+def advance(groundwork: Groundwork, schedule: Schedule, chain: Chain) -> Chain:
+    """Run one stretch. The chain returned holds the records of that stretch alone."""
+    state, moments, deadline = chain.state, chain.moments.copy(), monotonic() + STRETCH_S
+    rows: dict[str, list[Array | float]] = {}
+    total = chain.total
+    while True:
+        target, rng = (
+            Posterior(groundwork, state.fields),
+            groundwork.run.rng("chain", chain.index, state.iteration),
+        )
+        if state.iteration == 0:
+            state = target.draw_sky(state, rng)
+        new = schedule.sampler.step(target, replace(state, stats={}), rng)
+        _check(new, target, schedule.sampler)
+        new = target.move_fields(replace(new, fields=state.fields), rng)
+        tuning = new.tuning if state.iteration < schedule.warmup else state.tuning
+        state = replace(new, iteration=state.iteration + 1, tuning=tuning)
+        rows.setdefault("solves", []).extend(map(np.array, target.log))
+        if (kept := state.iteration - schedule.warmup) > 0:
+            _accumulate(moments, groundwork.model.maps(state.sky, state.fields), kept)
+            total = total + np.append(state.sky, state.fields)
+            for name, row in _record(groundwork, state).items():
+                rows.setdefault(name, []).append(row)
+        if kept == schedule.draws or monotonic() >= deadline:
+            records = {name: np.array(values, float) for name, values in rows.items() if values}
+            return Chain(chain.index, state, records, moments, total)
+
+
+def _begin(groundwork: Groundwork, index: int) -> Chain:
+    """Start from a draw that is wider than the approximate posterior."""
+    model, target = groundwork.model, Posterior(groundwork, groundwork.fields.start)
+    position = _DISPERSION * groundwork.run.rng("start", index).normal(size=groundwork.peak.size)
+    trials = (target.from_standard(position * 0.7**shrink)[0] for shrink in range(30))
+    theta = next((t for t in trials if target.log_prior(t) > -np.inf), model.parameters.start)
+    sky, fields = np.zeros(model.mixing.shape[1] * model.modes.size), groundwork.fields.start
+    moments, total = np.zeros((2, *model.maps.shape)), np.zeros(sky.size + fields.size)
+    return Chain(index, ChainState(theta, sky, fields=fields), {}, moments, total)
+
+
+def _pack(chains: list[Chain], index: int) -> Arrays:
+    return chains[index].pack()
+
+
+def _check(state: ChainState, target: Posterior, sampler: Sampler) -> None:
+    if not np.isfinite(state.theta).all() or abs(state.theta).max() > 1e60:
+        raise InputError(
+            "a chain ran off to infinity, so the posterior is improper; give the prior bounds"
+        )
+    if target.log_prior(state.theta) == -np.inf:
+        name = type(sampler).__name__
+        raise InputError(f"the sampler {name} moved to {state.theta}, which the prior rules out")
+
+
+def _record(groundwork: Groundwork, state: ChainState) -> dict[str, Array | float]:
+    row: dict[str, Array | float] = {"theta": state.theta}
+    if groundwork.scales.index.size:
+        cmb = groundwork.multipoles.cmb(state.sky)
+        row["sky_amplitude"] = groundwork.scales.amplitudes(groundwork.multipoles.outer(cmb, cmb))
+    return row | {f"stats/{name}": value for name, value in state.stats.items()}
+
+
+def _accumulate(moments: Array, maps: Array, count: int) -> None:
+    """Welford's update, in place."""
+    deviation = maps - moments[0]
+    moments[0] += deviation / count
+    moments[1] += deviation**2 * (1 - 1 / count)

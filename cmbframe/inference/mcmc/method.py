@@ -1,0 +1,93 @@
+"""The method ``mcmc``."""
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from cmbframe.errors import InputError
+from cmbframe.arrays import Array
+from cmbframe.inference.alternation import Alternation
+from cmbframe.inference.channels import describe_channels
+from cmbframe.inference.mcmc.approximation import approximate, require_proper
+from cmbframe.inference.mcmc.blackwell_rao import blackwell_rao_groups
+from cmbframe.inference.mcmc.chain import Chain, Schedule, run_chains, under
+from cmbframe.inference.mcmc.summary import by_draw, summarise
+from cmbframe.inference.mcmc.target import Groundwork
+from cmbframe.inference.method import Groups, Method, goodness_of_fit
+from cmbframe.inference.run import Run
+from cmbframe.interfaces.sampler import Sampler
+from cmbframe.labels import labelled
+from cmbframe.model.model import Model
+from cmbframe.plugins import PluginOption
+from cmbframe.solve.solver import SolveInfo
+
+_LONG_NAMES = {
+    "acceptance_rate": "probability with which the step's proposals were accepted",
+    "step_size": "leapfrog step of the rescaling move",
+    "n_steps": "leapfrog steps of the rescaling move",
+}
+
+
+class MCMC(Method):
+    """Draws from the exact posterior of the parameters, and the sky's mean and scatter."""
+
+    kind: ClassVar[str] = "mcmc"
+    extensible: ClassVar[tuple[str, ...]] = ("draws",)
+
+    chains: PositiveInt = 4
+    """How many independent chains to run."""
+    draws: int = Field(default=1000, ge=4)
+    """The draws kept from each chain. Raise it and resume to extend a finished run."""
+    warmup: NonNegativeInt = 200
+    """Steps of each chain that tune the proposals, and are not kept."""
+    sampler: Annotated[Sampler, PluginOption("sampler")] = Field(
+        default="rescaling", validate_default=True
+    )
+    """The sampler, by name or as an object."""
+
+    def run(self, run: Run) -> Groups:
+        require_proper(run.model)
+        data, pilot = run.model.data, Alternation().start(run)
+        if pilot is not None:  # a rough peak needs data that are roughly free of the fields
+            pilot.warm_up(run.model.parameters.start)
+            data = pilot.cleaned(run.model.parameters.start)
+        groundwork = Groundwork(run, approximate(run, self.sampler.needs_ml, data, pilot), data)
+        fit = goodness_of_fit(run, groundwork.chi2)  # now, so that a warning comes in time
+        schedule = Schedule(self.sampler, self.warmup, self.draws)
+        chains = run_chains(run, groundwork, schedule, self.chains)
+        for chain in chains:
+            run.log += [SolveInfo(int(n), *rest) for n, *rest in chain.records["solves"].tolist()]
+        theta = np.array([chain.records["theta"] for chain in chains])
+        return {
+            **summarise(run.model.parameters, theta),
+            **blackwell_rao_groups(groundwork, chains),
+            "sample_stats": self._stats(chains),
+            "maps": self._maps(run.model, chains),
+            "fit": fit,
+            **self._channels(run, theta.mean(axis=(0, 1)), chains),
+        }
+
+    def _channels(self, run: Run, theta: Array, chains: list[Chain]) -> Groups:
+        model, response = run.model, run.model.system(theta).response
+        mean = np.sum([chain.total for chain in chains], axis=0) / (self.chains * self.draws)
+        sky, fields = np.split(mean, [response.shape[1]])
+        pairs = zip(model.field_responses, fields.reshape(-1, model.geometry.n_pixels), strict=True)
+        return describe_channels(run, theta, sum((r @ f for r, f in pairs), response @ sky))
+
+    def _stats(self, chains: list[Chain]) -> xr.Dataset:
+        group = xr.Dataset(coords=by_draw(self.chains, self.draws))
+        for name in under("stats/", chains[0].records):
+            rows = [chain.records.get(f"stats/{name}", np.empty(0)) for chain in chains]
+            if any(row.shape != (self.draws,) for row in rows):
+                raise InputError(f"the sampler must give one number as {name!r} at every step")
+            group[name] = labelled(("chain", "draw"), rows, _LONG_NAMES.get(name, name))
+        return group
+
+    def _maps(self, model: Model, chains: list[Chain]) -> xr.Dataset:
+        mean = sum(chain.moments[0] for chain in chains) / self.chains
+        squares = sum(c.moments[1] + self.draws * (c.moments[0] - mean) ** 2 for c in chains)
+        deviation = np.sqrt(squares / (self.chains * self.draws - 1))
+        group = model.maps.label("mean", np.asarray(mean), "posterior mean")
+        return group.assign(model.maps.label("std", deviation, "posterior standard deviation"))

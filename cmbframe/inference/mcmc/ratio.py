@@ -1,0 +1,145 @@
+"""The paper's equation 1: the posterior ratio as an average over skies."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cmbframe.arrays import Array, as_array
+from cmbframe.errors import InputError, suggest, warn
+from cmbframe.inference.mcmc.multipoles import Multipoles
+from cmbframe.inference.run import Job, Run, checked_seed, cores
+from cmbframe.labels import labelled
+from cmbframe.model.model import Model
+from cmbframe.model.spectrum import Parameters
+from cmbframe.solve.solver import Solution, Solver
+
+_FEWEST_DRAWS = 10
+
+Values = ArrayLike | Mapping[str, ArrayLike]
+
+
+class Average(NamedTuple):
+    """A mean of weights, given their logarithms."""
+
+    log_mean: float
+    effective_draws: float
+    """``(sum w)^2 / sum w^2``."""
+
+
+def average(log_weights: Array) -> Average:
+    """Average weights without overflow."""
+    if (largest := log_weights.max()) == -np.inf:
+        return Average(-np.inf, 0.0)
+    weights = np.exp(log_weights - largest)
+    effective = weights.sum() ** 2 / (weights @ weights)
+    return Average(float(largest + np.log(weights.mean())), float(effective))
+
+
+def posterior_ratio(
+    model: Model,
+    parameters: Values,
+    reference: Values | None = None,
+    *,
+    seed: int,
+    draws: int = 200,
+    solver: Solver | None = None,
+) -> xr.Dataset:
+    """``p(theta | d) / p(theta_0 | d)``, as the mean of ``p(theta | s) / p(theta_0 | s)``.
+
+    The skies are drawn at ``theta_0``, and serve every ``theta``. Few of them count once
+    ``theta`` is further off than a full sky's error bar, and a warning says so.
+
+    Parameters
+    ----------
+    parameters
+        ``theta``: a vector in the order of ``model.parameters.names``, or several as rows; or
+        values by name, which may be arrays, with the other parameters at the reference.
+    reference
+        ``theta_0``, given in the same way. Default: the start.
+
+    Returns
+    -------
+    ``log_ratio``, its standard error ``log_ratio_error`` and ``effective_draws``, on ``point``.
+    """
+    if draws < 2:
+        raise InputError(f"draws must be 2 or more, got {draws}")
+    model.require_data()
+    if model.fields:
+        raise InputError("the posterior ratio needs Gaussian foregrounds; use mcmc")
+    family = model.parameters
+    origin, *more = _as_rows({} if reference is None else reference, family, family.start)
+    if more or not _allowed(family, origin):
+        raise InputError("reference must be one set of parameters, inside the prior")
+    points = _as_rows(parameters, family, origin)
+    inside = np.array([_allowed(family, theta) for theta in points])
+    log_weights = np.full((len(points), draws), -np.inf)
+    with cores(None):
+        run = Run(model, solver or Solver(), checked_seed(seed))
+        log_weights[inside] = _log_weights(run, points[inside], origin, draws)
+    log_ratio, effective = np.array([average(row) for row in log_weights]).T
+    if poor := np.count_nonzero(effective[inside] < _FEWEST_DRAWS):
+        warn(
+            f"the posterior ratio rests on fewer than {_FEWEST_DRAWS} effective draws at {poor} of "
+            f"{len(points)} points; move the reference nearer, take more draws, or use mcmc"
+        )
+    error = np.sqrt(np.maximum(1 / np.where(inside, effective, draws).clip(1) - 1 / draws, 0))
+    return xr.Dataset(
+        {
+            "log_ratio": labelled("point", log_ratio, "log posterior over that at the reference"),
+            "log_ratio_error": labelled("point", error, "Monte Carlo error of log_ratio"),
+            "effective_draws": labelled("point", effective, "effective sample size"),
+        }
+    ).merge(family.label(points, ("point",)))
+
+
+def _log_weights(run: Run, points: Array, origin: Array, draws: int) -> Array:
+    """``ln p(theta | s) - ln p(theta_0 | s)``, of shape ``(point, draw)``."""
+    multipoles, prior = Multipoles(run.model), run.model.parameters.prior
+    size = multipoles.family.start.size
+    if (points != origin)[:, size:].any():
+        raise InputError("only the parameters of the CMB's spectrum may differ from the reference")
+    powers = [multipoles.power(theta[:size]) for theta in (origin, *points)]
+
+    def keep(found: Solution) -> Array:
+        cmb = multipoles.cmb(found.sky)
+        moments = multipoles.outer(cmb, cmb)
+        base, *others = (multipoles.density(power, moments) for power in powers)
+        if any((other.rank != base.rank).any() for other in others):
+            raise InputError(
+                "the spectrum is zero at some multipole for the reference or for a point, but "
+                "not for both, so that skies drawn at the one say nothing about the other"
+            )
+        return np.array([(other.log - base.log).sum() for other in others])
+
+    def job(index: int) -> Job:
+        return Job(lambda sky, _: sky.draw(run.model.data, run.rng("ratio", index)), keep)
+
+    ratios = np.array(list(run.solve(origin, [job(index) for index in range(draws)])))
+    return np.asarray(ratios + [prior.log_density(t) for t in points]).T - prior.log_density(origin)
+
+
+def _allowed(family: Parameters, theta: Array) -> bool:
+    return family.prior.log_density(theta) > -np.inf and family.feasible(theta)
+
+
+def _as_rows(values: Values, family: Parameters, default: Array) -> Array:
+    if isinstance(values, Mapping):
+        if unknown := [name for name in values if name not in family.names]:
+            raise InputError(
+                f"{unknown[0]!r} is not a parameter; {suggest(unknown[0], family.names)}"
+            )
+        pairs = zip(family.names, default, strict=True)
+        columns = [as_array(values.get(name, value), name).ravel() for name, value in pairs]
+        if len({column.size for column in columns} - {1}) > 1:
+            raise InputError("the parameters' arrays must all have one length")
+        values = np.column_stack(np.broadcast_arrays(*columns))
+    rows = np.atleast_2d(as_array(values, "the parameters"))
+    if rows.shape[1:] != default.shape or not np.isfinite(rows).all():
+        raise InputError(
+            f"expected finite values of {', '.join(family.names)} along the last axis, "
+            f"got shape {rows.shape}"
+        )
+    return rows

@@ -1,0 +1,210 @@
+"""The posterior as samplers see it."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cmbframe.arrays import Array
+from cmbframe.inference.fields import FieldMoves
+from cmbframe.inference.mcmc.approximation import Approximation
+from cmbframe.inference.mcmc.chart import Chart
+from cmbframe.inference.mcmc.conditional import Conditional
+from cmbframe.inference.mcmc.multipoles import Multipoles, Scales
+from cmbframe.inference.mcmc.rescaling import Rescaler
+from cmbframe.inference.run import Job, Run
+from cmbframe.interfaces import ExactLikelihood, System
+from cmbframe.interfaces.sampler import ChainState, Target
+from cmbframe.model.model import draw_data
+from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo
+
+
+class Groundwork:
+    """What all the chains of a run share. It is not changed once made, and can be pickled.
+
+    Attributes
+    ----------
+    mean_field
+        The solver's solution for the data at the chart's centre, which later solves start from.
+    chi2
+        ``d^T S^-1 d`` there.
+    """
+
+    def __init__(self, run: Run, rough: Approximation, data: Array) -> None:
+        self._data, self.fields = data, FieldMoves(run.model, run.rng("fields"))
+        self.run, self.model, model = run, run.model, run.model
+        self.multipoles, self.peak = Multipoles(model), rough.peak
+        self.scales, self.chart = Scales(self.multipoles), Chart(model.parameters, *rough)
+        (found,) = run.solve(self.chart.centre, [Job(self._solve, self._keep, "data")])
+        chi2, filtered, self.mean_field = np.split(found, [1, 1 + model.modes.size])
+        self.chi2, own = float(chi2[0]), self._spectrum_chart(rough)
+        self.conditional = Conditional(self.multipoles, own.centre)
+        self.rescaler = Rescaler(model, self.multipoles, own, filtered)
+
+    @cached_property
+    def likelihood(self) -> ExactLikelihood | None:
+        """The geometry's exact likelihood, if the CMB's spectrum is all that varies."""
+        if self.model.others.free or self.model.fields:
+            return None
+        return self.model.geometry.exact_likelihood(self.model.system())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each process makes its own likelihood, which may be large or not picklable."""
+        return {name: value for name, value in vars(self).items() if name != "likelihood"}
+
+    def _spectrum_chart(self, rough: Approximation) -> Chart:
+        """The chart of the CMB's parameters alone."""
+        own, others = np.split(rough.peak, [self.multipoles.family.start.size])
+        if not others.size:
+            return self.chart
+
+        def curvature(theta: Array) -> Array:
+            return rough.curvature(np.concatenate([theta, others]))[: own.size, : own.size]
+
+        return Chart(self.multipoles.family, own, curvature)
+
+    def _solve(self, posterior: SkyPosterior, start: Array | None) -> Solution:
+        return posterior.solve(self._data, start=start)
+
+    def _keep(self, found: Solution) -> Array:
+        filtered = found.filtered[: self.model.modes.size]
+        return np.concatenate([[_chi2(found, self._data)], filtered, found.unknown])
+
+
+class Posterior(Target):
+    """The target of one step of one chain.
+
+    What it remembers ends with the step, so that no result depends on where a run was stopped.
+
+    Attributes
+    ----------
+    log
+        The step's solves.
+    """
+
+    def __init__(self, groundwork: Groundwork, fields: Array) -> None:
+        self._data = groundwork.fields.subtract(groundwork.model.data, fields)
+        self._ground, self._model = groundwork, groundwork.model
+        self.log: list[SolveInfo] = []
+        self._posteriors: dict[bytes, SkyPosterior] = {}
+        self._fits: dict[bytes, tuple[float, Array]] = {}
+
+    def draw_sky(self, state: ChainState, rng: np.random.Generator) -> ChainState:
+        state = self._move_others(state, rng)
+        posterior, system = self._posterior(state.theta), self.system(state.theta)
+        white = rng.standard_normal(system.root.shape[1])
+        noise = system.noise_root @ rng.standard_normal(system.noise_root.shape[1])
+        start = self._nearby(state.theta)
+        found = posterior.solve(self._data + noise, mean=white, start=start)
+        self.log.append(found.info)
+        return replace(state, sky=found.sky)
+
+    def draw_parameters(self, state: ChainState, rng: np.random.Generator) -> ChainState:
+        return self._ground.conditional.move(state, rng)
+
+    def rescale(self, state: ChainState, rng: np.random.Generator) -> ChainState:
+        return self._ground.rescaler.move(state, self.system(state.theta), self._data, self.log_prior, rng)
+
+    def move_fields(self, state: ChainState, rng: np.random.Generator) -> ChainState:
+        """Move the non-Gaussian foregrounds. This target is then out of date."""
+        if not state.fields.size:
+            return state
+        system = self.system(state.theta)
+        residual = self._data - system.response @ state.sky
+        fields, tuning = self._ground.fields.move(
+            system, residual, state.fields, state.tuning, state.iteration, rng
+        )
+        return replace(state, fields=fields, tuning=tuning)
+
+    def log_prior(self, theta: Array) -> float:
+        family = self._ground.multipoles.family
+        density = self._model.parameters.prior.log_density(theta)
+        return (
+            density
+            if density > -np.inf and family.feasible(theta[: family.start.size])
+            else -np.inf
+        )
+
+    def log_likelihood_ratio(self, new: Array, old: Array, rng: np.random.Generator) -> float:
+        """The exchange algorithm is Murray, Ghahramani and MacKay's (2006).
+
+        It simulates data under ``new``. Their likelihood ratio has the same determinants as that
+        of the real data, and cancels them.
+        """
+        before = self._fit(old, self._ground.mean_field)
+        after = self._fit(new, before[1])
+        self._fits = {old.tobytes(): before, new.tobytes(): after}
+        if self.exact:
+            return (before[0] - after[0]) / 2
+        mock = draw_data(self.system(new), rng)[1]
+        at_new, start = self._chi2(new, mock, None)
+        return (before[0] - after[0] + at_new - self._chi2(old, mock, start)[0]) / 2
+
+    @property
+    def exact(self) -> bool:
+        return self._ground.likelihood is not None
+
+    def to_standard(self, theta: Array) -> Array:
+        return self._ground.chart.position(theta)
+
+    def from_standard(self, position: Array) -> tuple[Array, float]:
+        point = self._ground.chart.locate(position)
+        return point.theta, float(point.log_jacobian.sum())
+
+    def system(self, theta: Array) -> System:
+        known = self._posteriors.get(theta.tobytes())
+        return known.system if known else self._model.system(theta)
+
+    def _posterior(self, theta: Array) -> SkyPosterior:
+        """The last two are kept: a chain's place, and its proposal."""
+        key = theta.tobytes()
+        found = self._posteriors.pop(key, None) or self._ground.run.prepared(
+            self._model.system(theta)
+        )
+        self._posteriors = dict([*self._posteriors.items(), (key, found)][-2:])
+        return found
+
+    def _nearby(self, theta: Array) -> Array:
+        return self._fits.get(theta.tobytes(), (0, self._ground.mean_field))[1]
+
+    def _fit(self, theta: Array, start: Array) -> tuple[float, Array]:
+        """The data's ``-2 ln L`` if that is known and else their chi-square, and the mean field."""
+        if (known := self._fits.get(theta.tobytes())) is not None:
+            return known
+        if (likelihood := self._ground.likelihood) is not None:
+            return -2 * likelihood.log_likelihood(self._model.parameters.power(theta)), start
+        return self._chi2(theta, self._data, start)
+
+    def _chi2(self, theta: Array, data: Array, start: Array | None) -> tuple[float, Array]:
+        found = self._posterior(theta).solve(data, start=start)
+        self.log.append(found.info)
+        return _chi2(found, data), found.unknown
+
+    def _move_others(self, state: ChainState, rng: np.random.Generator) -> ChainState:
+        """Walk in each parameter that is not the CMB's, with the sky marginalised.
+
+        This asks only for ``model.system(theta)``, so the parameter may change any part of it.
+        """
+        theta, first = state.theta, self._ground.multipoles.family.start.size
+        if first == theta.size:
+            return state
+        log_step = state.tuning.get("others_log_step", np.zeros(theta.size)).copy()
+        for i in range(first, theta.size):
+            position = self.to_standard(theta)
+            before = self.log_prior(theta) + self.from_standard(position)[1]
+            position[i] += 1.5 * np.exp(log_step[i]) * rng.standard_normal()
+            trial, log_jacobian = self.from_standard(position)
+            log_ratio = self.log_prior(trial) + log_jacobian - before
+            if log_ratio > -np.inf:
+                log_ratio += self.log_likelihood_ratio(trial, theta, rng)
+            chance = np.exp(min(log_ratio, 0))
+            log_step[i] += (chance - 0.4) / (state.iteration + 2) ** 0.65
+            theta = trial if rng.random() < chance else theta
+        return replace(state, theta=theta, tuning={**state.tuning, "others_log_step": log_step})
+
+
+def _chi2(found: Solution, data: Array) -> float:
+    """``d^T S^-1 d`` as the minimum that it is, so that its error is the solver's squared."""
+    misfit = data - found.system.response.apply(found.sky)
+    return float(found.white @ found.white + misfit @ found.system.weight.apply(misfit))
