@@ -6,9 +6,43 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from cmbframe.arrays import Array
 from cmbframe.interfaces.operator import Operator
 from cmbframe.interfaces.options import Options
 from cmbframe.interfaces.system import System
+
+
+class WienerInverse(Operator):
+    """``M = (I - G X)^T N^-1 (I - G X) + X^T X``, for an approximate Wiener filter ``X``.
+
+    ``r^T S^-1 r`` is the least ``|x|^2 + |r - G x|^2_N^-1`` of any ``x``, and ``r^T M r`` is its
+    value at ``x = X r``. So ``M >= S^-1`` whatever ``X`` is, with an error of second order.
+    """
+
+    def __init__(self, system: System, wiener: Operator) -> None:
+        self.shape = system.noise.shape
+        self._weight, self._wiener = system.weight, wiener
+        self._gain = system.response @ system.root
+
+    def fit(self, samples: Array) -> tuple[Array, Array, float]:
+        """The first half of ``M r``: it gives ``x``, ``N^-1 (r - G x)`` and ``r^T M r``."""
+        white = self._wiener.apply(samples)
+        misfit = self._gain.apply(white)
+        np.subtract(samples, misfit, out=misfit)
+        weighted = self._weight.apply(misfit)
+        return white, weighted, float(white @ white + abs(misfit @ weighted))
+
+    def finish(self, white: Array, weighted: Array) -> Array:
+        """The second half."""
+        result = self._wiener.apply_adjoint(white - self._gain.apply_adjoint(weighted))
+        result += weighted
+        return result
+
+    def apply(self, x: Array) -> Array:
+        return self.finish(*self.fit(x)[:2])
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return self.apply(y)
 
 
 class ApproximateInverse(NamedTuple):
@@ -17,6 +51,16 @@ class ApproximateInverse(NamedTuple):
     space: Literal["mode", "data"]
     """In mode space it stands for ``A^-1``, and in data space for ``S^-1``."""
     operator: Operator
+    wiener: Operator | None = None
+    """The filter, if made by :meth:`from_wiener_filter`."""
+
+    @classmethod
+    def from_wiener_filter(cls, system: System, wiener: Operator) -> "ApproximateInverse":
+        """The data-space preconditioner that follows from an approximation to ``G^T S^-1``.
+
+        It is positive definite for any filter, and lets the solver prove its tolerance sooner.
+        """
+        return cls("data", WienerInverse(system, wiener), wiener)
 
 
 class Preconditioner(Options):

@@ -1,45 +1,52 @@
 """Preconditioned conjugate gradients."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from cmbframe.arrays import Array
 from cmbframe.errors import ConvergenceError
 
-Function = Callable[[Array], Array]
+_CACHED = 1 << 15  # numbers in a temporary that stays in the processor's cache
 
 
-def conjugate_gradients(
-    apply: Function,
-    precondition: Function,
-    residual: Array,
-    done: Callable[[Array], bool],
-    max_iterations: int,
-) -> tuple[Array, int]:
-    """Solve ``apply(x) = residual`` from zero, until ``done`` accepts the running residual.
+class ConjugateGradients:
+    """The recurrence for ``A x = b`` from zero. The caller applies the matrices, and stops it.
 
-    Returns ``x`` and the number of iterations. It may have stopped at ``max_iterations``, and the
-    running residual drifts by rounding, so the caller must check the true one.
+    Attributes
+    ----------
+    residual
+        ``b - A x``, up to rounding. It is the array given, updated in place.
     """
-    x, residual = np.zeros_like(residual), residual.copy()
-    direction, previous = np.zeros_like(residual), np.inf
-    for iteration in range(1, max_iterations + 1):
-        guess = precondition(residual)
-        rho = float(residual @ guess)
-        direction *= rho / previous
-        direction += guess
-        image = apply(direction)
-        curvature = direction @ image
-        if not (rho > 0 and curvature > 0):
-            culprit = "system" if rho > 0 else "preconditioner"
+
+    def __init__(self, residual: Array) -> None:
+        self.x, self.residual, self.iterations = np.zeros_like(residual), residual, 0
+        self._direction, self._rho = self.x, np.inf
+
+    def direction(self, guess: Array) -> Array:
+        """The next search direction, which overwrites the preconditioned residual ``guess``."""
+        self.iterations += 1
+        rho = self._positive(self.residual @ guess, "preconditioner")
+        if self.iterations > 1:
+            add_scaled(guess, rho / self._rho, self._direction)
+        self._direction, self._rho = guess, rho
+        return guess
+
+    def advance(self, image: Array) -> float:
+        """Move along the direction, given ``A`` times it. Returns the step's length."""
+        step = self._rho / self._positive(self._direction @ image, "system")
+        add_scaled(self.x, step, self._direction)
+        add_scaled(self.residual, -step, image)
+        return step
+
+    def _positive(self, value: Array, culprit: str) -> float:
+        if not value > 0:
             raise ConvergenceError(
-                f"conjugate gradients broke down at iteration {iteration}: the {culprit} is not "
-                "positive definite; run the checks of cmbframe.testing on your plugins"
+                f"conjugate gradients broke down at iteration {self.iterations}: the {culprit} is "
+                "not positive definite; run the checks of cmbframe.testing on your plugins"
             )
-        x += rho / curvature * direction
-        residual -= rho / curvature * image
-        previous = rho
-        if done(residual):
-            return x, iteration
-    return x, max_iterations
+        return float(value)
+
+
+def add_scaled(target: Array, factor: float, vector: Array) -> None:
+    """``target += factor * vector``, without a temporary of their size."""
+    for start in range(0, target.size, _CACHED):
+        target[start : start + _CACHED] += factor * vector[start : start + _CACHED]

@@ -7,102 +7,153 @@ where the spectrum is zero.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from cmbframe.arrays import Array
-from cmbframe.interfaces import Operator, System
+from cmbframe.interfaces import ApproximateInverse, System
+from cmbframe.interfaces.preconditioner import WienerInverse
+from cmbframe.solve.cg import ConjugateGradients, add_scaled
+
+_TRUSTED = 1e-6
+"""A running residual that has fallen by less than this is still far above its rounding error."""
 
 
 class Iterate(NamedTuple):
-    """What follows from a value of the unknown."""
+    """A value of the unknown, and what follows from it."""
 
-    residual: Array
+    unknown: Array
     white: Array
     """``x``."""
     weighted: Array
     """``u``."""
     filtered: Array
     """``B^T u``."""
+    error: float
+    """A rigorous upper bound on the energy-norm error."""
+    iterations: int = 0
 
 
 class Form(ABC):
     """A symmetric positive definite system, with its preconditioner."""
 
-    def __init__(self, system: System, preconditioner: Operator) -> None:
-        self.system, self.preconditioner = system, preconditioner
+    def __init__(self, system: System, inverse: ApproximateInverse) -> None:
+        self.system, self.preconditioner = system, inverse.operator
 
     @abstractmethod
-    def apply(self, vector: Array) -> Array:
-        """Multiply by the system's matrix."""
-
-    @abstractmethod
-    def evaluate(self, unknown: Array | None, data: Array, mean: Array | None) -> Iterate:
-        """Work out the true residual and the solution. ``None`` stands for zero."""
-
-    @abstractmethod
-    def bound(self, residual: Array) -> float:
-        """A rigorous upper bound on the energy-norm error."""
-
-    def precondition(self, residual: Array) -> Array:
-        """Multiply by the approximate inverse."""
-        return self.preconditioner.apply(residual)
+    def improve(
+        self, start: Array | None, data: Array, mean: Array | None, tolerance: float, budget: int
+    ) -> Iterate:
+        """Iterate to the tolerance, for at most ``budget`` iterations. ``None`` stands for zero."""
 
 
 class ModeForm(Form):
-    """``A x = G^T N^-1 d + w``, the paper's system made symmetric."""
+    """``A x = G^T N^-1 d + w``, the paper's system made symmetric.
+
+    The bound is ``|e|_A^2 = r^T A^-1 r <= r^T r``, because ``A >= I``.
+    """
 
     def apply(self, vector: Array) -> Array:
+        """Multiply by ``A``."""
         root, response = self.system.root, self.system.response
         weighted = self.system.weight.apply(response.apply(root.apply(vector)))
         image = root.apply_adjoint(response.apply_adjoint(weighted))
         image += vector
         return image
 
-    def evaluate(self, unknown: Array | None, data: Array, mean: Array | None) -> Iterate:
+    def improve(
+        self, start: Array | None, data: Array, mean: Array | None, tolerance: float, budget: int
+    ) -> Iterate:
+        state, residual = self._evaluate(start, data, mean)
+        if not state.error > tolerance:
+            return state
+        cg = ConjugateGradients(residual)
+        while cg.iterations < budget and residual @ residual > (0.999 * tolerance) ** 2:
+            cg.advance(self.apply(cg.direction(self.preconditioner.apply(residual))))
+        state, _ = self._evaluate(state.unknown + cg.x, data, mean)
+        return state._replace(iterations=cg.iterations)
+
+    def _evaluate(
+        self, unknown: Array | None, data: Array, mean: Array | None
+    ) -> tuple[Iterate, Array]:
         root, response = self.system.root, self.system.response
         white = np.zeros(root.shape[1]) if unknown is None else unknown
         misfit = data if unknown is None else data - response.apply(root.apply(white))
         weighted = self.system.weight.apply(misfit)
         filtered = response.apply_adjoint(weighted)
         residual = root.apply_adjoint(filtered) - white
-        return Iterate(residual if mean is None else residual + mean, white, weighted, filtered)
-
-    def bound(self, residual: Array) -> float:
-        """``|e|_A^2 = r^T A^-1 r <= r^T r``, because ``A >= I``."""
-        return float(np.sqrt(residual @ residual))
+        if mean is not None:
+            residual += mean
+        error = float(np.sqrt(residual @ residual))
+        return Iterate(white, white, weighted, filtered, error), residual
 
 
 class DataForm(Form):
-    """``S u = d - G w``, on the samples that the templates leave."""
+    """``S u = d - G w``, on the samples that the templates leave.
 
-    def apply(self, vector: Array) -> Array:
+    With ``x = w + G^T u + c`` for any correction ``c``, and the residual ``r``, the duality gap is
+    ``|x - x*|_A^2 + |u - u*|_S^2 = |c|^2 + |r - G c|^2_N^-1``. That is the bound. A preconditioner
+    made from a Wiener filter gives the ``c`` that nearly minimises it; otherwise ``c = 0``.
+    """
+
+    def __init__(self, system: System, inverse: ApproximateInverse) -> None:
+        super().__init__(system, inverse)
+        self._fitter = None if inverse.wiener is None else WienerInverse(system, inverse.wiener)
+
+    def apply(self, vector: Array) -> tuple[Array, Array]:
+        """``S v``, and on the way ``B^T v``."""
         root, response = self.system.root, self.system.response
-        image = response.apply(root.apply(root.apply_adjoint(response.apply_adjoint(vector))))
+        filtered = response.apply_adjoint(vector)
+        image = response.apply(root.apply(root.apply_adjoint(filtered)))
         image += self.system.noise.apply(vector)
-        return self.system.projector.apply(image)
+        return self.system.projector.apply(image), filtered
 
-    def precondition(self, residual: Array) -> Array:
-        return self.system.projector.apply(self.preconditioner.apply(residual))
+    def improve(
+        self, start: Array | None, data: Array, mean: Array | None, tolerance: float, budget: int
+    ) -> Iterate:
+        residual, filtered = self._evaluate(start, data, mean)
+        floor = _TRUSTED * np.sqrt(residual @ self.system.inverse_noise.apply(residual))
+        cg = ConjugateGradients(residual)
+        while True:
+            error, correction, guess = self._appraise(residual)
+            if not error > tolerance or cg.iterations >= budget:
+                break
+            image, moved = self.apply(cg.direction(self.system.projector.apply(guess())))
+            add_scaled(filtered, cg.advance(image), moved)
+        weighted = cg.x if start is None else start + cg.x
+        if tolerance < floor and cg.iterations:
+            residual, filtered = self._evaluate(weighted, data, mean)
+            error, correction, _ = self._appraise(residual)
+        white = self.system.root.apply_adjoint(filtered)
+        for term in (mean, correction):
+            if term is not None:
+                white += term
+        return Iterate(weighted, white, weighted, filtered, error, cg.iterations)
 
-    def evaluate(self, unknown: Array | None, data: Array, mean: Array | None) -> Iterate:
+    def _appraise(self, residual: Array) -> tuple[float, Array | None, Callable[[], Array]]:
+        """The bound, its correction, and a function that gives the preconditioned residual."""
+        if self._fitter is None:
+            gap = residual @ self.system.inverse_noise.apply(residual)
+            return float(np.sqrt(gap)), None, partial(self.preconditioner.apply, residual)
+        correction, weighted, gap = self._fitter.fit(residual)
+        return float(np.sqrt(gap)), correction, partial(self._fitter.finish, correction, weighted)
+
+    def _evaluate(
+        self, unknown: Array | None, data: Array, mean: Array | None
+    ) -> tuple[Array, Array]:
+        """The true residual, and ``B^T u``."""
         root, response = self.system.root, self.system.response
-        if unknown is None:
-            weighted, filtered = np.zeros(data.size), np.zeros(response.shape[1])
-            white, misfit = np.zeros(root.shape[1]), data
-        else:
-            weighted, filtered = unknown, response.apply_adjoint(unknown)
-            white, misfit = root.apply_adjoint(filtered), data - self.system.noise.apply(unknown)
-        if mean is not None:
-            white += mean
-        if unknown is not None or mean is not None:
+        filtered, white, misfit = np.zeros(response.shape[1]), mean, data
+        if unknown is not None:
+            filtered = response.apply_adjoint(unknown)
+            white = root.apply_adjoint(filtered) + (0 if mean is None else mean)
+            misfit = data - self.system.noise.apply(unknown)
+        if white is not None:
             misfit = misfit - response.apply(root.apply(white))
-        return Iterate(self.system.projector.apply(misfit), white, weighted, filtered)
-
-    def bound(self, residual: Array) -> float:
-        """``|e|_A^2 = r^T (N^-1 - S^-1) r <= r^T N^-1 r``."""
-        return float(np.sqrt(residual @ self.system.inverse_noise.apply(residual)))
+        return self.system.projector.apply(misfit), filtered
 
 
 FORMS: dict[str, type[Form]] = {"mode": ModeForm, "data": DataForm}

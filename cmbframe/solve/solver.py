@@ -15,8 +15,7 @@ from cmbframe.arrays import Array
 from cmbframe.errors import ConvergenceError, InputError
 from cmbframe.interfaces import ApproximateInverse, Options, Preconditioner, System
 from cmbframe.plugins import PluginOption
-from cmbframe.solve.cg import conjugate_gradients
-from cmbframe.solve.forms import FORMS, Iterate
+from cmbframe.solve.forms import FORMS
 
 
 class Solver(Options):
@@ -88,7 +87,7 @@ class SkyPosterior:
                 f"space; expected {(size, size)}, in one of {list(FORMS)}"
             )
         self.system, self.solver = system, solver
-        self._form = FORMS[inverse.space](system, inverse.operator)
+        self._form = FORMS[inverse.space](system, inverse)
 
     def solve(
         self,
@@ -100,25 +99,22 @@ class SkyPosterior:
     ) -> Solution:
         """The mean field of some data, ``x = mean + G^T S^-1 (data - G mean)``.
 
-        Raises :class:`~cmbframe.ConvergenceError` unless the true residual proves the tolerance.
+        Raises :class:`~cmbframe.ConvergenceError` unless the residual proves the tolerance.
         """
-        began, form = perf_counter(), self._form
+        began, iterations, previous = perf_counter(), 0, np.inf
         tolerance = tolerance or self.solver.tolerance
-        unknown, iterations, previous = start, 0, np.inf
-        state = form.evaluate(unknown, data, mean)
-        while not (error := form.bound(state.residual)) <= tolerance:
-            self._raise_if_stuck(iterations, error, previous, tolerance)
-            step, count = conjugate_gradients(
-                form.apply,
-                form.precondition,
-                state.residual,
-                lambda residual: form.bound(residual) <= 0.999 * tolerance,
-                self.solver.max_iterations - iterations,
-            )
-            unknown = step if unknown is None else unknown + step
-            iterations, previous = iterations + count, error
-            state = form.evaluate(unknown, data, mean)
-        return self._solution(state, unknown, SolveInfo(iterations, error, perf_counter() - began))
+        while True:  # more than once only if rounding has made the running residual drift
+            budget = self.solver.max_iterations - iterations
+            found = self._form.improve(start, data, mean, tolerance, budget)
+            iterations += found.iterations
+            if found.error <= tolerance:
+                break
+            self._raise_if_stuck(iterations, found.error, previous, tolerance)
+            start, previous = found.unknown, found.error
+        info = SolveInfo(iterations, found.error, perf_counter() - began)
+        return Solution(
+            self.system, found.white, found.weighted, found.filtered, found.unknown, info
+        )
 
     def transform(self, data: Array, sky_white: Array, noise_white: Array) -> Solution:
         """Turn white noise into a draw, ``x = w1 + G^T S^-1 (d + N^1/2 w2 - G w1)``.
@@ -131,10 +127,6 @@ class SkyPosterior:
         """Draw a sky given the data."""
         sky_white = rng.standard_normal(self.system.root.shape[1])
         return self.transform(data, sky_white, rng.standard_normal(self.system.noise_root.shape[1]))
-
-    def _solution(self, state: Iterate, unknown: Array | None, info: SolveInfo) -> Solution:
-        unknown = np.zeros_like(state.residual) if unknown is None else unknown
-        return Solution(self.system, state.white, state.weighted, state.filtered, unknown, info)
 
     def _raise_if_stuck(self, iterations: int, error: float, previous: float, goal: float) -> None:
         if iterations >= self.solver.max_iterations:

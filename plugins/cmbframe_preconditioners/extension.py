@@ -42,7 +42,7 @@ class Extension(Preconditioner):
         if not _all_maps(system):
             raise InputError('the preconditioner "extension" needs maps; try "pseudo_inverse"')
         wiener = _WienerFilter(system)
-        return lambda system: _in_data_space(isotropic(system), wiener.at(isotropic(system)))
+        return lambda system: _in_data_space(system, wiener)
 
     def cost(self, system: System) -> float:
         return 3.3 * Difficulty.of(system).extension_iterations if _all_maps(system) else np.inf
@@ -119,17 +119,11 @@ def _extension(geometry: Geometry, observed: Flags) -> Operator:
     return Inpainting(geometry, observed, P["c"])
 
 
-def _in_data_space(system: System, wiener: Operator) -> ApproximateInverse:
-    gain = system.response @ system.root
-
-    def apply(samples: Array) -> Array:
-        white = wiener.apply(samples)
-        weighted = system.weight.apply(samples - gain.apply(white))
-        white -= gain.apply_adjoint(weighted)
-        weighted += wiener.apply_adjoint(white)
-        return weighted
-
-    return ApproximateInverse("data", Linear((gain.shape[0],) * 2, apply))
+def _in_data_space(system: System, wiener: _WienerFilter) -> ApproximateInverse:
+    model = isotropic(system)
+    inverse = ApproximateInverse.from_wiener_filter(model, wiener.at(model))
+    # The filter of an averaged prior gives white modes that are not the system's.
+    return inverse if model is system else inverse._replace(wiener=None)
 
 
 def _in_mode_space(system: System, wiener: Operator, variance: Array) -> ApproximateInverse:
