@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 
 RunPath = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
+ResultPath = Annotated[Path, typer.Argument(metavar="RESULT.nc", help="The result file.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 
 
@@ -44,18 +45,24 @@ def demo(
 def run(
     run_file: RunPath,
     out: Annotated[Path, typer.Option(metavar="RESULT.nc", help="The result file to write.")],
+    resume: Annotated[
+        bool,
+        typer.Option("--resume", help="Go on from the checkpoint, or extend a finished chain."),
+    ] = False,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="A Dask scheduler whose workers do the solves."),
+    ] = None,
     threads: Annotated[int | None, typer.Option(min=1, help="Cores to use. Default: all.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Analyse the data that a run file names."""
-    from cmbframe.atomic import claim_output
-    from cmbframe.io.results import save_result
-    from cmbframe.io.runfile import load_run
+    from cmbframe.commands.run import run_to_file
     from cmbframe.report.summary import summarise
 
-    with claim_output(out, overwrite=overwrite):
-        result = load_run(run_file).run(threads=threads, progress=True)
-        save_result(result, out, overwrite=overwrite)
+    result = run_to_file(
+        run_file, out, resume=resume, overwrite=overwrite, threads=threads, client=scheduler
+    )
     _show(summarise(result), [out])
 
 
@@ -79,6 +86,40 @@ def simulate(
     from cmbframe.io.runfile import load_instrument
 
     _show([], write_mock(load_instrument(run_file), out.expanduser(), overwrite=overwrite))
+
+
+@app.command()
+def report(
+    result: ResultPath,
+    out: Annotated[
+        Path | None, typer.Option(metavar="PAGE.html", help="Default: beside the result.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a result's figures, tables and settings as one HTML page."""
+    from cmbframe.commands.publish import write_report
+
+    _show([], write_report(result, out, overwrite))
+
+
+@app.command()
+def export(
+    result: ResultPath,
+    format: Annotated[
+        str,
+        typer.Option(
+            metavar="fits|text|sacc|getdist", help="Maps, band powers as text or sacc, or chains."
+        ),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: the result's folder.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a result in a format that other tools read."""
+    from cmbframe.commands.publish import write_exports
+
+    _show([], write_exports(result, format, out, overwrite))
 
 
 @app.command()

@@ -4,6 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+from cmbframe.cli import main
 
 settings.register_profile(
     "quick",
@@ -31,3 +34,24 @@ def shared():
 @pytest.fixture
 def rng():
     return np.random.default_rng(2004)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """Test matrices are small, and the workers of pytest-xdist already fill the cores."""
+    import scipy.linalg  # noqa: F401 (loads its BLAS, so that the limit reaches it)
+
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process. Returns its status, standard output and standard error."""
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return call

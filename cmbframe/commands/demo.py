@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from cmbframe.arrays import Array
 from cmbframe.atomic import atomic_path, claim_output, make_folder
 from cmbframe.errors import CmbframeWarning
 from cmbframe.inference.driver import infer
@@ -73,10 +75,10 @@ def _figures(
 
 def _figure1(mock: Simulation, result: xr.DataTree) -> Figure:
     depth = mock.model.observations[0].depth.reshape(SIZE, SIZE)
-    mean, draw = (result["maps"][name].values.squeeze() for name in ("mean", "draws"))
-    sky = {"cmap": "RdBu_r", "vmin": -350, "vmax": 350}
+    mean, draw = (np.squeeze(np.asarray(result["maps"][name])) for name in ("mean", "draws"))
+    sky: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -350, "vmax": 350}
     variance = {"cmap": colormaps["viridis"].with_extremes(bad="black")}
-    panels = [
+    panels: list[tuple[str, Array, dict[str, Any], str]] = [
         ("Noise variance", 1 / np.where(depth > 0, depth, np.nan), variance, r"$\mu$K$^2$"),
         ("True sky", mock.sky.values.squeeze(), sky, r"$\mu$K"),
         ("Mean field", mean, sky, r"$\mu$K"),
@@ -110,7 +112,7 @@ def _figure2(seed: int, data_sets: int = 10) -> Figure:
             colour = colormaps["Greens"](0.4 + 0.6 * index / data_sets)
             for axes, method in zip(panels, methods.values(), strict=True):
                 estimate = infer(mock, method, seed=seed + index)["estimate"]
-                axes.plot(estimate["ell"], estimate["dl"].values[0], ".", color=colour)
+                axes.plot(estimate["ell"], np.asarray(estimate["dl"])[0], ".", color=colour)
         progress("figure 2", data_sets, data_sets)
     ell, noise = model.sensitivity.modes.ell, model.sensitivity.noise_power()[0]
     for axes, title in zip(panels, methods, strict=True):

@@ -138,7 +138,10 @@ def _with_foregrounds(step: Step, meter: ScoreMeter, probes: int) -> Step:
     Given the sky a spectral index is all but fixed, so EM proper would not move it.
     """
     run, family = meter.run, meter.run.model.parameters
-    forecast, others = Forecast(run.model, step.theta), slice(run.model.cmb_parameters.start.size, None)
+    forecast, others = (
+        Forecast(run.model, step.theta),
+        slice(run.model.cmb_parameters.start.size, None),
+    )
     score = meter.measure(forecast, probes, run.solver.tolerance, None)
     gain = np.zeros_like(step.gain)
     curvature = forecast.fisher + family.prior.curvature(step.theta)

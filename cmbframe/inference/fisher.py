@@ -12,9 +12,8 @@ import numpy as np
 from cmbframe.arrays import Array
 from cmbframe.errors import InputError, warn
 from cmbframe.inference.run import Job, Run
-from cmbframe.inference.score import Forecast, cmb_modes, observe, random_signs
-from cmbframe.interfaces import ModeMatrix
-from cmbframe.model.spectrum import Derivative
+from cmbframe.inference.score import Forecast, random_signs
+from cmbframe.model.spectrum import Factor
 from cmbframe.solve.solver import SkyPosterior, Solution
 
 _MAX_EFFORT = 16.0
@@ -56,17 +55,22 @@ class FisherMeter:
             spent = np.array([self._rows[j].effort for j in range(scale.size)])
             short = (wanted > 2 * spent) & (spent < _MAX_EFFORT)
             if not short.any():
-                self._check_resolved(wanted, spent)
+                require_definite(self.follow(forecast), self.run.model.parameters.names)
+                self._warn_if_rough(wanted, spent)
                 return self.follow(forecast)
             effort[short] = np.minimum(wanted, np.minimum(4 * spent, _MAX_EFFORT))[short]
 
     def follow(self, forecast: Forecast) -> Array:
-        """The measured matrix, scaled to other parameters as the forecast scales. No solves."""
+        """The measured matrix, scaled to other parameters as the forecast scales.
+
+        It takes no solve. The prior's curvature is added.
+        """
         rows = [self._rows[j] for j in sorted(self._rows)]
         weight = np.array([[row.weight] for row in rows])
         weighted = weight * np.array([row.values for row in rows])
         scale = np.sqrt(np.diag(forecast.fisher))
-        return np.asarray((weighted + weighted.T) / (weight + weight.T) * np.outer(scale, scale))
+        measured = (weighted + weighted.T) / (weight + weight.T) * np.outer(scale, scale)
+        return np.asarray(measured + self.run.model.parameters.prior.curvature(forecast.theta))
 
     def _is_stale(self, j: int, scale: float, effort: float) -> bool:
         row = self._rows.get(j)
@@ -87,54 +91,35 @@ class FisherMeter:
 
     def _plan(self, forecast: Forecast, j: int, effort: float) -> tuple[list[Job], float]:
         """The jobs whose results add up to row j, and the row's weight."""
-        derivatives = self.run.model.parameters.derivatives(forecast.theta)
         variance, largest = _probe_statistics(forecast, j)
         count = int(np.ceil(effort * variance / (2 * self.precision) ** 2))
         # A solve's error moves sqrt(2 F_jj) by at most sqrt(largest) times its tolerance.
         tolerance = self.precision / 2 * np.sqrt(2 * forecast.fisher[j, j] / largest / effort)
-        jobs, exact = [], True
-        for sign in (1, -1):  # a cross spectrum's derivative has a negative part
-            root = ModeMatrix(sign * derivatives[j].matrix.blocks).sqrt()
-            part = Derivative(derivatives[j].support, root)
-            columns = np.flatnonzero(root.diagonal)
-            if columns.size <= count:
-                each = tolerance / np.sqrt(max(columns.size, 1))
-                jobs += [self._job(part, derivatives, sign, each, column=int(k)) for k in columns]
-            else:
-                exact, keys = False, [("fisher", j, 1 + sign, k) for k in range(count)]
-                jobs += [self._job(part, derivatives, sign / count, tolerance, key=k) for k in keys]
+        factors = forecast.derivatives[j].factors(forecast.probe_scale)
+        exact = max(factor.size for factor in factors) <= count
+
+        def job(factor: Factor, index: int) -> Job:
+            def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
+                if exact:
+                    probe, goal = np.eye(1, factor.size, index)[0], tolerance / np.sqrt(factor.size)
+                else:
+                    probe, goal = (
+                        random_signs(self.run.rng("fisher", j, index), (factor.size,)),
+                        tolerance,
+                    )
+                samples = forecast.observe(posterior.system, factor.apply(probe))
+                return posterior.solve(samples, tolerance=goal)
+
+            def keep(solution: Solution) -> Array:
+                y, weight = forecast.filtered(solution), factor.sign / (1 if exact else count)
+                return np.array([weight * d.form(y, y) / 2 for d in forecast.derivatives])
+
+            return Job(solve, keep)
+
+        jobs = [job(f, index) for f in factors for index in range(f.size if exact else count)]
         return jobs, _EXACT if exact else count
 
-    def _job(
-        self,
-        root: Derivative,
-        derivatives: list[Derivative],
-        weight: float,
-        tolerance: float,
-        column: int | None = None,
-        key: tuple[str | int, ...] = (),
-    ) -> Job:
-        def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
-            size, sky = root.matrix.shape[1], np.zeros(posterior.system.modes.shape)
-            if column is None:
-                probe = random_signs(self.run.rng(*key), (size,))
-            else:
-                probe = np.eye(1, size, column)[0]
-            sky[:, root.support] = root.matrix.apply(probe).reshape(len(sky), -1)
-            return posterior.solve(observe(posterior.system, sky), tolerance=tolerance)
-
-        def keep(solution: Solution) -> Array:
-            filtered = cmb_modes(solution)
-            return np.array([weight * d.form(filtered, filtered) / 2 for d in derivatives])
-
-        return Job(solve, keep)
-
-    def _check_resolved(self, wanted: Array, spent: Array) -> None:
-        if not np.isfinite(wanted).all():
-            raise InputError(
-                "the data cannot tell the parameters apart, as their Fisher matrix is singular; "
-                "use wider bands, or fewer"
-            )
+    def _warn_if_rough(self, wanted: Array, spent: Array) -> None:
         if (rough := np.flatnonzero(wanted > 4 * spent)).size:
             names = ", ".join(self.run.model.parameters.names[j] for j in rough)
             warn(f"{names} are so correlated that their error bars are rough; use wider bands")
@@ -144,7 +129,7 @@ def _probe_statistics(forecast: Forecast, j: int) -> tuple[float, float]:
     """Forecast the relative variance of one probe's ``F_jj``, and the norm of ``Q C_j``."""
     sensitivity, response = forecast.model.sensitivity, forecast.responses[j]
     squared = np.maximum(np.einsum("slfg,slgf->sl", response, response), 0)
-    largest, counts = squared.max(), sensitivity.counts[forecast.derivatives[j].support]
+    largest, counts = squared.max(), sensitivity.counts[forecast.pooled[j].support]
     second, fourth = (sensitivity.sky_fraction * ((squared / largest) ** p).mean(0) for p in (1, 2))
     # Signs leave no variance from the diagonal. Only most of that is trusted to a forecast.
     return 2 * counts @ (fourth - 0.8 * second**2) / (counts @ second) ** 2, np.sqrt(largest)
@@ -156,6 +141,18 @@ def _inflation(fisher: Array) -> Array:
     if not scale.all() or np.linalg.eigvalsh(fisher / np.outer(scale, scale))[0] < 1e-10:
         return np.full(scale.size, np.inf)
     return np.asarray(np.diag(invert(fisher)) * scale**2)
+
+
+def require_definite(fisher: Array, names: list[str]) -> None:
+    """Refuse a singular Fisher matrix, naming the parameters that can trade off freely."""
+    if np.isfinite(_inflation(fisher)).all():
+        return
+    scale = np.sqrt(np.maximum(abs(np.diag(fisher)), 1e-300))
+    null = abs(np.linalg.eigh(fisher / np.outer(scale, scale))[1][:, 0])
+    raise InputError(
+        f"the data cannot tell the parameters {', '.join(np.array(names)[null > 0.1 * null.max()])} "
+        "apart; use wider bands, or fix one of them"
+    )
 
 
 def invert(matrix: Array) -> Array:

@@ -5,7 +5,7 @@ is divided by the spectrum, so zero power is an ordinary value.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,27 +14,61 @@ from cmbframe.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.inference.run import Job, Run
 from cmbframe.interfaces import System
+from cmbframe.model.joint import FieldDerivative, field_derivatives
 from cmbframe.model.model import Model
+from cmbframe.model.spectrum import Derivative
 from cmbframe.solve.solver import SkyPosterior, Solution
 
 
 class Forecast:
-    """The model's quick forecast, at one value of the parameters."""
+    """The model's quick forecast at one value of the parameters, and their exact derivatives.
+
+    Attributes
+    ----------
+    derivatives
+        ``C_i``. They act on what :meth:`filtered` returns.
+    pooled
+        The same on the pooled modes.
+    responses
+        ``Q C_i`` there, of shape ``(stratum, pool, field, field)``.
+    """
 
     def __init__(self, model: Model, theta: Array) -> None:
-        self.model, self.theta, family = model, theta, model.pooled_parameters
-        self.derivatives = family.derivatives(theta)
-        self._power = family.power(theta)
-        self.filter = model.sensitivity.filter(self._power)
-        self.responses = [
-            np.einsum("slfg,ghl->slfh", self.filter[:, d.support], d.matrix.blocks)
-            for d in self.derivatives
-        ]
+        self.model, self.theta = model, theta
+        (own, others), sensitivity = model.split(theta), model.sensitivity
+        self._power, self._slopes = model.pooled_parameters.power(own), model.others.slopes(others)
+        self.filter = sensitivity.filter(self._power, others)
+        fields = field_derivatives(model.others, others)
+        self.derivatives: list[Derivative | FieldDerivative]
+        self.derivatives = [*model.cmb_parameters.derivatives(own), *fields]
+        of_fields = [d.pooled(sensitivity.foreground_power[d.p - 1]) for d in fields]
+        self.pooled = [*model.pooled_parameters.derivatives(own), *of_fields]
+        self.responses = [self._response(d) for d in self.pooled]
+
+    def filtered(self, solution: Solution) -> Array:
+        """``y = B^T S^-1 d`` for each direction that matters, of shape ``(field, mode)``."""
+        parts = solution.filtered
+        if self._slopes.size:
+            along_slopes = replace(solution.system, mixing=self._slopes).response
+            parts = np.concatenate([parts, along_slopes.apply_adjoint(solution.weighted)])
+        return parts.reshape(-1, self.model.modes.ell.size)[: self.filter.shape[-1]]
+
+    def observe(self, system: System, modes: Array) -> Array:
+        """The samples of such a vector: the adjoint of ``B^T`` in :meth:`filtered`."""
+        if self._slopes.size:
+            system = replace(system, mixing=np.hstack([system.mixing, self._slopes]))
+        return observe(system, modes)
+
+    def _response(self, derivative: Derivative) -> Array:
+        chosen, blocks = self.filter[:, derivative.support], derivative.matrix.blocks
+        response = np.zeros_like(chosen)
+        response[..., : len(blocks)] = chosen[..., : len(blocks)] @ blocks.T
+        return response
 
     @cached_property
     def fisher(self) -> Array:
         """The Fisher matrix, without the mask's coupling of multipoles."""
-        fisher = self.model.sensitivity.fisher(self.derivatives, self.responses)
+        fisher = self.model.sensitivity.fisher(self.pooled, self.responses)
         if (blind := np.flatnonzero(~(np.diag(fisher) > 1e-150))).size:
             names = ", ".join(self.model.parameters.names[i] for i in blind)
             raise InputError(f"the data say nothing about {names}: is the beam zero there?")
@@ -43,8 +77,10 @@ class Forecast:
     @property
     def measured_modes(self) -> float:
         """How many modes the data measure, each counted by its Wiener weight."""
-        sensitivity = self.model.sensitivity
-        weights = np.einsum("slfg,gfl->l", self.filter, self._power.blocks) / len(self.filter)
+        sensitivity, n = self.model.sensitivity, len(self._power.blocks)
+        weights = np.einsum("slfg,gfl->l", self.filter[..., :n, :n], self._power.blocks) / len(
+            self.filter
+        )
         return float(weights @ sensitivity.counts * sensitivity.sky_fraction)
 
     @cached_property
@@ -56,8 +92,9 @@ class Forecast:
         """
         deepest = np.diagonal(self.filter[0], axis1=1, axis2=2).T
         free = np.zeros(deepest.shape, bool)
-        for derivative in self.derivatives:
-            free[:, derivative.support] |= derivative.matrix.blocks.any(axis=1)
+        for derivative in self.pooled:
+            blocks = derivative.matrix.blocks
+            free[: len(blocks), derivative.support] |= blocks.any(axis=1)
         scale = np.where(free & (deepest > 1e-200), np.maximum(deepest, 1e-200) ** -0.5, 0)
         return scale.take(self.model.sensitivity.pool, axis=1)
 
@@ -88,6 +125,10 @@ class ScoreMeter:
         Names the probes' random streams.
     """
 
+    least_probes = 3
+    step_noise = 0.5
+    """A Newton step of this many Monte Carlo errors is as good as none."""
+
     def __init__(self, run: Run, data: Array, key: Sequence[str | int] = ()) -> None:
         self.run, self.data, self.key = run, data, tuple(key)
         self._seen: set[int] = set()
@@ -102,6 +143,10 @@ class ScoreMeter:
         power, *traces = self._solve(forecast, range(-1, probes), tolerance, stage)
         return Score(power, np.array(traces))
 
+    def information(self, fisher: Array, final: bool = False) -> Array:
+        """The curvature that goes with the last score, given the Fisher matrix."""
+        return fisher
+
     def extend(
         self, score: Score, forecast: Forecast, probes: int, tolerance: float, stage: str | None
     ) -> Score:
@@ -112,8 +157,7 @@ class ScoreMeter:
     def _solve(
         self, forecast: Forecast, indices: range, tolerance: float, stage: str | None
     ) -> list[Array]:
-        model, scale = self.run.model, forecast.probe_scale
-        derivatives = model.parameters.derivatives(forecast.theta)
+        derivatives, scale = forecast.derivatives, forecast.probe_scale
         dual = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
 
         def signs(index: int) -> Array:
@@ -124,11 +168,15 @@ class ScoreMeter:
             fresh = index not in self._seen  # then the warm start is another data set's
 
             def solve(posterior: SkyPosterior, start: Array | None) -> Solution:
-                data = self.data if index < 0 else observe(posterior.system, scale * signs(index))
+                data = (
+                    self.data
+                    if index < 0
+                    else forecast.observe(posterior.system, scale * signs(index))
+                )
                 return posterior.solve(data, start=None if fresh else start, tolerance=tolerance)
 
             def keep(solution: Solution) -> Array:
-                filtered = cmb_modes(solution)
+                filtered = forecast.filtered(solution)
                 left = filtered if index < 0 else dual * signs(index)
                 return np.array([d.form(left, filtered) for d in derivatives])
 
@@ -144,14 +192,8 @@ def random_signs(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     return np.asarray(2.0 * rng.integers(0, 2, shape, dtype=bool) - 1, float)
 
 
-def observe(system: System, cmb: Array) -> Array:
-    """The samples of a sky that holds these CMB modes and nothing else."""
+def observe(system: System, modes: Array) -> Array:
+    """The samples of a sky that holds these modes in its first components, and nothing else."""
     sky = np.zeros(system.response.shape[1])
-    sky[: cmb.size] = cmb.ravel()
+    sky[: modes.size] = modes.ravel()
     return system.response @ sky
-
-
-def cmb_modes(solution: Solution) -> Array:
-    """The CMB's part of ``y``, of shape ``(field, mode)``."""
-    modes = solution.system.modes
-    return solution.filtered[: modes.size].reshape(modes.shape)

@@ -4,11 +4,11 @@ from typing import ClassVar
 
 from pydantic import NonNegativeInt
 
-from cmbframe.inference.method import Groups, Method, describe_sky
+from cmbframe.inference.method import Groups, SkyMethod, describe_chain, describe_sky
 from cmbframe.inference.run import Run
 
 
-class Wiener(Method):
+class Wiener(SkyMethod):
     """The mean field, and posterior draws, at the start spectrum."""
 
     kind: ClassVar[str] = "wiener"
@@ -17,4 +17,8 @@ class Wiener(Method):
     """Posterior draws of the sky to keep."""
 
     def run(self, run: Run) -> Groups:
-        return describe_sky(run, run.model.parameters.start, self.draws)
+        theta = run.model.parameters.start
+        if (chain := self.alternation.start(run)) is None:
+            return describe_sky(run, theta, self.draws)
+        chain.warm_up(theta)
+        return describe_chain(chain, theta, self.draws)

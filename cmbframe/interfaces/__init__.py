@@ -13,6 +13,7 @@ from cmbframe.interfaces.observation import Observation
 from cmbframe.interfaces.operator import Diagonal, Linear, Operator, Select, block_diagonal
 from cmbframe.interfaces.options import FileOption, MapOption, Options, TableOption
 from cmbframe.interfaces.preconditioner import ApproximateInverse, Preconditioner
+from cmbframe.interfaces.sampler import ChainState, Sampler, Target
 from cmbframe.interfaces.scan import Pointing, Scan, Schedule
 from cmbframe.interfaces.system import System
 from cmbframe.threads import threads_for
@@ -23,6 +24,7 @@ __all__ = [
     "ApproximateInverse",
     "Array",
     "Beam",
+    "ChainState",
     "Covariance",
     "Density",
     "Diagonal",
@@ -46,6 +48,7 @@ __all__ = [
     "Pointing",
     "Preconditioner",
     "Range",
+    "Sampler",
     "Samples",
     "Scan",
     "Schedule",
@@ -53,6 +56,7 @@ __all__ = [
     "SkyPrior",
     "System",
     "TableOption",
+    "Target",
     "block_diagonal",
     "rayleigh_jeans_per_cmb",
     "threads_for",

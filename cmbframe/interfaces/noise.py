@@ -8,6 +8,7 @@ import numpy as np
 from cmbframe.arrays import Array, Flags
 from cmbframe.errors import InputError
 from cmbframe.interfaces.geometry import Geometry
+from cmbframe.interfaces.modes import SkyPrior
 from cmbframe.interfaces.operator import Operator
 from cmbframe.interfaces.options import Options
 
@@ -83,3 +84,10 @@ class Noise(Options):
     def unobserved(self, samples: Samples) -> Flags:
         """Samples of infinite noise, such as pixels with no hits. They are masked."""
         return np.zeros_like(samples.observed)
+
+    def field(self, samples: Samples) -> SkyPrior | None:
+        """More noise, independent of :meth:`covariance`, given by its modes in a map.
+
+        It is solved for like a sky component that this channel alone sees, so it needs no inverse.
+        """
+        return None

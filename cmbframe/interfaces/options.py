@@ -97,6 +97,7 @@ def problems(error: ValidationError, prefix: str = "") -> list[str]:
 
 
 Quantity = Literal["temperature", "variance", "inverse_variance", "plain"]
+Layout = Literal["single", "stokes", "stokes or single", "pairs"]
 
 
 class Files(Protocol):
@@ -108,7 +109,7 @@ class Files(Protocol):
     def note(self, path: Path, description: str) -> None:
         """Record what was understood of a file, for ``cmbframe check``."""
 
-    def map(self, source: object, quantity: Quantity, stokes: bool = False) -> Array:
+    def map(self, source: object, quantity: Quantity, layout: Layout = "single") -> Array:
         """Read the map at a file name or at ``{file, column, unit}``."""
 
     def table(self, name: str | Path) -> Array:
@@ -140,22 +141,23 @@ class MapOption(Marker):
     ``rms: Annotated[Array, MapOption("temperature")]`` takes a number or an array from Python,
     and also a file name or ``{file, column, unit}`` in a run file. It holds a read-only array in
     powers of uK_CMB, with NaN where values are missing. A list of these gives one for each Stokes
-    parameter. With ``stokes``, a file's columns for the run's Stokes parameters are read.
+    parameter. ``layout`` says which of a file's columns are read in a polarised run: one, those of
+    the run's Stokes parameters, those if the file has them, or their pairs such as QU.
     """
 
     quantity: Quantity = "plain"
-    stokes: bool = False
+    layout: Layout = "single"
 
     def _validate(self, value: Any, info: ValidationInfo) -> Array:
         if isinstance(value, list) and not all(isinstance(item, int | float) for item in value):
-            rows = [replace(self, stokes=False)._validate(item, info) for item in value]
+            rows = [replace(self, layout="single")._validate(item, info) for item in value]
             value = np.broadcast_arrays(*rows)
         elif isinstance(value, str | Path | Mapping):
             if (files := files_of(info)) is None:
                 raise InputError(
                     "expected an array; read a file with cmbframe.read_map(...).values"
                 )
-            value = files.map(value, self.quantity, self.stokes)
+            value = files.map(value, self.quantity, self.layout)
         return as_array(value, "it")
 
 

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
@@ -10,11 +11,15 @@ import numpy as np
 
 from cmbframe.arrays import Array
 from cmbframe.errors import InputError
-from cmbframe.interfaces.options import Options, Quantity, existing_file
+from cmbframe.interfaces.options import Layout, Options, Quantity, existing_file
 from cmbframe.io.columns import read_table
 from cmbframe.io.files import reading
+from cmbframe.io.fitsfile import open_fits
+from cmbframe.io.layers import find_layers
 from cmbframe.io.maps import SkyMap, read_map
 from cmbframe.io.tables import read_spectrum
+from cmbframe.io.timestreams import describe_timestream, read_timestream
+from cmbframe.model.timestream_data import Timestream
 
 
 class MapSource(Options):
@@ -22,6 +27,13 @@ class MapSource(Options):
 
     file: Path
     column: str | int | tuple[str | int, ...] | None = None
+    unit: str | None = None
+
+
+class TimestreamSource(Options):
+    """A time stream in a run file."""
+
+    file: Path
     unit: str | None = None
 
 
@@ -84,21 +96,22 @@ class Inputs:
         if description not in self.notes.setdefault(path, []):
             self.notes[path].append(description)
 
-    def map(self, source: object, quantity: Quantity, stokes: bool = False) -> Array:
+    def map(self, source: object, quantity: Quantity, layout: Layout = "single") -> Array:
         where = MapSource.model_validate(_as_table(source))
-        if isinstance(where.column, tuple):
-            columns: list[str | int | None] = [*where.column]
-        elif stokes and where.column is None and self.stokes != "I":
-            columns = [*self.stokes]
-        else:
-            columns = [where.column]
-        layers = [self._read(where, column, quantity) for column in columns]
+        layers = [self._read(where, column, quantity) for column in self._columns(where, layout)]
         first = layers[0]
-        is_data = stokes and quantity == "temperature"
-        self.maps.append(
-            MapNote(first.path, first.values.shape, first.header, first.frame, is_data)
+        note = MapNote(
+            first.path, first.values.shape, first.header, first.frame, layout == "stokes"
         )
+        self.maps.append(note)
         return first.values if len(layers) == 1 else np.array([one.values for one in layers])
+
+    def timestream(self, source: object) -> Timestream:
+        where = TimestreamSource.model_validate(_as_table(source))
+        path = self.path(where.file)
+        stream = read_timestream(path, unit=where.unit)
+        self.note(path, describe_timestream(stream))
+        return stream
 
     def table(self, name: str | Path) -> Array:
         with reading(self.path(name)) as path:
@@ -124,6 +137,19 @@ class Inputs:
     def name(self, path: Path) -> str:
         """A file's name as the run file gives it."""
         return str(path.relative_to(self.folder) if path.is_relative_to(self.folder) else path)
+
+    def _columns(self, where: MapSource, layout: Layout) -> list[str | int | None]:
+        if where.column is not None:
+            return [*where.column] if isinstance(where.column, tuple) else [where.column]
+        if layout == "pairs":
+            return [a + b for a, b in combinations_with_replacement(self.stokes, 2)]
+        if layout == "single" or self.stokes == "I":
+            return [None]
+        if layout == "stokes or single":
+            with reading(self.path(where.file)) as path, open_fits(path) as hdus:
+                if len(find_layers(hdus)) == 1:
+                    return [0]
+        return [*self.stokes]
 
     def _read(self, where: MapSource, column: str | int | None, quantity: Quantity) -> SkyMap:
         path = self.path(where.file)

@@ -1,6 +1,5 @@
 """Write mock data for a run file's instrument, and a run file that analyses them."""
 
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,9 @@ from cmbframe.errors import InputError
 from cmbframe.interfaces import Geometry
 from cmbframe.io.maps import write_map
 from cmbframe.io.runfile import RunFile
+from cmbframe.io.timestreams import write_timestream
 from cmbframe.model.channel import MapChannel
+from cmbframe.model.timestream import TimestreamChannel
 
 
 def write_mock(run: RunFile, folder: Path, *, overwrite: bool = False) -> list[Path]:
@@ -23,8 +24,8 @@ def write_mock(run: RunFile, folder: Path, *, overwrite: bool = False) -> list[P
     noise, and ``run.toml``.
     """
     model = run.model
-    stems = [f"channel{j}" for j in range(len(model.channels))]
-    data = [folder / f"{stem}.fits" for stem in stems]
+    suffixes = [".nc" if isinstance(c, TimestreamChannel) else ".fits" for c in model.channels]
+    data = [folder / f"channel{j}{suffix}" for j, suffix in enumerate(suffixes)]
     skies = [folder / "sky.fits"] + [
         folder / f"sky{p}.fits" for p in range(1, len(model.components))
     ]
@@ -39,14 +40,19 @@ def write_mock(run: RunFile, folder: Path, *, overwrite: bool = False) -> list[P
 
     # A stream of its own, so that the analysis, which has the same seed, is independent of it.
     mock, sky = model.simulate(np.random.default_rng([run.seed, 1]))
-    tables = _with_full_paths(tomllib.loads(run.text), run) | {"seed": run.seed}
+    tables = _with_full_paths(run.tables, run) | {"seed": run.seed}
     header = dict(run.inputs.maps[0].header) if run.inputs.maps else {}
     for path, channel, seen, table in zip(
         data, mock.channels, mock.observations, tables["channel"], strict=True
     ):
-        assert isinstance(channel, MapChannel) and channel.map is not None
-        _write(path, channel.map, seen.geometry, header)
-        table["map"] = path.name
+        if isinstance(channel, TimestreamChannel):
+            write_timestream(path, channel, overwrite=overwrite)
+            table["timestream"] = path.name
+            for key in ("scan", "sample_rate_hz", "duration_s"):
+                table.pop(key, None)
+        elif isinstance(channel, MapChannel) and channel.map is not None:
+            _write(path, channel.map, seen.geometry, header)
+            table["map"] = path.name
     for path, maps in zip(skies, sky.values, strict=True):
         _write(path, maps, model.geometry, header)
     with atomic_path(paths[-1]) as temporary:

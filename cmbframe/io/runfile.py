@@ -1,6 +1,7 @@
 """The run file: TOML in, a validated model and method out."""
 
 import json
+import re
 import secrets
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -21,14 +22,20 @@ from cmbframe.interfaces.options import problems
 from cmbframe.io.consistency import frame_problems, grid_problems, require_room, review
 from cmbframe.io.files import PathLike, read_text, reading
 from cmbframe.io.inputs import Inputs
-from cmbframe.model.bandpowers import BandPowers
+from cmbframe.io.timestreams import expand
 from cmbframe.model.channel import Channel, MapChannel, Passband
+from cmbframe.model.kinds import as_spectrum
 from cmbframe.model.model import Model
 from cmbframe.model.spectrum import Spectrum
+from cmbframe.model.timestream import TimestreamChannel
 from cmbframe.plugins import PluginOption, Registry, name_and_options
 from cmbframe.solve.solver import Solver
 
 _KEYS = ("seed", "geometry", "spectrum", "channel", "foreground", "solver", "method")
+_PLACE = re.compile(  # the FITS cards that put a map on the sky
+    r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|L(ON|AT)POLE"
+    r"|COORDSYS|RADESYS|EQUINOX"
+)
 _SEED: TypeAdapter[int] = TypeAdapter(Annotated[StrictInt, Field(ge=0, lt=2**63)])
 _FOREGROUND: TypeAdapter[Foreground] = TypeAdapter(
     Annotated[Foreground, PluginOption("foreground")]
@@ -41,6 +48,7 @@ class RunFile:
 
     path: Path
     text: str
+    tables: dict[str, Any]
     seed: int
     model: Model
     solver: Solver
@@ -57,6 +65,9 @@ class RunFile:
         with blame(str(self.path)):
             result = infer(self.model, self.method, seed=self.seed, solver=self.solver, **options)
         result.attrs |= {"run_file": self.text, "input_checksums": checksums}
+        if maps := [note for note in self.inputs.maps if note.is_data]:
+            place = {key: value for key, value in maps[0].header.items() if _PLACE.fullmatch(key)}
+            result.attrs["map_header"] = json.dumps(place)
         return result
 
 
@@ -107,16 +118,13 @@ class _Loader:
         model = self._model()
         if self.problems or not (model and solver and method):
             raise InputError.listing(str(self.path), self.problems)
-        return RunFile(self.path, self.text, seed, model, solver, method, self.inputs)
+        return RunFile(self.path, self.text, self.tables, seed, model, solver, method, self.inputs)
 
     def _model(self) -> Model | None:
-        tables = self._tables("channel")
-        if not tables:
-            self.problems.append("channel: a run needs at least one [[channel]]")
-        channels = [self._channel(j, table) for j, table in enumerate(tables)]
+        channels = [self._channel(j, table) for j, table in enumerate(self._channel_tables())]
         foregrounds = self._foregrounds()
         self.problems += frame_problems(self.inputs.maps)
-        geometry = self._geometry(complete=bool(channels) and None not in channels)
+        geometry = self._geometry(channels)
         spectrum = self._spectrum(geometry)
         if geometry is None:
             return None
@@ -135,14 +143,24 @@ class _Loader:
                 channel.observe(geometry, foregrounds)
         return None
 
+    def _channel_tables(self) -> list[dict[str, Any]]:
+        """One table a channel: a list or pattern of time streams stands for several."""
+        given, tables = self._tables("channel"), []
+        if not given:
+            self.problems.append("channel: a run needs at least one [[channel]]")
+        for j, table in enumerate(given):
+            with self._checking(f"channel[{j}]"):
+                if self.mock:
+                    table = {k: value for k, value in table.items() if not self._to_make(k, value)}
+                tables += expand(table, self.inputs.folder)
+        self.tables["channel"] = tables
+        return tables
+
     def _channel(self, j: int, table: dict[str, Any]) -> Channel | None:
         with self._checking(f"channel[{j}]"):
-            if self.mock:
-                table = {
-                    key: value for key, value in table.items() if not self._to_make(key, value)
-                }
+            cls = TimestreamChannel if table.keys() & {"timestream", "scan"} else MapChannel
             files = self.inputs.for_channel(self._frequencies(table))
-            return MapChannel.model_validate(table, context=self.context | {"files": files})
+            return cls.model_validate(table, context=self.context | {"files": files})
         return None
 
     def _frequencies(self, table: dict[str, Any]) -> tuple[Array, Array] | None:
@@ -155,8 +173,7 @@ class _Loader:
     def _to_make(self, key: str, source: object) -> bool:
         """Whether this key names data that are not there, and that a simulation will make."""
         name = source.get("file") if isinstance(source, Mapping) else source
-        is_data = key in ("map", "timestream") and isinstance(name, str)
-        return is_data and not self.inputs.locate(str(name)).exists()
+        return key == "map" and isinstance(name, str) and not self.inputs.locate(name).exists()
 
     def _foregrounds(self) -> list[Foreground]:
         foregrounds = []
@@ -165,8 +182,9 @@ class _Loader:
                 foregrounds.append(_FOREGROUND.validate_python(table, context=self.context))
         return foregrounds
 
-    def _geometry(self, complete: bool) -> Geometry | None:
-        """The geometry, with the options that the file leaves out taken from the first map."""
+    def _geometry(self, channels: list[Channel | None]) -> Geometry | None:
+        """The geometry, with the options that the file leaves out taken from the first data."""
+        complete = bool(channels) and all(channels)
         with self._checking("geometry"):
             name, options = name_and_options(
                 self._table("geometry"), self.registry.names("geometry")
@@ -177,6 +195,8 @@ class _Loader:
                 with blame(str(maps[0].path)):
                     options = cls.options_from_map(maps[0].shape, maps[0].header) | options
                 self.problems += grid_problems(cls, maps)
+            if streams := [c for c in channels if isinstance(c, TimestreamChannel)]:
+                options = cls.options_from_pointing(streams[0].good_pointing()) | options
             try:
                 geometry = cls.model_validate(options, context=self.context)
             except ValidationError as error:
@@ -186,13 +206,13 @@ class _Loader:
                 known = [f"geometry.{key}: is required" for key in excused]
                 self.problems += [line for line in lines if line not in known]
                 return None
-            require_room(geometry, len(self.tables.get("channel", ())))
+            require_room(geometry, len(channels))
             return geometry
         return None
 
     def _spectrum(self, geometry: Geometry | None) -> Spectrum | None:
         with self._checking("spectrum"):
-            spectrum = BandPowers.model_validate(self._table("spectrum"), context=self.context)
+            spectrum = as_spectrum(self._table("spectrum"), self.context)
             if geometry is not None:
                 spectrum.bind(geometry.modes)
             return spectrum

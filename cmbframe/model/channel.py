@@ -75,12 +75,15 @@ class Channel(Passband):
     def has_data(self) -> bool:
         """False for an instrument that is described only to be simulated."""
 
+    def beam_of(self, field: str) -> Beam:
+        """The beam that sees T, E or B."""
+        return self.beam
+
     def transfer(self, geometry: Geometry) -> Array:
         """The round part of the beam at each mode, of shape ``modes.shape``."""
         with blame("beam"):
-            transfer = np.array(
-                [self.beam.transfer(geometry.modes.ell, f) for f in geometry.fields]
-            )
+            ell = geometry.modes.ell
+            transfer = np.array([self.beam_of(f).transfer(ell, f) for f in geometry.fields])
             if transfer.shape != geometry.modes.shape or not np.isfinite(transfer).all():
                 raise InputError("the transfer function must be finite, with one value for each l")
         return transfer
@@ -89,14 +92,21 @@ class Channel(Passband):
 class MapChannel(Channel):
     """A map, in uK_CMB."""
 
-    map: Annotated[Array, MapOption("temperature", stokes=True)] | None = None
+    map: Annotated[Array, MapOption("temperature", "stokes")] | None = None
     """The data; NaN and UNSEEN are masked. Leave it out to describe an instrument to simulate."""
     mask: Annotated[Array, MapOption()] | None = None
     """Pixels above 0.5 are observed. A HEALPix mask may have another nside."""
+    polarisation_mask: Annotated[Array, MapOption()] | None = None
+    """The mask of Q and U, if it differs from `mask`."""
+    polarisation_beam: Annotated[Beam, PluginOption("beam")] | None = None
+    """The beam of E and B, if it differs from `beam`."""
 
     @property
     def has_data(self) -> bool:
         return self.map is not None
+
+    def beam_of(self, field: str) -> Beam:
+        return self.beam if field == "T" else self.polarisation_beam or self.beam
 
     def observe(self, geometry: Geometry, foregrounds: Sequence[Foreground]) -> Observation:
         with blame("map"):
@@ -110,8 +120,9 @@ class MapChannel(Channel):
         data = values[samples.observed]
         self._warn_of_zeros(data)
         transfer = self.transfer(geometry)
-        if self.beam.pixel_window:
-            transfer *= geometry.pixel_window()
+        windowed = np.array([[self.beam_of(field).pixel_window] for field in geometry.fields])
+        if windowed.any():
+            transfer *= np.where(windowed, geometry.pixel_window(), 1)
         return Observation(
             data=data,
             response=geometry.synthesis(samples.observed) @ Diagonal(transfer),
@@ -140,10 +151,13 @@ class MapChannel(Channel):
         return geometry.to_grid(maps.reshape(shape), np.nan)
 
     def _kept(self, geometry: Geometry) -> Flags:
-        if self.mask is None:
-            return np.ones(geometry.n_pixels, bool)
-        with blame("mask"):
-            return geometry.to_grid(geometry.regrid_mask(self.mask > 0.5).astype(float), 0) > 0
+        kept = np.ones((len(geometry.stokes), geometry.n_pixels), bool)
+        for row, stokes in zip(kept, geometry.stokes, strict=True):
+            key = "mask" if stokes == "I" or self.polarisation_mask is None else "polarisation_mask"
+            if (mask := getattr(self, key)) is not None:
+                with blame(key):
+                    row[:] = geometry.to_grid(geometry.regrid_mask(mask > 0.5).astype(float), 0)
+        return kept
 
     def _templates(
         self, geometry: Geometry, samples: Samples, foregrounds: Sequence[Foreground]
@@ -155,9 +169,10 @@ class MapChannel(Channel):
                 templates[name][: samples.observed[0].sum()] = grid[samples.observed[0]]
         for foreground in foregrounds:
             for name, pattern in foreground.templates(geometry).items():
-                templates[name] = samples.arrange(pattern, f"the template {name!r}")[
-                    samples.observed
-                ]
+                grids = samples.arrange(pattern, f"the template {name!r}")
+                if pattern.ndim == len(geometry.map_shape):  # an unpolarised pattern
+                    grids = np.where([[s == "I"] for s in geometry.stokes], grids, 0)
+                templates[name] = grids[samples.observed]
                 if not np.isfinite(templates[name]).all():
                     raise InputError(f"the template {name!r} is missing in observed pixels")
         return templates

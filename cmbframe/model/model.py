@@ -5,18 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 import xarray as xr
 
 from cmbframe.arrays import Array
-from cmbframe.errors import InputError, blame
+from cmbframe.errors import CmbframeWarning, InputError, blame
 from cmbframe.interfaces import Foreground, Geometry, Observation, Operator, SkyPrior, System
-from cmbframe.labels import labelled
 from cmbframe.model.bandpowers import BandPowers
 from cmbframe.model.channel import Channel
+from cmbframe.model.components import Components
+from cmbframe.model.display import model_html
+from cmbframe.model.joint import WithForegrounds
 from cmbframe.model.sensitivity import Sensitivity
+from cmbframe.model.skymaps import SkyMaps
 from cmbframe.model.spectrum import Parameters, Spectrum
+from cmbframe.model.templates import require_distinct, with_sky_templates
 
 
 class Simulation(NamedTuple):
@@ -56,16 +61,20 @@ class Model:
         self.foregrounds = tuple(foregrounds)
         self._spectrum = spectrum or BandPowers()
         self._check_names()
-        priors = {f.name: (f, f.prior(geometry)) for f in self.foregrounds}
-        self._fields = {
-            name: (f, prior) for name, (f, prior) in priors.items() if prior is not None
-        }
-        self.observations, self.mixing = self._observe()
+        self.observations = self._observe()
+        self.others = Components(geometry, self.channels, self.observations, self.foregrounds)
+        self.mixing, self.fields = self.others.mixing(self.others.start), self.others.fields
+        self.maps = SkyMaps(geometry, ["cmb", *self.others.names], [f.name for f in self.fields])
 
     @property
     def components(self) -> list[str]:
-        """Names of the sky components, the CMB first."""
-        return ["cmb", *self._fields]
+        """Names of the sky components: the CMB, the Gaussian foregrounds, and then the rest."""
+        return ["cmb", *self.others.names, *(field.name for field in self.fields)]
+
+    @cached_property
+    def offset_names(self) -> set[str]:
+        """The templates that no foreground asked for."""
+        return {"offset", *self.geometry.offsets()}
 
     @property
     def channel_names(self) -> list[str]:
@@ -81,7 +90,7 @@ class Model:
     @cached_property
     def sensitivity(self) -> Sensitivity:
         """A quick forecast of what the data can tell."""
-        return Sensitivity(self.modes, self.observations, self.mixing, self._priors)
+        return Sensitivity(self.modes, self.observations, self.others)
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -90,8 +99,8 @@ class Model:
             return self._spectrum.adapted(lambda: self.sensitivity)
 
     @cached_property
-    def parameters(self) -> Parameters:
-        """The family of spectra on the model's modes."""
+    def cmb_parameters(self) -> Parameters:
+        """The family of CMB spectra on the model's modes."""
         spectrum = self.spectrum
         with blame("spectrum"):
             return spectrum.bind(self.modes)
@@ -101,36 +110,45 @@ class Model:
         """The same family on the pooled modes of :attr:`sensitivity`."""
         return self.spectrum.bind(self.sensitivity.modes)
 
+    @cached_property
+    def parameters(self) -> Parameters:
+        """All that is free: the CMB's parameters, and then those of the foregrounds."""
+        cmb = self.cmb_parameters
+        return WithForegrounds(cmb, self.others) if self.others.free else cmb
+
+    def split(self, theta: Array) -> tuple[Array, Array]:
+        """The CMB's part of the parameters, and the foregrounds'."""
+        size = self.cmb_parameters.start.size
+        return theta[:size], theta[size:]
+
     def system(self, theta: Array | None = None) -> System:
         """The linear model at the given parameters, or at the start."""
-        power = self.parameters.power(self.parameters.start if theta is None else theta)
-        priors = (SkyPrior.isotropic(power), *self._priors)
-        return System(self.modes, self.observations, self.mixing, priors)
+        own, others = self.split(self.parameters.start if theta is None else theta)
+        priors = (SkyPrior.isotropic(self.cmb_parameters.power(own)), *self.others.priors(others))
+        return System(self.modes, self.observations, self.others.mixing(others), priors)
+
+    @cached_property
+    def field_responses(self) -> list[Operator]:
+        """From each non-Gaussian field's grid to the samples."""
+        systems = [
+            System(self.modes, self.observations, f.mixing[:, None], ()) for f in self.fields
+        ]
+        return [s.response @ f.analysis for s, f in zip(systems, self.fields, strict=True)]
 
     def simulate(self, rng: np.random.Generator) -> Simulation:
         """Draw a sky from the start spectrum, and observe it with the channels' beams and noise."""
         system = self.system()
         sky, data = draw_data(system, rng)
+        fields = np.reshape(
+            [f.density.draw(rng) for f in self.fields], (-1, self.geometry.n_pixels)
+        )
+        for response, field in zip(self.field_responses, fields, strict=True):
+            data += response @ field
         parts = zip(self.channels, self.observations, system.by_channel(data), strict=True)
         channels = [channel.with_samples(seen, values) for channel, seen, values in parts]
-        mock = Model(self.geometry, channels, self.spectrum, self.foregrounds)
-        return Simulation(mock, self.label_maps(self.synthesise(sky), "true sky"))
-
-    def synthesise(self, sky: Array) -> Array:
-        """The modes of all components as maps ``(component, stokes, *map_shape)``."""
-        grids = np.array([self._synthesis @ modes for modes in sky.reshape(-1, self.modes.size)])
-        return self.geometry.to_map(grids.reshape(len(grids), len(self.geometry.stokes), -1))
-
-    def label_maps(
-        self, maps: Array, long_name: str, leading: tuple[str, ...] = ()
-    ) -> xr.DataArray:
-        """Name the axes of maps ``(*leading, component, stokes, *map_shape)``."""
-        dims = (*leading, "component", "stokes", *self.geometry.dims)
-        coords = {
-            "component": labelled("component", self.components, "sky component"),
-            "stokes": labelled("stokes", list(self.geometry.stokes), "Stokes parameter"),
-        }
-        return xr.DataArray(labelled(dims, maps, long_name, "uK"), coords)
+        with catch_warnings(action="ignore", category=CmbframeWarning):  # this model gave them
+            mock = Model(self.geometry, channels, self.spectrum, self.foregrounds)
+        return Simulation(mock, self.maps.label("sky", self.maps(sky, fields), "true sky")["sky"])
 
     def require_data(self) -> None:
         """Refuse a model from which nothing can be learnt."""
@@ -149,13 +167,8 @@ class Model:
             f"{', '.join(self.channel_names)}; components {', '.join(self.components)}>"
         )
 
-    @cached_property
-    def _synthesis(self) -> Operator:
-        return self.geometry.synthesis()
-
-    @property
-    def _priors(self) -> list[SkyPrior]:
-        return [prior for _, prior in self._fields.values()]
+    def _repr_html_(self) -> str:
+        return model_html(self)
 
     def _check_names(self) -> None:
         if not self.channels:
@@ -165,12 +178,14 @@ class Model:
             if twice := sorted({name for name in names if names.count(name) > 1}):
                 raise InputError(f"{key}: {twice[0]!r} is used twice; give each its own `name`")
 
-    def _observe(self) -> tuple[tuple[Observation, ...], Array]:
-        observations, mixing, problems = [], [], []
+    def _observe(self) -> tuple[Observation, ...]:
+        observations, problems = [], []
         for j, channel in enumerate(self.channels):
             try:
-                observations.append(channel.observe(self.geometry, self.foregrounds))
-                mixing.append([1.0, *(channel.brightness(f) for f, _ in self._fields.values())])
+                seen = channel.observe(self.geometry, self.foregrounds)
+                observations.append(with_sky_templates(seen, self.geometry, self.foregrounds))
+                if self.foregrounds and observations[-1].templates.keys() - self.offset_names:
+                    require_distinct(observations[-1])
             except InputError as error:
                 problems.append(f"channel[{j}]: {error}")
         limits = [np.inf if o.pixels is None else o.geometry.ell_limit for o in observations]
@@ -181,7 +196,7 @@ class Model:
             )
         if problems:
             raise InputError.listing("the model", problems)
-        return tuple(observations), np.array(mixing)
+        return tuple(observations)
 
 
 def draw_data(system: System, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from cmbframe.arrays import Array
 from cmbframe.errors import InputError
-from cmbframe.interfaces import ModeMatrix, Modes, Observation, SkyPrior
+from cmbframe.interfaces import ModeMatrix, Modes, Observation
+from cmbframe.model.components import Components
 from cmbframe.model.spectrum import Derivative
 
 _STRATA = 8
@@ -39,8 +40,7 @@ class Sensitivity:
         self,
         modes: Modes,
         observations: Sequence[Observation],
-        mixing: Array,
-        foregrounds: Sequence[SkyPrior],
+        components: Components,
     ) -> None:
         whole = modes.ell.astype(np.intp)
         counts = np.bincount(whole)
@@ -48,31 +48,40 @@ class Sensitivity:
         # Clipped, so that rounding cannot move a pool across a band's edge.
         ell = np.maximum(self.average(modes.ell), np.flatnonzero(counts))
         self.modes = Modes(np.minimum(ell, modes.lmax), modes.lmax, modes.fields)
-        self.sky_fraction = max(float(np.mean(seen.depth > 0, 1).max()) for seen in observations)
+        self.sky_fraction = max(float(_covered(seen).max()) for seen in observations)
         self._area = float(np.mean(observations[0].geometry.pixel_area))
         self._area *= observations[0].geometry.n_pixels * self.sky_fraction
-        self._foregrounds = [self.average(prior.power.blocks).T for prior in foregrounds]
-        weights = np.array([self._channel_weight(seen) for seen in observations])
-        coupled = np.einsum(
-            "jp,jq,jslf,fg->slpfqg", mixing, mixing, weights, np.eye(modes.shape[0])
-        )
-        self._weight = coupled.reshape(*coupled.shape[:2], *[mixing.shape[1] * modes.shape[0]] * 2)
+        self._components, priors = components, components.priors(components.start)
+        self.foreground_power = [self.average(prior.power.blocks) for prior in priors]
+        self._weights = np.array([self._channel_weight(seen) for seen in observations])
 
     def average(self, values: Array) -> Array:
         """Average the last axis, over the model's modes, within each pool."""
         sums = [np.bincount(self.pool, row) for row in values.reshape(-1, self.pool.size)]
         return (np.array(sums) / self.counts).reshape(*values.shape[:-1], -1)
 
-    def filter(self, power: ModeMatrix) -> Array:
-        """``Q = B^T S^-1 B`` for the CMB, of shape ``(stratum, pool, field, field)``."""
-        n, weight = len(self.modes.fields), self._weight
-        prior = np.zeros(weight.shape[1:])
-        for p, blocks in enumerate([power.blocks.T, *self._foregrounds]):
-            prior[:, p * n : p * n + n, p * n : p * n + n] = blocks
-        if weight.shape[-1] == 1:
+    def filter(self, power: ModeMatrix, values: Array | None = None) -> Array:
+        """``Q = B^T S^-1 B``, of shape ``(stratum, pool, field, field)``.
+
+        It is the CMB's part alone, unless ``values`` holds free foreground parameters. Then the
+        fields of all directions follow (see :mod:`cmbframe.model.joint`).
+        """
+        n, others = len(self.modes.fields), self._components
+        chosen = others.start if values is None else values
+        mixing = np.hstack([others.mixing(chosen), others.slopes(chosen)])
+        size = n * mixing.shape[1]
+        pairs = mixing[:, :, None] * mixing[:, None]
+        weight = np.einsum(
+            "pqslf,fg->slpfqg", np.tensordot(pairs, self._weights, (0, 0)), np.eye(n)
+        )
+        weight = weight.reshape(_STRATA, -1, size, size)
+        prior, amplitudes = np.zeros(weight.shape[1:]), [1, *others.amplitudes(chosen)]
+        for p, blocks in enumerate([power.blocks, *self.foreground_power]):
+            prior[:, p * n : p * n + n, p * n : p * n + n] = amplitudes[p] * blocks.T
+        if size == 1:
             return np.asarray(weight / (1 + weight * prior))
-        solved = np.linalg.solve(np.eye(weight.shape[-1]) + weight @ prior, weight)
-        return np.asarray(solved[..., :n, :n], float)
+        solved = np.asarray(np.linalg.solve(np.eye(size) + weight @ prior, weight), float)
+        return solved if values is not None and values.size else solved[..., :n, :n]
 
     def noise_power(self) -> Array:
         """The noise over the squared beam in the median stratum, of shape ``(field, pool)``."""
@@ -107,15 +116,22 @@ class Sensitivity:
         """``b_l^2`` over the noise power, of shape ``(stratum, pool, field)``."""
         step = 1 + seen.depth.shape[1] // 50_000  # a sample is enough for a histogram
         strata = []
-        for depth in seen.depth / seen.geometry.pixel_area:
-            sample = np.sort(depth[depth > 0][::step])[::-1]
-            share = np.mean(depth > 0) / (self.sky_fraction or 1)
-            rank = np.linspace(0, share, sample.size + 1)
-            running = np.concatenate([[0], np.cumsum(sample)]) * share / max(sample.size, 1)
+        area = np.broadcast_to(seen.geometry.pixel_area, seen.depth.shape[1:])
+        for depth, covered in zip(seen.depth, _covered(seen), strict=True):
+            chosen = np.flatnonzero(depth)[::step]
+            chosen = chosen[np.argsort(-depth[chosen] / area[chosen])]
+            unit = covered / (self.sky_fraction or 1) / (area[chosen].sum() or 1)
+            rank, running = (np.cumsum(np.r_[0, v[chosen]]) * unit for v in (area, depth))
             strata.append(
                 np.diff(np.interp(np.linspace(0, 1, _STRATA + 1), rank, running)) * _STRATA
             )
         return np.asarray(np.einsum("fs,fl->slf", np.array(strata), self.average(seen.transfer**2)))
+
+
+def _covered(seen: Observation) -> Array:
+    """The share of the grid's area on which each Stokes parameter is observed."""
+    area = np.broadcast_to(seen.geometry.pixel_area, seen.depth.shape[1:])
+    return np.asarray(np.sum(area * (seen.depth > 0), axis=1) / area.sum())
 
 
 def trace_products(

@@ -28,8 +28,8 @@ def summarise(result: xr.DataTree) -> Iterator[RenderableType]:
         yield from _band_tables(estimate) if "dl" in estimate else [_parameter_table(estimate)]
     if "fit" in result:
         chi2, dof, p_value = (float(result["fit"][name]) for name in ("chi2", "dof", "p_value"))
-        yield f"Goodness of fit: chi-square {chi2:.1f} for {dof:.0f} degrees of freedom, p = {p_value:.2g}"
-    iterations = result["solver"]["iterations"].values
+        yield f"Goodness of fit: chi-square {chi2:.1f} for {dof:.0f} dof, p = {p_value:.2g}"
+    iterations = np.asarray(result["solver/iterations"])
     if iterations.size:
         yield f"Solver: {iterations.size} solves, {np.mean(iterations):.1f} iterations on average"
 

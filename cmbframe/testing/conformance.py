@@ -55,7 +55,9 @@ def check_geometry(geometry: Geometry, rng: np.random.Generator) -> None:
     require(len(geometry.dims) == len(geometry.map_shape), "dims must name each axis of a map")
 
     synthesis, chosen = geometry.synthesis(), rng.random(grid) < 0.5
-    require(synthesis.shape == (np.prod(grid), modes.size), "synthesis must give the whole grid")
+    require(
+        synthesis.shape == (grid[0] * grid[1], modes.size), "synthesis must give the whole grid"
+    )
     check_operator(synthesis, rng)
     sky = rng.standard_normal(modes.size)
     for pixels in (chosen, chosen & (np.arange(grid[1]) > grid[1] / 2), np.zeros(grid, bool)):
@@ -83,7 +85,7 @@ def _check_normalisation(geometry: Geometry, synthesis: Operator) -> None:
     low = np.flatnonzero(np.tile(modes.ell <= top, len(modes.fields)))
     if low.size < 25 * len(modes.fields) or top > geometry.ell_limit / 1.3:
         return  # too few modes, or too few pixels, for an asymptotic law
-    total = sum(np.mean((synthesis @ np.eye(1, modes.size, k)[0]) ** 2) for k in low)
+    total = np.sum([np.mean((synthesis @ np.eye(1, modes.size, int(k))[0]) ** 2) for k in low])
     ratio = total / ((top + 0.5) ** 2 / (4 * np.pi))
     require(0.7 < ratio < 1.4, f"modes of variance C_l give a map with {ratio:.3g} times the power")
 

@@ -1,7 +1,5 @@
 """Exact answers by dense algebra, for problems of up to a few thousand samples."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import linalg, optimize
 
@@ -20,15 +18,16 @@ class DenseReference:
     def __init__(self, model: Model) -> None:
         self.model = model
         blind, responses, noises = [], [], []
-        for seen, weights in zip(model.observations, model.mixing, strict=True):
+        for seen in model.observations:
             size = seen.data.size
             templates = np.array([t / (np.linalg.norm(t) or 1) for t in seen.templates.values()])
             basis = linalg.null_space(templates, 1e-7) if templates.size else np.eye(size)
             blind.append(basis.T)
-            responses.append(np.kron(weights, basis.T @ seen.response.as_matrix()))
+            responses.append(basis.T @ seen.response.as_matrix())
             noises.append(basis.T @ Linear((size, size), seen.noise.apply).as_matrix() @ basis)
         self._blind = linalg.block_diag(*blind)
-        self.response: Array = np.concatenate(responses)
+        self._responses = responses
+        self.response = self._response(None)
         self.noise: Array = linalg.block_diag(*noises)
 
     def prior_root(self, theta: Array | None = None) -> Array:
@@ -37,7 +36,7 @@ class DenseReference:
 
     def precision(self, theta: Array | None = None) -> Array:
         """``A = I + G^T N^-1 G``, the posterior precision of the whitened sky."""
-        gain = self.response @ self.prior_root(theta)
+        gain = self._response(theta) @ self.prior_root(theta)
         return np.eye(gain.shape[1]) + gain.T @ np.linalg.solve(self.noise, gain)
 
     def covariance(self, theta: Array | None = None) -> Array:
@@ -52,7 +51,7 @@ class DenseReference:
     def white_mean(self, theta: Array | None = None, data: Array | None = None) -> Array:
         """The mean field in units of the prior, ``G^T S^-1 d``."""
         weighted = linalg.cho_solve(self._factor(theta), self._reduce(data))
-        return self.model.system(theta).root.apply_adjoint(self.response.T @ weighted)
+        return self.model.system(theta).root.apply_adjoint(self._response(theta).T @ weighted)
 
     def chi2(self, theta: Array | None = None, data: Array | None = None) -> float:
         """``d^T S^-1 d``."""
@@ -86,18 +85,27 @@ class DenseReference:
                 return theta
             while True:
                 trial = np.clip(theta + step, family.lower, family.upper)
-                if (new := self.log_likelihood(trial, data)) >= value - 1e-9:
+                if (
+                    family.feasible(trial)
+                    and (new := self.log_likelihood(trial, data)) >= value - 1e-9
+                ):
                     break
                 step /= 2
             theta, value = trial, new
         raise AssertionError("the dense likelihood's maximum was not found")
 
-    @cached_property
-    def _nuisance(self) -> Array:
+    def _response(self, theta: Array | None) -> Array:
+        mixing = self.model.others.mixing(self.model.split(self._theta(theta))[1])
+        return np.concatenate(
+            [np.kron(*pair) for pair in zip(mixing, self._responses, strict=True)]
+        )
+
+    def _nuisance(self, theta: Array | None) -> Array:
         """The covariance of noise and foregrounds."""
         size, total = self.model.modes.size, self.noise.copy()
-        for p, prior in enumerate(self.model.system().priors[1:], start=1):
-            gain = self.response[:, p * size : (p + 1) * size] @ prior.root.as_matrix()
+        priors = self.model.others.priors(self.model.split(self._theta(theta))[1])
+        for p, prior in enumerate(priors, start=1):
+            gain = self._response(theta)[:, p * size : (p + 1) * size] @ prior.root.as_matrix()
             total += gain @ gain.T
         return total
 
@@ -115,7 +123,9 @@ class DenseReference:
 
     def _factor(self, theta: Array | None) -> tuple[Array, bool]:
         power = self.model.parameters.power(self._theta(theta))
-        total = _times(self._cmb, power) @ self.response[:, : power.shape[0]].T + self._nuisance
+        total = _times(self._cmb, power) @ self.response[:, : power.shape[0]].T + self._nuisance(
+            theta
+        )
         return linalg.cholesky(total, lower=True), True
 
     def _derivatives(self, theta: Array | None, data: Array | None) -> tuple[Array, Array]:
@@ -131,8 +141,24 @@ class DenseReference:
             power = y[index[-1]] @ (derivative.matrix @ y[index[-1]])
             score.append(power - np.trace(terms[-1][index[-1]]))
         pairs = list(zip(index, terms, strict=True))
-        fisher = [[np.sum(a[j] * b[i].T) for j, b in pairs] for i, a in pairs]
-        return np.array(score) / 2, np.array(fisher) / 2
+        fisher = np.array([[np.sum(a[j] * b[i].T) for j, b in pairs] for i, a in pairs])
+        theta, residual = self._theta(theta), np.linalg.solve(lower, self._reduce(data))
+        slopes = []  # L^-1 (dS / d theta) L^-T for the foregrounds' parameters, by differences
+        for step in 1e-5 * np.eye(theta.size)[len(pairs) :]:
+            change = self._nuisance(theta + step) - self._nuisance(
+                np.maximum(theta - step, self.model.parameters.lower)
+            )
+            change /= np.sum(theta + step - np.maximum(theta - step, self.model.parameters.lower))
+            slopes.append(np.linalg.solve(lower, np.linalg.solve(lower, change).T))
+            score.append(residual @ slopes[-1] @ residual - np.trace(slopes[-1]))
+        fisher = np.pad(fisher, (0, len(slopes)))
+        for k, slope in enumerate(slopes, len(pairs)):
+            on_modes = white.T @ slope @ white
+            for i, derivative in enumerate(self.model.parameters.derivatives(theta)):
+                block = on_modes[np.ix_(index[i], index[i])]
+                fisher[i, k] = fisher[k, i] = np.sum(block * derivative.matrix.as_matrix())
+            fisher[k, len(pairs) :] = [np.sum(slope * other) for other in slopes]
+        return np.array(score) / 2, fisher / 2
 
 
 def _times(rows: Array, matrix: ModeMatrix) -> Array:

@@ -30,7 +30,7 @@ def geometries(draw: st.DrawFn, stokes: tuple[str, ...] = ("I",)) -> Geometry:
     if draw(st.booleans()):
         nside = draw(st.integers(1, largest))
         options |= {"nside": nside, "lmax": draw(st.integers(2, 3 * nside))}
-        return _create("geometry", "healpix", options)
+        return _geometry("healpix", options)
     sides, pixels = st.integers(3, 3 * largest - 1), st.sampled_from([3.0, 4.0, 7.0])
     options |= {
         "shape": draw(st.tuples(sides, sides)),
@@ -38,7 +38,7 @@ def geometries(draw: st.DrawFn, stokes: tuple[str, ...] = ("I",)) -> Geometry:
         "padding": draw(st.sampled_from([0, 0.3])),
     }
     corner = np.hypot(*10800 / np.array(options["pixel_arcmin"]))
-    return _create("geometry", "flatsky", options | {"lmax": int(corner * draw(st.floats(0.7, 1)))})
+    return _geometry("flatsky", options | {"lmax": int(corner * draw(st.floats(0.7, 1)))})
 
 
 @st.composite
@@ -86,6 +86,11 @@ def models(
     autos = tuple(2 * field for field in sky.fields)
     spectrum = BandPowers(start=draw(spectra(sky)), bands=(2, sky.lmax + 1), spectra=autos)
     return Model(sky, channels, spectrum).simulate(draw(_generators())).model
+
+
+def _geometry(name: str, options: dict[str, Any]) -> Geometry:
+    geometry: Geometry = _create("geometry", name, options)
+    return geometry
 
 
 def _create(kind: str, name: str, options: dict[str, Any]) -> Any:

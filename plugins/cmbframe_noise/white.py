@@ -14,15 +14,18 @@ _LEVELS = ("rms", "variance", "inverse_variance", "hits")
 class WhiteNoise(Noise):
     """Independent noise in each sample. Give its level in exactly one of four ways.
 
-    Each takes one number, or one for each sample. A sample is unobserved if its rms or variance
+    Each takes one number, one for each Stokes parameter, or one for each sample.
+    A sample is unobserved if its rms or variance
     is infinite, or if its inverse variance or hit count is zero or missing.
     """
 
-    rms: Annotated[Array, MapOption("temperature")] | None = None
+    rms: Annotated[Array, MapOption("temperature", "stokes or single")] | None = None
     """Standard deviation, in uK."""
-    variance: Annotated[Array, MapOption("variance")] | None = None
+    variance: Annotated[Array, MapOption("variance", "stokes or single")] | None = None
     """Variance, in uK^2."""
-    inverse_variance: Annotated[Array, MapOption("inverse_variance")] | None = None
+    inverse_variance: Annotated[Array, MapOption("inverse_variance", "stokes or single")] | None = (
+        None
+    )
     """Inverse variance, in uK^-2."""
     hits: Annotated[Array, MapOption()] | None = None
     """Number of observations; the rms is sigma0 / sqrt(hits)."""

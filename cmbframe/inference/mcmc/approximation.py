@@ -8,10 +8,10 @@ import numpy as np
 
 from cmbframe.arrays import Array
 from cmbframe.errors import ConvergenceError, InputError
+from cmbframe.inference.alternation import SkyChain
 from cmbframe.inference.ml import ML
 from cmbframe.inference.newton import Climber
 from cmbframe.inference.run import Run
-from cmbframe.inference.alternation import SkyChain
 from cmbframe.inference.score import Forecast, ScoreMeter, observe
 from cmbframe.model.model import Model
 from cmbframe.model.spectrum import Derivative, Parameters

@@ -66,7 +66,9 @@ class Chain:
     def unpack(cls, index: int, saved: Arrays) -> Self:
         """Undo :meth:`pack`."""
         tuning = under("tuning/", saved)
-        state = ChainState(saved["theta"], saved["sky"], int(saved["iteration"]), tuning, fields=saved["fields"])
+        state = ChainState(
+            saved["theta"], saved["sky"], int(saved["iteration"]), tuning, fields=saved["fields"]
+        )
         return cls(index, state, under("records/", saved), saved["moments"], saved["total"])
 
     def followed_by(self, later: Self) -> Self:

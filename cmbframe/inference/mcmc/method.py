@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveInt
 
-from cmbframe.errors import InputError
 from cmbframe.arrays import Array
+from cmbframe.errors import InputError
 from cmbframe.inference.alternation import Alternation
 from cmbframe.inference.channels import describe_channels
 from cmbframe.inference.mcmc.approximation import approximate, require_proper

@@ -19,7 +19,9 @@ class Residual:
         self._shape = model.modes.shape
         self._leaks = _leaks(model) if model.mixing.shape[1] > 1 else np.empty((0, 0))
 
-    def at(self, system: System, data: Array, start: Array, cmb: Array) -> tuple[Array, float, Array]:
+    def at(
+        self, system: System, data: Array, start: Array, cmb: Array
+    ) -> tuple[Array, float, Array]:
         """The whole sky with this CMB, its log density, and that density's gradient in the CMB.
 
         The foregrounds' part is counted from the sky ``start``.

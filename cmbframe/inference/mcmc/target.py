@@ -104,7 +104,9 @@ class Posterior(Target):
         return self._ground.conditional.move(state, rng)
 
     def rescale(self, state: ChainState, rng: np.random.Generator) -> ChainState:
-        return self._ground.rescaler.move(state, self.system(state.theta), self._data, self.log_prior, rng)
+        return self._ground.rescaler.move(
+            state, self.system(state.theta), self._data, self.log_prior, rng
+        )
 
     def move_fields(self, state: ChainState, rng: np.random.Generator) -> ChainState:
         """Move the non-Gaussian foregrounds. This target is then out of date."""

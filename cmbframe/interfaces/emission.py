@@ -1,0 +1,18 @@
+"""The interface of a foreground's frequency law."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+from cmbframe.arrays import Array
+from cmbframe.interfaces.options import Options
+
+
+class EmissionLaw(Options):
+    """How a foreground's brightness depends on frequency: its spectral energy distribution."""
+
+    ranges: ClassVar[dict[str, tuple[float, float]]] = {}
+    """The options that can be fitted, each with its physical limits."""
+
+    @abstractmethod
+    def emission(self, frequency_ghz: Array) -> Array:
+        """The brightness in thermodynamic units, relative to that at the law's pivot."""

@@ -1,0 +1,114 @@
+"""Frequency laws."""
+
+from abc import abstractmethod
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
+from scipy import constants
+
+from cmbframe import InputError
+from cmbframe.interfaces import T_CMB, Array, EmissionLaw, TableOption, rayleigh_jeans_per_cmb
+
+_KELVIN_PER_GHZ = 1e9 * constants.h / constants.k
+
+
+class _Pivoted(EmissionLaw):
+    """A law given as a Rayleigh-Jeans temperature, in any normalisation."""
+
+    pivot_ghz: float = Field(gt=0, lt=1e4)
+    """The frequency at which the foreground's amplitude is given, in uK_CMB."""
+
+    @abstractmethod
+    def rayleigh_jeans(self, frequency_ghz: Array) -> Array: ...
+
+    def emission(self, frequency_ghz: Array) -> Array:
+        frequency = np.append(frequency_ghz, self.pivot_ghz)
+        thermodynamic = self.rayleigh_jeans(frequency) / rayleigh_jeans_per_cmb(frequency)
+        return np.asarray(thermodynamic[:-1] / thermodynamic[-1])
+
+
+class PowerLaw(_Pivoted):
+    """Synchrotron: a Rayleigh-Jeans temperature that goes as ``nu^beta``."""
+
+    beta: float = Field(default=-3.0, ge=-8, le=8)
+    """The index, in Rayleigh-Jeans units."""
+
+    ranges: ClassVar[dict[str, tuple[float, float]]] = {"beta": (-8, 8)}
+
+    def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
+        return (frequency_ghz / self.pivot_ghz) ** self.beta
+
+
+class FreeFree(_Pivoted):
+    """Optically thin free-free emission, with the Gaunt factor of Draine (2011), eq. 10.9."""
+
+    electron_temperature_k: PositiveFloat = 7000
+    """The plasma's temperature."""
+
+    def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
+        reduced = frequency_ghz * (self.electron_temperature_k / 1e4) ** -1.5
+        gaunt = np.log(np.exp(5.960 - np.sqrt(3) / np.pi * np.log(reduced)) + np.e)
+        return np.asarray(gaunt / frequency_ghz**2)
+
+
+class ModifiedBlackBody(_Pivoted):
+    """Thermal dust: an intensity that goes as ``nu^beta B_nu(T)``."""
+
+    beta: float = Field(default=1.54, ge=-2, le=6)
+    """The emissivity index."""
+    temperature_k: float = Field(default=19.6, ge=3, le=200)
+    """The dust's temperature."""
+
+    ranges: ClassVar[dict[str, tuple[float, float]]] = {"beta": (-2, 6), "temperature_k": (3, 200)}
+
+    def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
+        x = _KELVIN_PER_GHZ * frequency_ghz / self.temperature_k
+        return np.asarray(frequency_ghz ** (self.beta + 1) / np.expm1(x))
+
+
+class ThermalSZ(_Pivoted):
+    """The non-relativistic Sunyaev-Zel'dovich effect: ``x coth(x / 2) - 4``, thermodynamic."""
+
+    @model_validator(mode="after")
+    def _off_the_null(self) -> Self:
+        if abs(self.pivot_ghz - 217.5) < 3:
+            raise InputError("pivot_ghz is at the effect's null, near 217 GHz; choose another")
+        return self
+
+    def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
+        x = _KELVIN_PER_GHZ * frequency_ghz / T_CMB
+        return np.asarray((x / np.tanh(x / 2) - 4) * rayleigh_jeans_per_cmb(frequency_ghz))
+
+
+class TabulatedLaw(_Pivoted):
+    """A law from a table: a power law between rows if all are positive, and otherwise linear."""
+
+    table: Annotated[Array, TableOption(columns=2)]
+    """Rows of frequency in GHz and brightness, in any normalisation."""
+    unit: Literal["K_RJ", "K_CMB", "MJy/sr"]
+    """The kind of brightness in the table."""
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        if self.table[0, 0] <= 0 or (np.diff(self.table[:, 0]) <= 0).any():
+            raise InputError("table: the frequencies must be positive and increase")
+        if self.rayleigh_jeans(np.array([self.pivot_ghz]))[0] == 0:
+            raise InputError("the table is zero at pivot_ghz; choose another")
+        return self
+
+    def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
+        known, values = self.table.T
+        if (
+            outside := frequency_ghz[(frequency_ghz < known[0]) | (frequency_ghz > known[-1])]
+        ).size:
+            raise InputError(
+                f"the law's table covers {known[0]:g} to {known[-1]:g} GHz, not {outside[0]:g} GHz"
+            )
+        if (values > 0).all():
+            found = np.exp(np.interp(np.log(frequency_ghz), np.log(known), np.log(values)))
+        else:
+            found = np.interp(frequency_ghz, known, values)
+        if self.unit == "K_CMB":
+            return np.asarray(found * rayleigh_jeans_per_cmb(frequency_ghz))
+        return np.asarray(found if self.unit == "K_RJ" else found / frequency_ghz**2)

@@ -1,0 +1,131 @@
+"""Noise that is correlated between the pixels of a map."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import NonNegativeFloat, model_validator
+from scipy import linalg
+
+from cmbframe import InputError
+from cmbframe.interfaces import (
+    Array,
+    Covariance,
+    Diagonal,
+    Flags,
+    Geometry,
+    Linear,
+    MapOption,
+    ModeMatrix,
+    Noise,
+    Samples,
+    SkyPrior,
+    TableOption,
+)
+
+from .white import Uncorrelated
+
+
+class SpectrumNoise(Noise):
+    """Noise with an angular spectrum N_l, as from the atmosphere or from smoothing a map.
+
+    The spectrum's lowest value up to lmax is white, and so goes on to the pixel scale. The rest is
+    a field up to lmax. Both are divided by the root of `depth`.
+    """
+
+    table: Annotated[Array, TableOption(columns=2)]
+    """Rows of l and N_l in uK^2 sr, as in the map (not divided by the beam); linear in between."""
+    depth: Annotated[Array, MapOption()] | None = None
+    """Relative inverse variance, such as hits. N_l holds where it is 1; zero is unobserved."""
+    floor_rms: NonNegativeFloat = 0
+    """More white noise, in uK a pixel, for a spectrum that falls to nothing."""
+
+    @model_validator(mode="after")
+    def _is_a_spectrum(self) -> Self:
+        if (np.diff(self.table[:, 0]) <= 0).any() or (self.table[:, 1] < 0).any():
+            raise InputError("table: l must increase, and N_l must not be negative")
+        return self
+
+    def unobserved(self, samples: Samples) -> Flags:
+        depth = self._depth(samples)
+        return (depth == 0) | np.isnan(depth)
+
+    def covariance(self, samples: Samples) -> Covariance:
+        geometry, depth = _geometry(samples), self._depth(samples)
+        if not np.all((depth > 0) & np.isfinite(depth) | ~samples.observed):
+            raise InputError("depth must be positive and finite wherever there are data")
+        white = self._spectrum(geometry).min() / geometry.pixel_area
+        if not np.all(white + self.floor_rms > 0):
+            raise InputError("N_l falls to zero, so the noise has no inverse; give `floor_rms`")
+        area_scaled = np.broadcast_to(white, depth.shape)[samples.observed]
+        return Uncorrelated(area_scaled / depth[samples.observed] + self.floor_rms**2)
+
+    def field(self, samples: Samples) -> SkyPrior | None:
+        geometry, spectrum = _geometry(samples), self._spectrum(_geometry(samples))
+        if spectrum.max() == spectrum.min():
+            return None
+        excess = np.eye(len(geometry.fields))[..., None] * (spectrum - spectrum.min())
+        if self.depth is None:
+            return SkyPrior.isotropic(ModeMatrix(excess))
+        # Depth under the mask must not matter, so there the noise has its mean level.
+        variance = 1 / np.where(samples.observed, self._depth(samples), np.nan)
+        mean = float(np.nanmean(variance)) if samples.observed.any() else 1.0
+        weights = Diagonal(np.sqrt(np.nan_to_num(variance, nan=mean)) * geometry.pixel_area)
+        synthesis = geometry.synthesis()
+        root = synthesis.T @ weights @ synthesis @ ModeMatrix(excess).sqrt()
+        return SkyPrior(root, ModeMatrix(mean * excess))
+
+    def _depth(self, samples: Samples) -> Array:
+        return samples.arrange(np.ones(()) if self.depth is None else self.depth, "depth")
+
+    def _spectrum(self, geometry: Geometry) -> Array:
+        ell, power = self.table.T
+        if ell[0] > 2 or ell[-1] < geometry.lmax:
+            raise InputError(
+                f"table covers l = {ell[0]:g} to {ell[-1]:g}, not 2 to {geometry.lmax}"
+            )
+        return np.interp(geometry.modes.ell, ell, power)
+
+
+class DenseNoise(Noise):
+    """A full covariance between pixels, for maps of low resolution."""
+
+    matrix: Annotated[Array, MapOption("variance")]
+    """The covariance in uK^2, as an array or a FITS image. Its rows run through each Stokes
+    parameter's whole map in turn; for HEALPix, in RING order."""
+
+    def covariance(self, samples: Samples) -> Covariance:
+        in_map = _geometry(samples).to_map(samples.observed.astype(float)).ravel() > 0
+        if self.matrix.shape != (in_map.size,) * 2:
+            raise InputError(f"matrix has shape {self.matrix.shape}, not {(in_map.size,) * 2}")
+        matrix = self.matrix[np.ix_(in_map, in_map)]
+        if not np.all(abs(matrix - matrix.T) <= 1e-5 * abs(matrix).max(initial=0)):
+            raise InputError("matrix must be finite and symmetric over the observed pixels")
+        try:
+            return Factorised((matrix + matrix.T) / 2)
+        except linalg.LinAlgError:
+            raise InputError(
+                "matrix is not positive definite over the observed pixels; if the map was "
+                "smoothed, add a little white noise to it and to the matrix"
+            ) from None
+
+
+class Factorised(Covariance):
+    """A dense covariance and its Cholesky factor."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix, self._lower = matrix, linalg.cholesky(matrix, lower=True)
+        self._inverse = linalg.cho_solve((self._lower, True), np.eye(len(matrix)))
+        self.variance = 1 / np.diag(self._inverse)
+        self.root = Linear((len(matrix),) * 2, self._lower.dot, self._lower.T.dot)
+
+    def apply(self, samples: Array) -> Array:
+        return self._matrix @ samples
+
+    def solve(self, samples: Array) -> Array:
+        return np.asarray(self._inverse @ samples)
+
+
+def _geometry(samples: Samples) -> Geometry:
+    if samples.geometry is None:
+        raise InputError("is for maps, not time streams")
+    return samples.geometry

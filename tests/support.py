@@ -1,0 +1,62 @@
+"""Small problems and statistical thresholds that many tests share."""
+
+import numpy as np
+from scipy import stats
+
+import cmbframe as cf
+from cmbframe.testing import DenseReference
+from cmbframe_beams import GaussianBeam
+from cmbframe_flatsky import FlatSky
+from cmbframe_healpix import Healpix
+from cmbframe_noise import WhiteNoise
+
+FALSE_ALARM = 1e-4
+"""The chance that a statistical test fails on correct code, had its seed been another."""
+
+
+def z_limit(count=1):
+    """The bound that `count` standard normal numbers exceed with the chance FALSE_ALARM."""
+    return stats.norm.isf(FALSE_ALARM / (2 * count))
+
+
+def patch(seed=0, size=20, rms=12.0, bands=(2, 800, 1400, 2000), **geometry):
+    """A periodic patch with a hole and uneven noise, and simulated data."""
+    options = {"shape": size, "pixel_arcmin": 4, "lmax": 2600, "padding": 0} | geometry
+    y, x = np.indices((size, size)) / size
+    channel = cf.MapChannel(
+        mask=(abs(x - 0.4) > 0.15) | (abs(y - 0.6) > 0.1),
+        beam=GaussianBeam(fwhm_arcmin=6),
+        noise=WhiteNoise(rms=rms * np.sqrt(1 + 0.8 * np.sin(2 * np.pi * x))),
+    )
+    model = cf.Model(FlatSky(**options), channel, cf.BandPowers(bands=bands))
+    return model.simulate(np.random.default_rng(seed)).model
+
+
+def sphere(seed=0, nside=6, rms=12.0, bands=(2, 6, 10, 14), **geometry):
+    """A sphere with an equatorial cut and uneven noise, and simulated data."""
+    sky = Healpix(**{"nside": nside, "lmax": 2 * nside + 2} | geometry)
+    z = sky.offsets()["dipole z"]
+    channel = cf.MapChannel(
+        mask=abs(z) > 0.2,
+        beam=GaussianBeam(fwhm_arcmin=3600 / nside),
+        noise=WhiteNoise(rms=rms * (1.3 - 0.6 * z**2)),
+    )
+    return (
+        cf.Model(sky, channel, cf.BandPowers(bands=bands))
+        .simulate(np.random.default_rng(seed))
+        .model
+    )
+
+
+def dense_answer(model):
+    """The exact maximum of the likelihood, and the exact Fisher errors there."""
+    dense = DenseReference(model)
+    theta = dense.maximum()
+    return theta, np.sqrt(np.diag(np.linalg.inv(dense.fisher(theta))))
+
+
+def assert_matches(result, amplitude, error):
+    """Within 0.15 sigma of the exact maximum, with errors within 10% of the exact ones."""
+    estimate = result["estimate"]
+    assert np.max(abs(estimate["amplitude"].values.ravel() - amplitude) / error) < 0.15
+    np.testing.assert_allclose(estimate["amplitude_error"].values.ravel(), error, rtol=0.1)
