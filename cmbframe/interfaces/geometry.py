@@ -125,6 +125,21 @@ class Geometry(Options):
         """
         return None
 
+    def positions(self, pixels: Indices) -> Array | None:
+        """Coordinates ``(pixel, axis)`` for :meth:`correlation`, or ``None``.
+
+        On the sphere they are unit vectors. The preconditioner for uneven surveys needs them.
+        """
+        return None
+
+    def correlation(self, power: Array, distance: Array) -> Array:
+        """The covariance of a field at two ``positions`` this far apart in a straight line.
+
+        ``power`` is the field's C_l at l = 0, 1, ... The default is that of the sphere.
+        """
+        terms = power * (2 * np.arange(power.size) + 1) / (4 * np.pi)
+        return np.asarray(np.polynomial.legendre.legval(np.maximum(1 - distance**2 / 2, -1), terms))
+
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         """``R``, from modes to the beam-smoothed sky along a pointing, as rows ``(stokes, time)``.
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 import ducc0
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
+from scipy.special import j0
 
 from cmbframe import InputError
 from cmbframe.interfaces import (
@@ -158,6 +159,17 @@ class FlatSky(Geometry):
 
     def quadtree(self, pixels: Indices) -> Indices:
         return z_order(*np.divmod(pixels, self.grid_shape[1]))
+
+    def positions(self, pixels: Indices) -> Array:
+        return np.column_stack(np.divmod(pixels, self.grid_shape[1])) * self.pixel_radians
+
+    def correlation(self, power: Array, distance: Array) -> Array:
+        """That of the infinite plane, summed over rings in l narrow enough for these distances."""
+        starts = np.arange(0, power.size, max(int(1 / max(distance.max(), 1e-4)), 1))
+        ell = np.arange(power.size)
+        rings = np.add.reduceat(power * ell, starts) / (2 * np.pi)
+        middles = np.add.reduceat(ell, starts) / np.diff(starts, append=power.size)
+        return np.array([rings @ j0(middles * r) for r in distance])
 
     @classmethod
     def options_from_map(cls, shape: tuple[int, ...], header: Mapping[str, Any]) -> dict[str, Any]:

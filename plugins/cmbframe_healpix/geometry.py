@@ -83,6 +83,9 @@ class Healpix(Geometry):
         x, y, face = _base(self.nside).pix2xyf(pixels).T
         return z_order(y, x + (face << (self.nside - 1).bit_length()))
 
+    def positions(self, pixels: Indices) -> Array:
+        return self._directions(pixels)
+
     def for_map(self, shape: tuple[int, ...]) -> Self:
         return self if shape == self.map_shape else self.replace(nside=_nside(shape))
 

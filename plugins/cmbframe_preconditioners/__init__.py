@@ -6,8 +6,16 @@ from cmbframe.interfaces import Preconditioner
 from .auto import Auto
 from .diagonal import DiagonalPreconditioner, NoPreconditioner
 from .extension import Extension, PseudoInverse
+from .vecchia import Vecchia
 
-__all__ = ["Auto", "DiagonalPreconditioner", "Extension", "NoPreconditioner", "PseudoInverse"]
+__all__ = [
+    "Auto",
+    "DiagonalPreconditioner",
+    "Extension",
+    "NoPreconditioner",
+    "PseudoInverse",
+    "Vecchia",
+]
 
 
 @hookimpl
@@ -19,4 +27,5 @@ def cmbframe_preconditioners() -> dict[str, type[Preconditioner]]:
         "diagonal": DiagonalPreconditioner,
         "extension": Extension,
         "pseudo_inverse": PseudoInverse,
+        "vecchia": Vecchia,
     }

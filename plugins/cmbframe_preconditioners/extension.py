@@ -31,8 +31,8 @@ from cmbframe.interfaces import (
 )
 
 from .forecast import Difficulty
-from .inpainting import Inpainting, P
-from .uniform import isotropic, posterior_covariance, typical_depth
+from .inpainting import P, Inpainting, fit_polynomial
+from .uniform import isotropic, posterior_covariance, signal_to_noise, typical_depth
 
 
 class Extension(Preconditioner):
@@ -82,15 +82,18 @@ class _WienerFilter:
 
     def __init__(self, system: System) -> None:
         self._weights, self._analyses = [], []
-        known: dict[bytes, Operator] = {}
-        for seen in system.observations:
-            rows = []
-            for observed in seen.depth > 0:
-                if (key := observed.tobytes()) not in known:
-                    known[key] = _extension(seen.geometry, observed)
-                rows.append(known[key])
-            depth, area = typical_depth(seen)[:, None], seen.geometry.pixel_area
+        known: dict[tuple[bytes, bool], Operator] = {}
+        for channel, seen in enumerate(system.observations):
+            depth, area = typical_depth(seen)[:, None] * P.get("t", 1), seen.geometry.pixel_area
             self._weights.append(depth * seen.transfer**2)
+            ell, ratio = signal_to_noise(system, channel, self._weights[-1])
+            rows = []
+            for stokes, observed in zip(seen.geometry.stokes, seen.depth > 0, strict=True):
+                if (key := (observed.tobytes(), stokes == "I")) not in known:
+                    signal = ratio[0] if stokes == "I" else ratio[-2:].mean(axis=0)
+                    polynomial = fit_polynomial(ell, signal, float(np.mean(area)))
+                    known[key] = _extension(seen.geometry, observed, polynomial)
+                rows.append(known[key])
             analysis = seen.geometry.synthesis().T
             if np.ndim(area):
                 analysis = analysis @ Diagonal(np.tile(area, len(rows)))
@@ -113,10 +116,11 @@ class _WienerFilter:
         return posterior_covariance(system, self._weights) @ system.root.T @ analysis
 
 
-def _extension(geometry: Geometry, observed: Flags) -> Operator:
-    if observed.all() or not observed.any() or geometry.neighbours(np.zeros(1, np.intp)) is None:
-        return Select(observed).T
-    return Inpainting(geometry, observed, P["c"])
+def _extension(geometry: Geometry, observed: Flags, polynomial: Array) -> Operator:
+    has_edge = observed.any() and not observed.all()
+    if has_edge and polynomial.size > 1 and geometry.neighbours(np.zeros(1, np.intp)) is not None:
+        return Inpainting(geometry, observed, polynomial)
+    return Select(observed).T
 
 
 def _in_data_space(system: System, wiener: _WienerFilter) -> ApproximateInverse:

@@ -37,3 +37,7 @@ class Difficulty:
     @property
     def extension_iterations(self) -> float:
         return float(7 * np.sqrt(self.spread))
+
+    @property
+    def vecchia(self) -> float:
+        return 40.0

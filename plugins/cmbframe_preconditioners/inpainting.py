@@ -1,110 +1,132 @@
 """The smoothest continuation of a map into its mask."""
 
-from itertools import count
-
 import numpy as np
 from scipy import sparse
+from scipy.optimize import nnls
 from scipy.sparse.linalg import splu
+from scipy.special import j0
 
 from cmbframe.interfaces import Array, Flags, Geometry, Indices, Operator
 
 Matrix = sparse.csr_array
-P = dict(band=4, omega=0.7, passes=2, c=0.03)
+P = {}
+
+_BLUR = 0.85  # the share of its neighbours' mean that turns 2 x 2 steps into slopes
+_WORTH_MERGING = 100
 
 
 class Inpainting(Operator):
     """``E``, from the observed pixels to the whole grid.
 
-    The masked values minimise ``x^T B x``, with ``B = L^2 + tension L`` and ``L`` the grid's graph
-    Laplacian. They are free near the mask's edge, and splines of growing width further in, so the
+    The masked values minimise ``x^T B x``, where ``B`` is a polynomial in the grid's Laplacian
+    ``L``. They are free near the mask's edge, and splines of growing width further in, so the
     factorisation grows with the edge's length and not with the mask's area.
+
+    Parameters
+    ----------
+    polynomial
+        The coefficients of ``B``, from the constant term up. None is negative.
     """
 
-    def __init__(self, geometry: Geometry, observed: Flags, tension: float) -> None:
+    def __init__(self, geometry: Geometry, observed: Flags, polynomial: Array) -> None:
         self.shape = (observed.size, int(observed.sum()))
-        self._observed, self._masked = observed, np.flatnonzero(~observed)
-        rows = _laplacian(geometry, self._masked)
-        inner = rows[:, self._masked]
-        touched = np.zeros(observed.size, bool)
-        touched[rows.indices] = True
-        self._rim = np.flatnonzero(touched & observed)
-        outer = rows[:, self._rim]
-        self._splines = _splines(inner, outer, geometry.quadtree(self._masked))
-        energy, self._pull = inner, outer
-        if np.isfinite(tension):
-            rim = _laplacian(geometry, self._rim)
-            touched[rim.indices] = True
-            self._rim = np.flatnonzero(touched & observed)
-            square = outer @ rim[:, self._rim] + inner @ rows[:, self._rim]
-            self._pull = square + tension * rows[:, self._rim]
-            energy = inner @ inner + outer @ outer.T + tension * inner
-        for spline in self._splines:
-            energy, self._pull = spline.T.tocsr() @ (energy @ spline), spline.T.tocsr() @ self._pull
-        self._rim_samples = np.searchsorted(np.flatnonzero(observed), self._rim)
-        energy = energy + sparse.diags_array(1e-10 * energy.diagonal() + 1e-14)
+        self._observed, self._masked = observed, ~observed
+        masked = np.flatnonzero(self._masked)
+        laplacian, rim = _laplacian_around(geometry, masked, rings=polynomial.size - 1)
+        self._rim = np.searchsorted(np.flatnonzero(observed), rim)
+        self._splines = _splines(laplacian[: masked.size], geometry.quadtree(masked))
+
+        basis = self._splines.T.tocsr()
+        basis.resize(basis.shape[0], laplacian.shape[0])
+        rows = polynomial[-1] * basis
+        for coefficient in polynomial[-2::-1]:  # Horner's rule
+            rows = rows @ laplacian + coefficient * basis if coefficient else rows @ laplacian
+        self._pull = -rows[:, masked.size :]
+        energy = rows[:, : masked.size] @ self._splines
+        energy += sparse.diags_array(1e-12 * energy.diagonal() + 1e-30)  # splines may be dependent
         self._factor = splu(
             energy.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         )
 
     def apply(self, x: Array) -> Array:
-        values = self._factor.solve(-(self._pull @ x[self._rim_samples]))
-        for spline in reversed(self._splines):
-            values = spline @ values
         grid = np.empty(self.shape[0])
-        grid[self._observed], grid[self._masked] = x, values
+        grid[self._observed] = x
+        grid[self._masked] = self._splines @ self._factor.solve(self._pull @ x[self._rim])
         return grid
 
     def apply_adjoint(self, y: Array) -> Array:
-        values, samples = y[self._masked], y[self._observed]
-        for spline in self._splines:
-            values = values @ spline
-        samples[self._rim_samples] -= self._factor.solve(values) @ self._pull
+        samples = y[self._observed]
+        samples[self._rim] += self._factor.solve(y[self._masked] @ self._splines) @ self._pull
         return samples
 
 
-def _laplacian(geometry: Geometry, pixels: Indices) -> Matrix:
-    """These pixels' rows of ``L``, scaled so that ``L`` is about ``l^2 area / 4`` at low l."""
-    found = geometry.neighbours(pixels)
-    assert found is not None
-    area = np.mean(geometry.pixel_area)
-    weights = np.where(found.pixel >= 0, np.exp(-0.9 * found.distance**2 / area) / 2.3, 0)
-    values = np.column_stack([weights.sum(axis=1), -weights])
-    columns = np.column_stack([pixels, np.where(found.pixel >= 0, found.pixel, pixels[:, None])])
-    starts = np.arange(pixels.size + 1, dtype=np.int32) * values.shape[1]
-    shape = (pixels.size, geometry.n_pixels)
-    return Matrix((values.ravel(), columns.astype(np.int32).ravel(), starts), shape=shape)
+def fit_polynomial(ell: Array, signal_to_noise: Array, pixel_area: float) -> Array:
+    """A ``B`` that follows the inverse of signal plus noise, at the l where signal leads."""
+    fitted = (signal_to_noise > min(1, signal_to_noise.max() / 2)) & (ell > 0)
+    if not fitted.any():
+        return np.ones(1)
+    eigenvalue = 1 - j0(np.minimum(1.1 * ell[fitted] * np.sqrt(pixel_area), 3))
+    # The true inverse levels off beyond the fit. A cubic pays only if little of the grid is there.
+    degree = 3 if eigenvalue.max() > 0.8 else 2
+    design = eigenvalue[:, None] ** np.arange(degree + 1) * (1 + signal_to_noise[fitted, None])
+    scale = np.linalg.norm(design, axis=0)
+    polynomial = np.trim_zeros(nnls(design / scale, np.ones(len(design)))[0] / scale, "b")
+    if degree == 2 and polynomial.size == 3:
+        polynomial[2] *= 2  # the shortest signal-dominated waves matter most at the edge
+    return np.asarray(polynomial / polynomial.max())
 
 
-def _splines(inner: Matrix, outer: Matrix, code: Indices | None) -> list[Matrix]:
-    """Interpolations from ever coarser unknowns to the masked pixels, the finest first.
+def _laplacian_around(geometry: Geometry, pixels: Indices, rings: int) -> tuple[Matrix, Indices]:
+    """``L`` on these pixels and then on some rings of pixels around them; and the rings' pixels.
 
-    Each merges the 2 x 2 squares that lie a few steps from anything finer, and smooths the result.
+    The last ring's rows are empty. At low l the eigenvalues are about ``l^2 area / 4``.
     """
-    splines: list[Matrix] = []
-    if code is None:
-        return splines
-    links = sparse.diags_array(inner.diagonal()) - inner
-    fixed = np.diff(outer.indptr) > 0
-    for level in count(1):
-        for _ in range(P["band"] - 1 if level == 1 else P.get("band2", 2)):
+    place = np.full(geometry.n_pixels, -1, np.int32)
+    place[pixels] = np.arange(pixels.size)
+    shells, blocks, size = [pixels], [], pixels.size
+    for _ in range(rings):
+        found = geometry.neighbours(own := shells[-1])
+        assert found is not None
+        weights = np.exp(-0.9 / np.mean(geometry.pixel_area) * found.distance**2)
+        weights *= (found.pixel >= 0) / (2.3 if weights.shape[1] > 4 else 1.63)
+        others = np.where(found.pixel >= 0, found.pixel, own[:, None])
+        shells.append(np.unique(others[place[others] < 0]))
+        place[shells[-1]] = size + np.arange(shells[-1].size)
+        size += shells[-1].size
+        values = np.column_stack([weights.sum(axis=1), -weights])
+        blocks.append((values, place[np.column_stack([own, others])]))
+    values, columns = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    starts = np.arange(size + 1, dtype=np.int32).clip(max=len(values)) * values.shape[1]
+    matrix = Matrix((values.ravel(), columns.ravel(), starts), shape=(size, size))
+    return matrix, np.concatenate(shells[1:])
+
+
+def _splines(rows: Matrix, code: Indices | None) -> Matrix:
+    """The interpolation from the unknowns to the masked pixels, given their rows of ``L``.
+
+    Each level merges the 2 x 2 squares that are not near anything finer, and blurs the steps.
+    """
+    size = rows.shape[0]
+    splines = sparse.eye_array(size, format="csr")
+    links, fixed = -rows[:, :size], np.diff(rows[:, size:].indptr) > 0
+    levels = []
+    while code is not None:
+        links = links - sparse.diags_array(links.diagonal())
+        for _ in range(2):
             fixed = fixed | (links @ fixed > 0)
-        free, kept = np.flatnonzero(~fixed), np.flatnonzero(fixed)
-        squares, square = np.unique(code[free] >> 2, return_inverse=True)
-        if free.size - squares.size < 200:
+        kept = code[fixed]
+        squares, square = np.unique(code[~fixed] >> 2, return_inverse=True)
+        if square.size - squares.size < _WORTH_MERGING:
             break
         parent = np.empty(fixed.size, np.int32)
-        parent[kept], parent[free] = np.arange(kept.size), kept.size + square
+        parent[fixed], parent[~fixed] = np.arange(kept.size), kept.size + square
         merge = Matrix((np.ones(parent.size), parent, np.arange(parent.size + 1, dtype=np.int32)))
-        share = np.where(fixed, 0, P["omega"])
-        blur = sparse.diags_array(
-            share / np.maximum(links.sum(axis=1), 1e-300)
-        ) @ links + sparse.diags_array(1 - share)
-        spline = merge
-        for _ in range(P["passes"]):
-            spline = blur @ spline
-        splines.append(spline.tocsr())
-        links = merge.T.tocsr() @ (links @ merge)
-        links = links - sparse.diags_array(links.diagonal())
-        code = np.concatenate([code[kept], squares])
+        beside, total = links @ merge, links.sum(axis=1)
+        share = np.where(fixed | (total == 0), 0, _BLUR)
+        mean = sparse.diags_array(share / np.where(share, total, 1)) @ beside
+        levels.append(sparse.diags_array(1 - share) @ merge + mean)
+        links, code = merge.T.tocsr() @ beside, np.concatenate([kept, squares])
         fixed = np.arange(code.size) < kept.size
+    for index, level in enumerate(reversed(levels)):
+        splines = level @ splines if index else level
     return splines

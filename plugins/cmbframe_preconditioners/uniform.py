@@ -24,16 +24,47 @@ def mean_depth(seen: Observation) -> Array:
 
 
 def typical_depth(seen: Observation) -> Array:
-    """The geometric mean of the inverse noise power over observed pixels, for each field."""
+    """An inverse noise power in the middle of the observed pixels' range, for each field."""
+    return _by_field(np.array([midrange(row) for row in depth_samples(seen)]))
+
+
+def depth_samples(seen: Observation) -> list[Array]:
+    """The inverse noise power of up to some 20,000 observed pixels, for each Stokes parameter."""
     rows = (row[row > 0] for row in seen.depth / seen.geometry.pixel_area)
-    return _by_field(np.array([np.exp(np.log(row).mean()) if row.size else 0 for row in rows]))
+    return [row[:: row.size // 20_000 | 1] for row in rows]
+
+
+def midrange(depth: Array) -> float:
+    """Nearly the geometric mean of the extremes: conjugate gradients pay for the worst pixels."""
+    if not depth.size:
+        return 0.0
+    low, high = np.quantile(depth, [0.002, 0.998])
+    return float(np.sqrt(low * high))
+
+
+def signal_to_noise(system: System, channel: int, weight: Array) -> tuple[Array, Array]:
+    """Multipoles, and at each the ratio of all components' power in a channel to its noise.
+
+    The ratio has shape ``(field, l)``, and ``weight`` is ``b_l^2 / N_l`` for each mode.
+    """
+    pairs = zip(system.mixing[channel], system.priors, strict=True)
+    ratio = weight * sum(a**2 * prior.power.diagonal for a, prior in pairs)
+    bins = np.rint(system.modes.ell).astype(np.intp)
+    counts = np.bincount(bins)
+    ell = np.flatnonzero(counts)
+    return ell.astype(float), np.array([np.bincount(bins, row)[ell] for row in ratio]) / counts[ell]
 
 
 def _by_field(by_stokes: Array) -> Array:
     """E and B each see Q and U alike."""
-    if by_stokes.size > 1:
-        by_stokes[-2:] = by_stokes[-2:].mean()
+    if len(by_stokes) > 1:
+        by_stokes[-2:] = by_stokes[-2:].mean(axis=0)
     return by_stokes
+
+
+def by_stokes(by_field: Array) -> Array:
+    """Q and U each hold the mean of the power in E and B. Fields run along the first axis."""
+    return _by_field(by_field.copy())
 
 
 def isotropic(system: System) -> System:
