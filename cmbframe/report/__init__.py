@@ -1,5 +1,20 @@
-"""Figures of a result. Each function returns a Matplotlib figure."""
+"""Figures of a result, and the page that holds them all.
 
-from cmbframe.report.figures import plot_fit, plot_spectrum
+Each function returns a Matplotlib figure, or raises :class:`~cmbframe.InputError` if the result
+has nothing of that kind.
+"""
 
-__all__ = ["plot_fit", "plot_spectrum"]
+from cmbframe.report.diagnostics import plot_chains, plot_convergence
+from cmbframe.report.figures import plot_correlations, plot_fit, plot_spectrum
+from cmbframe.report.maps import plot_maps
+from cmbframe.report.page import Report
+
+__all__ = [
+    "Report",
+    "plot_chains",
+    "plot_convergence",
+    "plot_correlations",
+    "plot_fit",
+    "plot_maps",
+    "plot_spectrum",
+]

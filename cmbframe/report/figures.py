@@ -1,4 +1,4 @@
-"""Figures of a result."""
+"""Figures of what a run found: the spectrum, its correlations, and the goodness of fit."""
 
 from collections.abc import Mapping
 
@@ -10,51 +10,75 @@ from scipy import stats
 
 from cmbframe.arrays import Array
 from cmbframe.errors import InputError
+from cmbframe.inference.findings import band_powers, columns, group, slices
+from cmbframe.report.canvas import DL_LABEL, ELL_LABEL, canvas, panels
 
-DL_LABEL = r"$\ell(\ell+1)C_\ell/2\pi$  [$\mu$K$^2$]"
-ELL_LABEL = r"multipole $\ell$"
+__all__ = ["DL_LABEL", "ELL_LABEL", "draw_theory", "plot_correlations", "plot_fit", "plot_spectrum"]
+
+_MOST_TICKS = 24
 
 
 def plot_spectrum(result: xr.DataTree, theory: Mapping[str, Array] | None = None) -> Figure:
-    """Band powers with error bars, and their distance from the start spectrum.
+    """Band powers with 68% intervals, and their distance from the start spectrum.
+
+    For a parametric model, it is the spectrum at the estimate.
 
     Parameters
     ----------
     theory
-        ``C_l`` by name, to draw as a curve.
+        ``C_l`` by name, to draw as a curve in place of the start spectrum.
     """
-    if "estimate" not in result or "dl" not in result["estimate"]:
-        raise InputError("this result has no band powers to draw")
-    estimate = result["estimate"].to_dataset()
-    names = estimate["spectrum"].values
-    figure = Figure(figsize=(3.5 + 4.5 * len(names), 5.5), layout="constrained")
-    axes = figure.subplots(2, len(names), sharex=True, height_ratios=(3, 1), squeeze=False)
-    for name, (top, bottom) in zip(names, axes.T, strict=True):
-        band = estimate.sel(spectrum=name)
-        ell, half_width = band["ell"], (band["ell_max"] - band["ell_min"] + 1) / 2
-        if theory is not None and name in theory:
-            draw_theory(top, theory[name], int(band["ell_max"].max()), "theory")
+    bands, theory = band_powers(result), theory or {}
+    if bands is None:
+        return _plot_curves(group(result, "estimate"), theory)
+    names = bands["spectrum"].values
+    figure, places = panels(len(names), 2, (8, 5.5) if len(names) == 1 else (6, 4.6))
+    for name, place in zip(names, places, strict=True):
+        top, bottom = place.subgridspec(2, 1, height_ratios=(3, 1)).subplots(sharex=True)
+        band, lmax = bands.sel(spectrum=name), int(bands["ell_max"].max())
+        curve, start = _start_spectrum(result, name, band)
+        if name in theory:
+            draw_theory(top, theory[name], lmax, "theory")
+        elif curve is not None:
+            top.plot(np.arange(2, lmax + 1), curve[2 : lmax + 1], "k", lw=1, label="start spectrum")
         else:
-            top.plot(ell, band["dl_start"], "_", color="0.3", ms=12, label="start spectrum")
-        top.errorbar(ell, band["dl"], band["dl_error"], half_width, "o", ms=3.5, label="estimate")
+            top.plot(band["ell"], start, "_", color="0.3", ms=12, label="start spectrum")
+        _draw_bands(top, bottom, band, start)
         top.set(title=name, ylabel=DL_LABEL)
         top.legend(frameon=False)
-        bottom.axhspan(-1, 1, color="0.9")
-        bottom.axhline(0, color="0.3", lw=0.8)
-        bottom.plot(ell, (band["dl"] - band["dl_start"]) / band["dl_error"], "o", ms=3.5)
-        bottom.set(xlabel=ELL_LABEL, ylabel=r"(estimate $-$ start) / $\sigma$")
+    return figure
+
+
+def plot_correlations(result: xr.DataTree) -> Figure:
+    """The correlation between each two band powers, or between each two parameters."""
+    names, covariance = _covariance(result)
+    error = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.maximum(np.outer(error, error), np.finfo(float).tiny)
+    np.fill_diagonal(correlation, np.nan)  # its ones would wash out the rest
+    limit = max(np.max(np.nan_to_num(abs(correlation))), 0.05)
+    figure = canvas(7, 5.8)
+    axes = figure.subplots()
+    axes.set_facecolor("0.3")
+    image = axes.imshow(correlation, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none")
+    step = -(-len(names) // _MOST_TICKS)
+    ticks, labels = range(0, len(names), step), names[::step]
+    axes.set_xticks(ticks, labels, rotation=90, fontsize="small", parse_math=False)
+    axes.set_yticks(ticks, labels, fontsize="small", parse_math=False)
+    figure.colorbar(image, label="correlation")
     return figure
 
 
 def plot_fit(result: xr.DataTree) -> Figure:
     """The data's chi-square beside the distribution that the model predicts for it."""
-    chi2, dof, p_value = (float(result["fit"][name]) for name in ("chi2", "dof", "p_value"))
-    figure = Figure(figsize=(6, 3.2), layout="constrained")
+    fit = group(result, "fit")
+    if "p_value" not in fit:
+        raise InputError("this result has no goodness of fit to draw")
+    chi2, dof, p_value = (float(fit[name]) for name in ("chi2", "dof", "p_value"))
+    figure = canvas(6, 3.2)
     axes = figure.subplots()
-    values = np.linspace(*stats.chi2.ppf([1e-6, 1 - 1e-6], dof), 400)
-    axes.fill_between(
-        values / dof, dof * stats.chi2.pdf(values, dof), color="0.8", label="expected"
-    )
+    values = np.linspace(stats.chi2.ppf(1e-6, dof), stats.chi2.isf(1e-6, dof), 400)
+    density = dof * stats.chi2.pdf(values, dof)
+    axes.fill_between(values / dof, density, color="0.8", label="expected")
     axes.axvline(chi2 / dof, color="C3", label=f"data (p = {p_value:.2g})")
     axes.set(xlabel=rf"$\chi^2$ per degree of freedom ({dof:.0f} in all)", ylabel="density")
     axes.set_ylim(bottom=0)
@@ -66,3 +90,56 @@ def draw_theory(axes: Axes, cl: Array, lmax: int, label: str) -> None:
     """Draw ``C_l`` as ``D_l``, from l = 2."""
     ell = np.arange(2, min(lmax + 1, cl.size))
     axes.plot(ell, ell * (ell + 1) * cl[ell] / (2 * np.pi), color="k", lw=1, label=label)
+
+
+def _start_spectrum(result: xr.DataTree, name: str, band: xr.Dataset) -> tuple[Array | None, Array]:
+    """The start spectrum at each multipole, if the result keeps that, and in each band."""
+    windows = group(result, "windows")
+    if "dl_start" not in windows:
+        return None, group(result, "estimate")["dl_start"].sel(spectrum=name).values
+    curve = windows["dl_start"].sel(spectrum=name).values
+    edges = zip(band["ell_min"].values, band["ell_max"].values, strict=True)
+    return curve, np.array([curve[low : high + 1].mean() for low, high in edges])
+
+
+def _draw_bands(top: Axes, bottom: Axes, band: xr.Dataset, start: Array) -> None:
+    ell, middle = band["ell"].values, band["dl_middle"].values
+    below, above = middle - band["dl_low"].values, band["dl_high"].values - middle
+    half_width = (band["ell_max"] - band["ell_min"] + 1) / 2
+    top.errorbar(ell, middle, [below, above], half_width, "o", ms=3.5, label="estimate")
+    towards_start = np.where(middle > start, below, above)
+    bottom.axhspan(-1, 1, color="0.9")
+    bottom.axhline(0, color="0.3", lw=0.8)
+    bottom.plot(ell, (middle - start) / np.where(towards_start, towards_start, np.nan), "o", ms=3.5)
+    bottom.set(xlabel=ELL_LABEL, ylabel=r"$\Delta$ start / $\sigma$")
+
+
+def _plot_curves(estimate: xr.Dataset, theory: Mapping[str, Array]) -> Figure:
+    if "dl" not in estimate or estimate["dl"].dims != ("spectrum", "ell"):
+        raise InputError("this result has no spectrum to draw")
+    names = estimate["spectrum"].values
+    figure, places = panels(len(names), 2, (6, 4))
+    for name, place in zip(names, places, strict=True):
+        axes, curve = figure.add_subplot(place), estimate["dl"].sel(spectrum=name)[2:]
+        axes.plot(curve["ell"], curve, label="at the estimate")
+        if name in theory:
+            draw_theory(axes, theory[name], int(curve["ell"].max()), "theory")
+        axes.set(title=name, xlabel=ELL_LABEL, ylabel=DL_LABEL)
+        axes.legend(frameon=False)
+    return figure
+
+
+def _covariance(result: xr.DataTree) -> tuple[list[str], Array]:
+    """The names of the band powers or parameters, and their covariance."""
+    if (bands := band_powers(result)) is not None:
+        names = [" ".join(labels) for labels, _ in slices(bands["dl"], ())]
+        covariance = bands["dl_covariance"].values
+    elif chains := columns(group(result, "posterior"), ("chain", "draw")):
+        names, covariance = list(chains), np.cov([draws.ravel() for draws in chains.values()])
+    elif "parameter" in (estimate := group(result, "estimate")).coords:
+        names, covariance = list(estimate["parameter"].values), estimate["covariance"].values
+    else:
+        names, covariance = [], np.empty((0, 0))
+    if len(names) < 2:
+        raise InputError("this result has no two band powers or parameters to correlate")
+    return names, covariance

@@ -12,75 +12,70 @@ import numpy as np
 from cmbframe.errors import InputError
 
 
-class Cargo:
-    """Some objects pickled once, so that later pickles can point at them or at any of their parts.
+class Manifest:
+    """Numbers the arrays and instances sent so far, so that later pickles can point at them."""
 
-    Attributes
-    ----------
-    payload
-        What :func:`unpack` needs on the other side.
-    """
+    def __init__(self) -> None:
+        self._parts: list[object] = []  # kept, so that no other object gets their ids
+        self._numbers: dict[int, int] = {}
 
-    def __init__(self, values: Sequence[object]) -> None:
+    def pack(self, values: Sequence[object]) -> bytes:
+        """Pickle objects for :func:`unpack`, and number them and all their parts."""
         stream = io.BytesIO()
-        pickler = _Noting(stream)
-        _dump(pickler, values)
-        self._parts = list(pickler.seen.values())  # kept, so that no other object gets their ids
-        _dump(pickler, self._parts)  # a pickler writes what it has met before as a reference
-        self._numbers = {id(part): number for number, part in enumerate(self._parts)}
-        self.payload = stream.getvalue()
+        pickler = _Pickler(stream, self._numbers)
+        pickler.write(values)
+        parts = list(pickler.met.values())
+        pickler.write(parts)  # a pickler writes what it has met before as a reference
+        self._numbers |= {id(part): number for number, part in enumerate(parts, len(self._parts))}
+        self._parts += parts
+        return stream.getvalue()
 
     def dumps(self, value: object) -> bytes:
-        """Pickle a value, with a number in place of each part of the cargo."""
+        """Pickle a value for :func:`loads`, with a number in place of each part sent before."""
         stream = io.BytesIO()
-        _dump(_Pointing(stream, self._numbers), value)
+        _Pickler(stream, self._numbers).write(value)
         return stream.getvalue()
 
 
-def unpack(payload: bytes) -> list[object]:
-    """The parts of a cargo, by number."""
-    unpickler = pickle.Unpickler(io.BytesIO(payload))
+def unpack(packed: bytes, earlier: Sequence[object]) -> list[object]:
+    """All parts by number: the earlier ones, and those in a pack."""
+    unpickler = _Unpickler(packed, earlier)
     unpickler.load()
-    return list(unpickler.load())
+    return [*earlier, *unpickler.load()]
 
 
 def loads(pickled: bytes, parts: Sequence[object]) -> Any:
-    """Undo :meth:`Cargo.dumps`."""
-
-    class Resolving(pickle.Unpickler):
-        def persistent_load(self, number: int) -> object:
-            return parts[number]
-
-    return Resolving(io.BytesIO(pickled)).load()
+    """Undo :meth:`Manifest.dumps`."""
+    return _Unpickler(pickled, parts).load()
 
 
-class _Noting(cloudpickle.Pickler):  # type: ignore[misc]
-    """Lists the arrays and instances that it writes."""
-
-    def __init__(self, stream: io.BytesIO) -> None:
-        super().__init__(stream)
-        self.seen: dict[int, object] = {}
-
-    def persistent_id(self, value: object) -> None:
-        is_code = isinstance(value, type | FunctionType | ModuleType)
-        if isinstance(value, np.ndarray) or (hasattr(value, "__dict__") and not is_code):
-            self.seen[id(value)] = value
-
-
-class _Pointing(cloudpickle.Pickler):  # type: ignore[misc]
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, stream: io.BytesIO, numbers: dict[int, int]) -> None:
         super().__init__(stream)
-        self._numbers = numbers
+        self._numbers, self.met = numbers, dict[int, object]()
 
     def persistent_id(self, value: object) -> int | None:
-        return self._numbers.get(id(value))
+        if id(value) in self._numbers:
+            return self._numbers[id(value)]
+        is_code = isinstance(value, type | FunctionType | ModuleType)
+        if isinstance(value, np.ndarray) or (hasattr(value, "__dict__") and not is_code):
+            self.met[id(value)] = value
+        return None
+
+    def write(self, value: object) -> None:
+        try:
+            self.dump(value)
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"the model cannot be sent to the workers: {error}; a plugin's options, "
+                "operators and covariances must be picklable"
+            ) from None
 
 
-def _dump(pickler: pickle.Pickler, value: object) -> None:
-    try:
-        pickler.dump(value)
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(
-            f"the model cannot be sent to the workers: {error}; a plugin's options, operators "
-            "and covariances must be picklable"
-        ) from None
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, pickled: bytes, parts: Sequence[object]) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self._parts = parts
+
+    def persistent_load(self, number: int) -> object:
+        return self._parts[number]

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, ClassVar
+from warnings import catch_warnings, filterwarnings
 
 import cloudpickle
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
@@ -14,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from cmbframe.errors import InputError, warn
 from cmbframe.solve.executor import Executor, Item, Result
-from cmbframe.solve.shipping import Cargo, loads, unpack
+from cmbframe.solve.shipping import Manifest, loads, unpack
 from cmbframe.threads import limit_threads
 
 PATIENCE_S = 10.0
@@ -36,22 +37,20 @@ class DaskExecutor(Executor):
     in_process: ClassVar[bool] = False
 
     def __init__(self, client: Client, threads: int = 1) -> None:
-        self._client, self._threads = client, threads
-        self._name = f"cmbframe-{uuid.uuid4().hex}"
-        self._shared: list[object] = []
-        self._cargo: Cargo | None = None
+        self._client, self._threads, self._manifest = client, threads, Manifest()
+        self._unsent: list[object] = []
+        self._depots: list[str] = []
 
     def share(self, value: object) -> None:
-        self._shared.append(value)
-        self._cargo = None
+        self._unsent.append(value)  # sent with the next task, so that its caches go along
 
     def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        cargo, pending = self._deliver(), deque[Future]()
+        pending = deque[Future]()
         # Enough to keep every worker busy, and few enough to bound the memory in flight.
         window = 2 * sum(await_workers(self._client).values())
         try:
             for item in items:
-                pending.append(self.submit(cargo.dumps((task, item))))
+                pending.append(self.submit(task, item))
                 if len(pending) > window:
                     yield outcome(pending.popleft())
             while pending:
@@ -60,24 +59,23 @@ class DaskExecutor(Executor):
             if pending:
                 self._client.cancel(list(pending))
 
-    def submit(self, work: bytes, **placement: Any) -> Future:
-        """Start a pickled ``(task, item)``."""
-        key = f"cmbframe-{uuid.uuid4().hex}"
-        return self._client.submit(_perform, self._name, self._threads, work, key=key, **placement)
+    def submit(self, task: Callable[[Item], Result], item: Item, **placement: Any) -> Future:
+        """Start one task. :func:`outcome` waits for it."""
+        if self._unsent:
+            depot, self._unsent = _Depot(self._manifest.pack(self._unsent)), []
+            self._depots.append(_unique_name())
+            self._client.register_plugin(depot, name=self._depots[-1])
+        work = self._manifest.dumps((task, item))
+        with catch_warnings():  # Dask takes a sky-sized argument for a mistake
+            filterwarnings("ignore", "Sending large graph")
+            arguments = tuple(self._depots), self._threads, work
+            return self._client.submit(_perform, *arguments, key=_unique_name(), **placement)
 
     def close(self) -> None:
         """Free the workers' memory."""
-        if self._cargo is not None and self._client.status == "running":
+        while self._depots and self._client.status == "running":
             with suppress(OSError):  # the scheduler may be what ended the run
-                self._client.unregister_worker_plugin(self._name)
-        self._cargo = None
-
-    def _deliver(self) -> Cargo:
-        """Send what is shared. That waits for the first task, so that its caches go along."""
-        if self._cargo is None:
-            self._cargo = Cargo(self._shared)
-            self._client.register_plugin(_Depot(self._cargo.payload), name=self._name)
-        return self._cargo
+                self._client.unregister_worker_plugin(self._depots.pop())
 
 
 def await_workers(client: Client) -> dict[str, int]:
@@ -115,17 +113,24 @@ class _Depot(WorkerPlugin):  # type: ignore[misc]
     def teardown(self, worker: object) -> None:
         self._limits.close()
 
-    def parts(self) -> list[object]:
+    def parts(self, earlier: list[object]) -> list[object]:
         """Unpacked by the first task, as in ``setup`` it would stall the worker's heartbeat."""
         with self._lock:
             if self._parts is None:
-                self._parts, self._payload = unpack(self._payload), b""
+                self._parts, self._payload = unpack(self._payload, earlier), b""
                 # As in the client, so that sums are rounded in the same order.
                 self._limits.enter_context(threadpool_limits(1))
             return self._parts
 
 
-def _perform(depot: str, threads: int, work: bytes) -> bytes:
-    task, item = loads(work, get_worker().plugins[depot].parts())
+def _perform(depots: tuple[str, ...], threads: int, work: bytes) -> bytes:
+    parts: list[object] = []
+    for name in depots:
+        parts = get_worker().plugins[name].parts(parts)
+    task, item = loads(work, parts)
     with limit_threads(threads):
         return bytes(cloudpickle.dumps(task(item)))
+
+
+def _unique_name() -> str:
+    return f"cmbframe-{uuid.uuid4().hex}"

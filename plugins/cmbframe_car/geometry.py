@@ -18,6 +18,7 @@ from cmbframe.interfaces import (
     Neighbours,
     Operator,
     Pointing,
+    z_order,
 )
 
 from .transforms import Synthesis
@@ -108,7 +109,7 @@ class CAR(Geometry):
         return pixel_window(self.lmax, self._sides, np.pi / 2 - edges)
 
     def offsets(self) -> dict[str, Array]:
-        x, y, z = self._centres().directions().T
+        x, y, z = self.positions(np.arange(self.n_pixels)).T
         return {"monopole": np.ones(self.n_pixels), "dipole x": x, "dipole y": y, "dipole z": z}
 
     def neighbours(self, pixels: Indices) -> Neighbours:
@@ -121,6 +122,14 @@ class CAR(Geometry):
         width, height = self._ring_pixel_width[ring], np.full(pixels.size, self._sides[0])
         distance = np.column_stack([width, width, height, height])
         return Neighbours(np.hstack([beside, np.maximum(across, -1)]), distance)
+
+    def quadtree(self, pixels: Indices) -> Indices:
+        return z_order(*np.divmod(pixels, self._ring_length))
+
+    def positions(self, pixels: Indices) -> Array:
+        ring, column = np.divmod(pixels, self._ring_length)
+        phi = self._phi0 + self._sides[1] * column
+        return Pointing(self._theta[ring], phi, np.zeros(phi.size)).directions()
 
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         return sphere.sampling(self.modes, pointing, beam)
@@ -144,11 +153,6 @@ class CAR(Geometry):
         """North up, and east to the left."""
         up, east = self._directions
         return values[::up, ::-east]
-
-    def _centres(self) -> Pointing:
-        phi = self._phi0 + self._sides[1] * np.arange(self._ring_length)
-        theta, phi = (grid.ravel() for grid in np.meshgrid(self._theta, phi, indexing="ij"))
-        return Pointing(theta, phi, np.zeros(theta.size))
 
     @property
     def _directions(self) -> tuple[int, int]:

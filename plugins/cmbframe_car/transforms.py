@@ -29,7 +29,7 @@ class Synthesis(Operator):
             "theta": theta[used],
             "phi0": np.full(rings, phi0),
             "nphi": np.full(rings, length, np.uint64),
-            "ringstart": np.arange(0, rings * length, length, np.uint64),
+            "ringstart": np.arange(0, rings * length, length, dtype=np.uint64),
         }
         self.shape = (int(pixels.sum()), len(pixels) * (lmax + 1) ** 2)
 

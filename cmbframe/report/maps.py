@@ -1,0 +1,64 @@
+"""Figures of a result's maps."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from cmbframe.arrays import Array
+from cmbframe.errors import InputError, suggest
+from cmbframe.inference.findings import require_geometry, sky_maps, slices
+from cmbframe.interfaces import Geometry
+from cmbframe.report.canvas import entitle, panels
+
+_MOST_PANELS = 18
+_MOST_PIXELS = 1200  # along a picture's side
+
+
+def plot_maps(
+    result: xr.DataTree, name: str = "mean", *, geometry: Geometry | None = None
+) -> Figure:
+    """One variable of the group ``maps``: a panel for each component and Stokes parameter.
+
+    Of several draws, it shows the first.
+
+    Parameters
+    ----------
+    geometry
+        That of the run. It is needed only if it does not come from an installed plugin.
+    """
+    geometry = require_geometry(result, geometry)
+    maps = sky_maps(result, geometry)
+    if name not in maps:
+        raise InputError(f"this result has no maps {name!r}; {suggest(name, maps)}")
+    variable = maps[name].isel(draw=0, missing_dims="ignore")
+    parts = list(slices(variable, geometry.dims))[:_MOST_PANELS]
+    pictures = [_thinned(geometry.image(part.values.astype(float))) for _, part in parts]
+    across = variable.sizes.get("stokes", variable.sizes.get("field", 1))
+    across = across if across > 1 else min(len(parts), 2)
+    width = (7.5, 5.6, 4.2)[across - 1]
+    ratio = pictures[0].shape[0] / pictures[0].shape[1]
+    shown = float(np.clip(ratio, 0.25, 1))
+    figure, places = panels(len(parts), across, (width, 0.8 * width * shown + 0.5))
+    unit = str(variable.attrs.get("units", "")).replace("uK", "\N{MICRO SIGN}K")
+    for (labels, _), picture, place in zip(parts, pictures, places, strict=True):
+        axes = figure.add_subplot(place, xticks=[], yticks=[], frame_on=False)
+        cmap, low, high = _colours(picture)
+        image = axes.imshow(picture, cmap, vmin=low, vmax=high, origin="lower")
+        axes.set_aspect("equal" if 0.1 < ratio < 4 else "auto")
+        entitle(axes, ", ".join([str(variable.attrs.get("long_name", name)), *labels]))
+        figure.colorbar(image, shrink=0.85).set_label(unit, parse_math=False)
+    return figure
+
+
+def _thinned(picture: Array) -> Array:
+    step = -(-max(picture.shape) // _MOST_PIXELS)
+    return picture[::step, ::step]
+
+
+def _colours(picture: Array) -> tuple[str, float, float]:
+    """A colour map and its limits, which a few bright pixels do not set."""
+    values = picture[np.isfinite(picture)]
+    limit = float(np.quantile(abs(values), 0.998)) if values.any() else 1.0
+    if values.any() and values.min() >= 0:
+        return "viridis", float(values.min()), limit or float(values.max())
+    return "RdBu_r", -limit, limit

@@ -1,0 +1,126 @@
+"""The report: one HTML page that needs no other file, and no network."""
+
+import base64
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from html import escape
+from importlib.resources import files
+
+import xarray as xr
+from matplotlib.figure import Figure
+from rich.table import Table
+
+from cmbframe.atomic import PathLike, atomic_path
+from cmbframe.errors import InputError
+from cmbframe.inference.findings import group, recorded, require_geometry, sky_maps
+from cmbframe.interfaces import Geometry
+from cmbframe.markup import html_table, settings_rows
+from cmbframe.report.canvas import png
+from cmbframe.report.diagnostics import plot_chains, plot_convergence
+from cmbframe.report.figures import plot_correlations, plot_fit, plot_spectrum
+from cmbframe.report.maps import plot_maps
+from cmbframe.report.summary import summarise
+
+# Should an escape ever be missed, the browser still runs no script and fetches nothing.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class Report:
+    """A result's figures, tables and settings. A notebook shows it, and :meth:`save` writes it.
+
+    Parameters
+    ----------
+    title
+        The page's heading.
+    geometry
+        That of the run. It is needed only if it does not come from an installed plugin.
+    """
+
+    def __init__(
+        self, result: xr.DataTree, title: str = "cmbframe result", geometry: Geometry | None = None
+    ) -> None:
+        self._result, self._title, self._geometry = result, title, geometry
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the page."""
+        with atomic_path(path, overwrite=overwrite) as temporary:
+            temporary.write_text(self.html, encoding="utf-8", errors="replace")
+
+    @property
+    def html(self) -> str:
+        """The whole page."""
+        links = "".join(f'<a href="#{name}">{name}</a> ' for name in self._sections)
+        return (
+            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+            f"<title>{escape(self._title)}</title></head>\n"
+            f"<body>{self._article(f'<nav>{links}</nav>')}</body></html>\n"
+        )
+
+    def _repr_html_(self) -> str:
+        return self._article("")
+
+    def _article(self, navigation: str) -> str:
+        style = files("cmbframe.report").joinpath("page.css").read_text(encoding="utf-8")
+        attrs = self._result.attrs
+        facts = ", ".join(f"{key} {attrs[key]}" for key in ("method", "seed") if key in attrs)
+        sections = "\n".join(
+            f'<section id="{name}"><h2>{name}</h2>\n{body}</section>'
+            for name, body in self._sections.items()
+        )
+        return (
+            f'<article class="cmbframe"><style>\n{style}</style>\n<h1>{escape(self._title)}</h1>'
+            f"<p>{escape(facts)}</p>{navigation}\n{sections}</article>"
+        )
+
+    @cached_property
+    def _sections(self) -> dict[str, str]:
+        """Those that the result has anything for."""
+        sections = {
+            "Spectrum": [self._figure(plot_spectrum, "The power spectrum")],
+            "Summary": [*self._summary(), self._figure(plot_fit, "Goodness of fit")],
+            "Maps": list(self._maps()),
+            "Correlations": [self._figure(plot_correlations, "Correlation matrix")],
+            "Chains": [self._figure(plot_chains, "Traces of the chains that mix most slowly")],
+            "Convergence": [self._figure(plot_convergence, "Convergence of the solves")],
+            "Settings": list(self._settings()),
+        }
+        return {name: "\n".join(parts) for name, parts in sections.items() if any(parts)}
+
+    def _figure(self, plot: Callable[[xr.DataTree], Figure], description: str) -> str:
+        try:
+            figure = plot(self._result)
+        except InputError:  # this method has no such figure
+            return ""
+        image = base64.b64encode(png(figure)).decode()
+        return f'<img alt="{escape(description)}" src="data:image/png;base64,{image}">'
+
+    def _summary(self) -> Iterator[str]:
+        """What the terminal shows after a run."""
+        for part in summarise(self._result):
+            if isinstance(part, Table):
+                rows = zip(*(map(str, column.cells) for column in part.columns), strict=True)
+                headings = [column.header for column in part.columns]
+                yield f'<div class="numbers">{html_table(str(part.title), headings, rows)}</div>'
+            else:
+                yield f"<p>{escape(str(part))}</p>"
+
+    def _maps(self) -> Iterator[str]:
+        if not group(self._result, "maps"):
+            return
+        try:
+            geometry = require_geometry(self._result, self._geometry)
+        except InputError as error:
+            yield f"<p>Not drawn: {escape(str(error))}.</p>"
+            return
+        for name in sky_maps(self._result, geometry):
+            yield self._figure(partial(plot_maps, name=name, geometry=geometry), f"Maps: {name}")
+
+    def _settings(self) -> Iterator[str]:
+        titles = {"settings": "Options", "input_checksums": "SHA-256", "versions": "Versions"}
+        for name, title in titles.items():
+            if table := recorded(self._result, name):
+                yield html_table(title, (), settings_rows(table))
+        if text := self._result.attrs.get("run_file"):
+            yield f"<h3>Run file</h3><pre>{escape(str(text))}</pre>"
