@@ -4,12 +4,14 @@ from cmbframe import hookimpl
 from cmbframe.interfaces import Preconditioner
 
 from .auto import Auto
+from .dense import DensePreconditioner
 from .diagonal import DiagonalPreconditioner, NoPreconditioner
 from .extension import Extension, PseudoInverse
 from .vecchia import Vecchia
 
 __all__ = [
     "Auto",
+    "DensePreconditioner",
     "DiagonalPreconditioner",
     "Extension",
     "NoPreconditioner",
@@ -24,6 +26,7 @@ def cmbframe_preconditioners() -> dict[str, type[Preconditioner]]:
     return {
         "auto": Auto,
         "none": NoPreconditioner,
+        "dense": DensePreconditioner,
         "diagonal": DiagonalPreconditioner,
         "extension": Extension,
         "pseudo_inverse": PseudoInverse,
