@@ -67,6 +67,11 @@ class System:
         """The orthogonal projector that removes the templates."""
         return self._each_channel(lambda seen: seen.project)
 
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether every component's prior is."""
+        return all(prior.is_isotropic for prior in self.priors)
+
     def by_channel(self, samples: Array) -> list[Array]:
         """Cut a vector of samples into its channels."""
         return split(samples, [seen.data.size for seen in self.observations])

@@ -29,4 +29,4 @@ class DiagonalPreconditioner(Preconditioner):
         return lambda system: ApproximateInverse("mode", posterior_diagonal(system, weights))
 
     def cost(self, system: System) -> float:
-        return Difficulty.of(system).diagonal_iterations
+        return Difficulty.of(system).diagonal

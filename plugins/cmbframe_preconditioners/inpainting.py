@@ -9,7 +9,6 @@ from scipy.special import j0
 from cmbframe.interfaces import Array, Flags, Geometry, Indices, Operator
 
 Matrix = sparse.csr_array
-P = {}
 
 _BLUR = 0.85  # the share of its neighbours' mean that turns 2 x 2 steps into slopes
 _WORTH_MERGING = 100

@@ -24,35 +24,39 @@ def mean_depth(seen: Observation) -> Array:
 
 
 def typical_depth(seen: Observation) -> Array:
-    """An inverse noise power in the middle of the observed pixels' range, for each field."""
-    return _by_field(np.array([midrange(row) for row in depth_samples(seen)]))
+    """The inverse noise power midway in ratio between its extremes, for each field.
+
+    Conjugate gradients pay for the pixels that a model fits worst, not for the average one.
+    """
+    return _by_field(np.array([np.sqrt(extremes(row)).prod() for row in depth_samples(seen)]))
 
 
 def depth_samples(seen: Observation) -> list[Array]:
-    """The inverse noise power of up to some 20,000 observed pixels, for each Stokes parameter."""
-    rows = (row[row > 0] for row in seen.depth / seen.geometry.pixel_area)
-    return [row[:: row.size // 20_000 | 1] for row in rows]
+    """The inverse noise power of some thousands of observed pixels, for each Stokes parameter."""
+    area = np.broadcast_to(seen.geometry.pixel_area, seen.depth.shape[1])
+    observed = (np.flatnonzero(row > 0) for row in seen.depth)
+    chosen = (pixels[:: pixels.size // 10_000 | 1] for pixels in observed)
+    return [row[pixels] / area[pixels] for row, pixels in zip(seen.depth, chosen, strict=True)]
 
 
-def midrange(depth: Array) -> float:
-    """Nearly the geometric mean of the extremes: conjugate gradients pay for the worst pixels."""
-    if not depth.size:
-        return 0.0
-    low, high = np.quantile(depth, [0.002, 0.998])
-    return float(np.sqrt(low * high))
+def extremes(depth: Array) -> Array:
+    """The least and the greatest depth, outliers aside; zeros if there is none."""
+    return np.quantile(depth, [0.002, 0.998]) if depth.size else np.zeros(2)
 
 
-def signal_to_noise(system: System, channel: int, weight: Array) -> tuple[Array, Array]:
-    """Multipoles, and at each the ratio of all components' power in a channel to its noise.
-
-    The ratio has shape ``(field, l)``, and ``weight`` is ``b_l^2 / N_l`` for each mode.
-    """
+def signal_power(system: System, channel: int) -> Array:
+    """The power of all components as a channel sees them before its beam, of ``modes.shape``."""
     pairs = zip(system.mixing[channel], system.priors, strict=True)
-    ratio = weight * sum(a**2 * prior.power.diagonal for a, prior in pairs)
+    return np.asarray(sum(a**2 * prior.power.diagonal for a, prior in pairs))
+
+
+def by_multipole(system: System, values: Array) -> tuple[Array, Array]:
+    """The whole multipoles that have modes, and the mean of ``(field, mode)`` values at each."""
     bins = np.rint(system.modes.ell).astype(np.intp)
     counts = np.bincount(bins)
     ell = np.flatnonzero(counts)
-    return ell.astype(float), np.array([np.bincount(bins, row)[ell] for row in ratio]) / counts[ell]
+    sums = np.array([np.bincount(bins, row)[ell] for row in values])
+    return ell.astype(float), sums / counts[ell]
 
 
 def _by_field(by_stokes: Array) -> Array:
@@ -69,7 +73,7 @@ def by_stokes(by_field: Array) -> Array:
 
 def isotropic(system: System) -> System:
     """The system with each component's prior averaged over the sky."""
-    if all(prior.is_isotropic for prior in system.priors):
+    if system.is_isotropic:
         return system
     return replace(system, priors=tuple(SkyPrior.isotropic(p.power) for p in system.priors))
 
@@ -96,7 +100,7 @@ def posterior_covariance(system: System, weights: Sequence[Array]) -> ModeMatrix
 
 def posterior_diagonal(system: System, weights: Sequence[Array]) -> Operator:
     """:func:`posterior_covariance`; with an anisotropic prior, that of each component alone."""
-    if all(prior.is_isotropic for prior in system.priors):
+    if system.is_isotropic:
         return posterior_covariance(system, weights)
     blocks: list[Operator] = []
     for p, prior in enumerate(system.priors):

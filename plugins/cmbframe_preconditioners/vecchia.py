@@ -17,9 +17,9 @@ from cmbframe.interfaces import (
     block_diagonal,
 )
 
-from .forecast import Difficulty
+from .forecast import Difficulty, crosses_a_seam
 from .tiles import Correlation, Level, Points
-from .uniform import by_stokes, signal_to_noise, typical_depth
+from .uniform import by_multipole, by_stokes, signal_power, typical_depth
 
 _DENSE = 400  # points at the coarsest level, whose covariance is inverted whole
 _STALE = 10  # the factor of change in signal plus noise that is worth a new set-up
@@ -47,7 +47,13 @@ class Vecchia(Preconditioner):
         return at
 
     def cost(self, system: System) -> float:
-        return Difficulty.of(system).vecchia if _serves(system) else np.inf
+        if not _serves(system):
+            return np.inf
+        seen, difficulty = system.observations[0], Difficulty.of(system)
+        iterations = difficulty.vecchia_iterations * (8 if crosses_a_seam(seen) else 1)
+        # Its own work, and its set-up shared between some 20 solves, grow with the observed area.
+        observed = 1 - difficulty.masked
+        return iterations * (1 + 1.2 * observed) + 6 * observed
 
 
 class SparseInverse(Operator):
@@ -102,7 +108,8 @@ def _serves(system: System) -> bool:
 def _total_power(system: System) -> Array:
     """Signal plus noise over noise, in a dozen bands."""
     seen = system.observations[0]
-    ell, ratio = signal_to_noise(system, 0, typical_depth(seen)[:, None] * seen.transfer**2)
+    weight = typical_depth(seen)[:, None] * seen.transfer**2
+    ell, ratio = by_multipole(system, weight * signal_power(system, 0))
     bands = np.array_split(ratio, min(12, ell.size), axis=1)
     return np.array([1 + band.mean(axis=1) for band in bands])
 
@@ -110,7 +117,7 @@ def _total_power(system: System) -> Array:
 def _inverse(system: System) -> ApproximateInverse:
     """Q and U are taken for independent fields, each with the mean of the E and B spectra."""
     seen = system.observations[0]
-    ell, signal = signal_to_noise(system, 0, seen.transfer**2)
+    ell, signal = by_multipole(system, seen.transfer**2 * signal_power(system, 0))
     blocks = []
     for depth, values in zip(seen.depth, by_stokes(signal), strict=True):
         # Below l = 2 the offsets stand in for signal.
