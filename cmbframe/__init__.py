@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from cmbframe.io.results import open_result as open_result
     from cmbframe.io.results import save_result as save_result
     from cmbframe.io.runfile import load_run as load_run
+    from cmbframe.io.split import SplitChannel as SplitChannel
     from cmbframe.io.tables import read_beam as read_beam
     from cmbframe.io.tables import read_spectrum as read_spectrum
     from cmbframe.io.timestreams import read_timestream as read_timestream
@@ -62,6 +63,7 @@ _HOMES = {
     "Registry": "plugins",
     "SachsWolfe": "model.cosmologies",
     "Solver": "solve.solver",
+    "SplitChannel": "io.split",
     "TensorRatio": "model.cosmologies",
     "Timestream": "model.timestream_data",
     "TimestreamChannel": "model.timestream",

@@ -21,6 +21,9 @@ app = typer.Typer(
 
 RunPath = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
 ResultPath = Annotated[Path, typer.Argument(metavar="RESULT.nc", help="The result file.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler whose workers do the work.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 
 
@@ -49,10 +52,7 @@ def run(
         bool,
         typer.Option("--resume", help="Go on from the checkpoint, or extend a finished chain."),
     ] = False,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="A Dask scheduler whose workers do the solves."),
-    ] = None,
+    scheduler: Scheduler = None,
     threads: Annotated[int | None, typer.Option(min=1, help="Cores to use. Default: all.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -61,18 +61,20 @@ def run(
     from cmbframe.report.summary import summarise
 
     result = run_to_file(
-        run_file, out, resume=resume, overwrite=overwrite, threads=threads, client=scheduler
+        run_file, out, resume=resume, overwrite=overwrite, threads=threads, scheduler=scheduler
     )
     _show(summarise(result), [out])
 
 
 @app.command()
-def check(run_file: RunPath) -> None:
+def check(run_file: RunPath, scheduler: Scheduler = None) -> None:
     """Validate a run file, say what was read, and estimate the memory needed."""
     from cmbframe.commands.check import describe_run
     from cmbframe.io.runfile import load_run
+    from cmbframe.solve.cluster import connected
 
-    _show(describe_run(load_run(run_file)))
+    with connected(scheduler) as client:
+        _show(describe_run(load_run(run_file, client=client)))
 
 
 @app.command()

@@ -39,4 +39,4 @@ def _channel_rows(model: Model) -> Iterator[tuple[object, ...]]:
         in_map = np.mean(seen.geometry.to_map(seen.depth) > 0)
         fraction = f"{area / (4 * np.pi):.4g} ({in_map:.1%} of the map)"
         rms = float(np.sqrt(np.median(seen.noise.variance))) if seen.data.size else "-"
-        yield name, seen.data.size, fraction, rms, ", ".join(seen.templates) or "nothing"
+        yield name, seen.count, fraction, rms, ", ".join(seen.templates) or "nothing"

@@ -174,8 +174,9 @@ class SkyChain:
         change, spread = np.mean((power[lag:] - power[:-lag]) ** 2, axis=0), power.var(axis=0)
         slow = (change <= 0.8 * spread) & power.any(axis=0)  # a correlation above 0.6
         if slow.any():
+            names = ", ".join(np.array(self.run.model.components)[slow])
             warn(
-                f"the chain moves slowly in {', '.join(np.array(self.run.model.components)[slow])}, "
+                f"the chain moves slowly in {names}, "
                 "so its draws are correlated and its averages rough; raise the `warmup`, `stride` "
                 "and `sweeps` of method.alternation"
             )

@@ -28,9 +28,10 @@ def describe_channels(run: Run, theta: Array, predicted: Array) -> dict[str, xr.
             fitted = _estimators(seen) @ samples
             amplitudes[j, [names.index(name) for name in seen.templates]] = fitted
         weighted = seen.weigh(samples)
-        residual = seen.noise.apply(weighted)
-        rows.append((residual @ weighted, samples.size))
-        groups[f"residuals/{model.channel_names[j].replace('/', '_')}"] = _laid_out(seen, residual)
+        rows.append((seen.project(samples) @ weighted, seen.count))
+        if not seen.is_reduced:
+            name = model.channel_names[j].replace("/", "_")
+            groups[f"residuals/{name}"] = _laid_out(seen, seen.noise.apply(weighted))
     chi2, counts = np.array(rows).T
     channels = xr.Dataset(
         {
@@ -63,7 +64,8 @@ def _errors(run: Run, theta: Array, names: list[str]) -> Array:
     """For an estimator ``k``, the variance is ``k N k`` and the sky's ``(G^T k) A^-1 (G^T k)``."""
     errors = np.full((len(run.model.observations), len(names)), np.nan)
     for j, seen in enumerate(run.model.observations):
-        if len(seen.template_basis) < len(seen.templates) or not seen.templates.keys() & names:
+        distinct = len(seen.template_basis) == len(seen.templates)
+        if seen.is_reduced or not (distinct and seen.templates.keys() & names):
             continue
         rows = {k: v for k, v in zip(seen.templates, _estimators(seen), strict=True) if k in names}
         noise = np.array([row @ seen.noise.apply(row) for row in rows.values()])

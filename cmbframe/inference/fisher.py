@@ -149,9 +149,9 @@ def require_definite(fisher: Array, names: list[str]) -> None:
         return
     scale = np.sqrt(np.maximum(abs(np.diag(fisher)), 1e-300))
     null = abs(np.linalg.eigh(fisher / np.outer(scale, scale))[1][:, 0])
+    involved = ", ".join(np.array(names)[null > 0.1 * null.max()])
     raise InputError(
-        f"the data cannot tell the parameters {', '.join(np.array(names)[null > 0.1 * null.max()])} "
-        "apart; use wider bands, or fix one of them"
+        f"the data cannot tell the parameters {involved} apart; use wider bands, or fix one of them"
     )
 
 

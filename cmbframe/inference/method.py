@@ -97,7 +97,7 @@ def maps_group(model: Model, mean: Array, draws: Array) -> xr.Dataset:
 
 def goodness_of_fit(run: Run, chi2: float) -> xr.Dataset:
     """Judge ``chi2 = d^T S^-1 d``, which has one degree of freedom a sample less the templates."""
-    dof = sum(seen.data.size - len(seen.template_basis) for seen in run.model.observations)
+    dof = sum(seen.dof for seen in run.model.observations)
     chi2 = max(chi2, 0.0)
     p_value = special.chdtrc(dof, chi2)
     if min(p_value, special.chdtr(dof, chi2)) < _UNLIKELY:

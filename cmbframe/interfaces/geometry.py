@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -155,7 +155,7 @@ class Geometry(Options):
         """The likelihood in closed form, where the geometry's symmetry gives it for these data."""
         return None
 
-    def for_map(self, shape: tuple[int, ...]) -> Self:
+    def for_map(self, shape: tuple[int, ...]) -> Geometry:
         """The geometry with these same modes whose maps have the given shape."""
         if shape != self.map_shape:
             raise InputError(f"has shape {shape}, but the geometry's maps have {self.map_shape}")

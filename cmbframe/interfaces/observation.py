@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from cmbframe.arrays import Array, Flags
 from cmbframe.interfaces.beam import Beam
 from cmbframe.interfaces.geometry import Geometry
 from cmbframe.interfaces.noise import Covariance, Samples
-from cmbframe.interfaces.operator import Operator
+from cmbframe.interfaces.operator import Operator, add_scaled
 from cmbframe.interfaces.scan import Pointing
 
 
@@ -58,6 +59,19 @@ class Observation:
     pointing: Pointing | None = None
     polariser: Array | None = None
 
+    is_reduced: ClassVar[bool] = False
+    """Whether the vectors only stand for samples held elsewhere. Solve those in mode space."""
+
+    @property
+    def count(self) -> int:
+        """How many samples are observed."""
+        return self.data.size
+
+    @property
+    def dof(self) -> int:
+        """The samples less the templates."""
+        return self.count - len(self.template_basis)
+
     @property
     def pixels(self) -> Flags | None:
         """The observed pixels, if the samples are pixels of ``geometry``."""
@@ -78,14 +92,17 @@ class Observation:
 
     def project(self, samples: Array) -> Array:
         """Remove the templates by an unweighted fit."""
-        basis = self.template_basis
-        return np.asarray(samples - np.dot(basis @ samples, basis))
+        return self.project_in_place(samples.copy())
+
+    def project_in_place(self, samples: Array) -> Array:
+        """:meth:`project`, overwriting the samples."""
+        _subtract(samples, self.template_basis, samples)
+        return samples
 
     def weigh(self, samples: Array) -> Array:
         """Apply ``N^-1 - N^-1 T (T^T N^-1 T)^-1 T^T N^-1``: the templates have infinite noise."""
-        basis = self._weighted_basis
         weighted = self.noise.solve(samples)
-        weighted -= np.dot(basis @ samples, basis)
+        _subtract(weighted, self._weighted_basis, samples)
         return weighted
 
     @cached_property
@@ -93,3 +110,11 @@ class Observation:
         basis = self.template_basis
         weighted = np.array([self.noise.solve(row) for row in basis]).reshape(basis.shape)
         return np.asarray(np.linalg.inv(np.linalg.cholesky(weighted @ basis.T)) @ weighted)
+
+
+def _subtract(target: Array, basis: Array, samples: Array) -> None:
+    """``target -= basis^T basis samples``."""
+    if len(basis) == 1:  # BLAS is slow on a matrix of one row
+        add_scaled(target, -float(basis[0] @ samples), basis[0])
+    elif len(basis):
+        target -= (basis @ samples) @ basis

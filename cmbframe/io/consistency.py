@@ -25,31 +25,39 @@ def frame_problems(maps: Sequence[MapNote]) -> list[str]:
     ]
 
 
-def grid_problems(cls: type[Geometry], maps: Sequence[MapNote]) -> list[str]:
-    """Maps with the first one's shape whose headers put their pixels elsewhere."""
-    first, found = cls.options_from_map(maps[0].shape, maps[0].header), []
+def grid_problems(geometry: Geometry, maps: Sequence[MapNote]) -> list[str]:
+    """Maps whose headers put their pixels elsewhere than the first map's does."""
+    first, found = geometry.replace(**geometry.options_from_map(maps[0].shape, maps[0].header)), []
     for note in maps[1:]:
-        other = cls.options_from_map(note.shape, note.header) if note.shape == maps[0].shape else {}
-        for key in sorted(first.keys() & other.keys()):
-            a, b = first[key], other[key]
-            if a != b and (isinstance(a, str) or not np.allclose(a, b, rtol=1e-5, atol=1e-3)):
-                found.append(f"{note.path} has {key} = {b}, but {maps[0].path} has {a}")
+        try:
+            expected, stated = (
+                first.for_map(note.shape),
+                first.options_from_map(note.shape, note.header),
+            )
+        except InputError:
+            continue  # whatever uses the map reports a wrong shape
+        for key, value in stated.items():
+            own = getattr(expected, key)
+            if value != own and (isinstance(own, str) or not np.allclose(value, own, 1e-5, 1e-3)):
+                found.append(
+                    f"{note.path} has {key} = {value}, but to match {maps[0].path} it needs {own}"
+                )
     return found
 
 
 def require_room(geometry: Geometry, channels: int) -> None:
     """Refuse, before its modes are listed, a run whose vectors alone would not fit in memory."""
+    if geometry.lmax > max(100 * geometry.ell_limit, 5000):  # time streams may pass the limit
+        raise InputError(f"lmax = {geometry.lmax} is far beyond what the pixels can carry")
     grid = len(geometry.stokes) * geometry.n_pixels
     require_memory(8 * grid * (8 + 8 * channels), f"a run on {geometry.n_pixels} pixels")
-    if channels and geometry.lmax > 100 * geometry.ell_limit:
-        raise InputError(f"lmax = {geometry.lmax} is far beyond what the pixels can carry")
 
 
 def review(model: Model) -> None:
     """Warn of signs that a unit, the noise or lmax is wrong."""
     system = model.system()
     for j, (name, seen) in enumerate(zip(model.channel_names, model.observations, strict=True)):
-        if seen.data.size <= len(seen.template_basis):
+        if seen.dof <= 0 or seen.is_reduced:
             continue
         power = sum(
             a**2 * p.power.diagonal for a, p in zip(model.mixing[j], system.priors, strict=True)

@@ -68,6 +68,8 @@ class Inputs:
         What the channel being read holds.
     notes
         What was understood of each file.
+    opened
+        The files of this reader alone.
     """
 
     folder: Path
@@ -75,10 +77,11 @@ class Inputs:
     bandpass: tuple[Array, Array] | None = None
     notes: dict[Path, list[str]] = field(default_factory=dict)
     maps: list[MapNote] = field(default_factory=list)
+    opened: list[Path] = field(default_factory=list)
 
     def for_channel(self, bandpass: tuple[Array, Array] | None) -> Self:
         """A reader that converts units at this bandpass, and shares our records."""
-        return replace(self, bandpass=bandpass)
+        return replace(self, bandpass=bandpass, opened=[])
 
     def locate(self, name: str | Path) -> Path:
         """Where a name points, whether or not a file is there."""
@@ -90,6 +93,7 @@ class Inputs:
     def path(self, name: str | Path) -> Path:
         path = existing_file(self.locate(name))
         self.notes.setdefault(path, [])
+        self.opened.append(path)
         return path
 
     def note(self, path: Path, description: str) -> None:

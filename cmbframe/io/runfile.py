@@ -1,6 +1,7 @@
 """The run file: TOML in, a validated model and method out."""
 
 import json
+import math
 import re
 import secrets
 import tomllib
@@ -22,6 +23,7 @@ from cmbframe.interfaces.options import problems
 from cmbframe.io.consistency import frame_problems, grid_problems, require_room, review
 from cmbframe.io.files import PathLike, read_text, reading
 from cmbframe.io.inputs import Inputs
+from cmbframe.io.split import SplitChannel
 from cmbframe.io.timestreams import expand
 from cmbframe.model.channel import Channel, MapChannel, Passband
 from cmbframe.model.kinds import as_spectrum
@@ -32,6 +34,11 @@ from cmbframe.plugins import PluginOption, Registry, name_and_options
 from cmbframe.solve.solver import Solver
 
 _KEYS = ("seed", "geometry", "spectrum", "channel", "foreground", "solver", "method")
+_CHANNELS: dict[str, type[Channel]] = {  # by a key that no map has
+    "scan": TimestreamChannel,
+    "split_timestreams": SplitChannel,
+    "timestream": TimestreamChannel,
+}
 _PLACE = re.compile(  # the FITS cards that put a map on the sky
     r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|L(ON|AT)POLE"
     r"|COORDSYS|RADESYS|EQUINOX"
@@ -71,15 +78,17 @@ class RunFile:
         return result
 
 
-def load_run(path: PathLike, *, registry: Registry | None = None) -> RunFile:
+def load_run(path: PathLike, *, registry: Registry | None = None, client: object = None) -> RunFile:
     """Read a run file and its data. One :class:`~cmbframe.InputError` lists all its problems.
 
     Parameters
     ----------
     registry
         The plugins that the file may name. Default: those installed.
+    client
+        A Dask client, for channels with ``split_timestreams``.
     """
-    run = _Loader(path, registry, mock=False).load()
+    run = _Loader(path, registry, mock=False, client=client).load()
     review(run.model)
     return run
 
@@ -92,7 +101,9 @@ def load_instrument(path: PathLike) -> RunFile:
 class _Loader:
     """Validates each part of a run file as far as it can, whatever is wrong with the others."""
 
-    def __init__(self, path: PathLike, registry: Registry | None, mock: bool) -> None:
+    def __init__(
+        self, path: PathLike, registry: Registry | None, mock: bool, client: object = None
+    ) -> None:
         with reading(path) as self.path:
             self.text = read_text(self.path)
             try:
@@ -102,8 +113,9 @@ class _Loader:
         stokes = self._table("geometry", report=False).get("stokes")
         self.inputs = Inputs(self.path.parent, stokes if stokes in ("QU", "IQU") else "I")
         self.registry, self.mock = registry or Registry(), mock
-        self.context = {"files": self.inputs, "registry": self.registry}
+        self.context = {"files": self.inputs, "registry": self.registry, "client": client}
         self.problems: list[str] = []
+        self.files: dict[int, list[Path]] = {}
 
     def load(self) -> RunFile:
         for key in self.tables.keys() - _KEYS:
@@ -136,12 +148,19 @@ class _Loader:
                     model.require_data()
                 return model if spectrum and model.parameters else None
         except InputError as error:
-            self.problems += error.problems
+            self.problems += map(self._naming_files, error.problems)
             return None
         for j, channel in valid.items():
             with self._checking(f"channel[{j}]"):
                 channel.observe(geometry, foregrounds)
         return None
+
+    def _naming_files(self, problem: str) -> str:
+        """The model knows only arrays, so say which files those of a channel came from."""
+        which = re.search(r"channel\[(\d+)\]|every sample", problem)
+        chosen = [files for j, files in self.files.items() if which and which[1] in (None, str(j))]
+        names = dict.fromkeys(self.inputs.name(path) for files in chosen for path in files)
+        return f"{problem} (from {', '.join(list(names)[:8])})" if names else problem
 
     def _channel_tables(self) -> list[dict[str, Any]]:
         """One table a channel: a list or pattern of time streams stands for several."""
@@ -158,8 +177,9 @@ class _Loader:
 
     def _channel(self, j: int, table: dict[str, Any]) -> Channel | None:
         with self._checking(f"channel[{j}]"):
-            cls = TimestreamChannel if table.keys() & {"timestream", "scan"} else MapChannel
+            cls = next((_CHANNELS[key] for key in table if key in _CHANNELS), MapChannel)
             files = self.inputs.for_channel(self._frequencies(table))
+            self.files[j] = files.opened
             return cls.model_validate(table, context=self.context | {"files": files})
         return None
 
@@ -183,18 +203,19 @@ class _Loader:
         return foregrounds
 
     def _geometry(self, channels: list[Channel | None]) -> Geometry | None:
-        """The geometry, with the options that the file leaves out taken from the first data."""
+        """The geometry, with the options that the file leaves out taken from the finest data."""
         complete = bool(channels) and all(channels)
         with self._checking("geometry"):
             name, options = name_and_options(
                 self._table("geometry"), self.registry.names("geometry")
             )
             cls: type[Geometry] = self.registry.get("geometry", name)
-            maps = sorted(self.inputs.maps, key=lambda note: not note.is_data)
+            maps = sorted(
+                self.inputs.maps, key=lambda note: (not note.is_data, -math.prod(note.shape))
+            )
             if maps and (complete or maps[0].is_data):
                 with blame(str(maps[0].path)):
                     options = cls.options_from_map(maps[0].shape, maps[0].header) | options
-                self.problems += grid_problems(cls, maps)
             if streams := [c for c in channels if isinstance(c, TimestreamChannel)]:
                 options = cls.options_from_pointing(streams[0].good_pointing()) | options
             try:
@@ -207,6 +228,8 @@ class _Loader:
                 self.problems += [line for line in lines if line not in known]
                 return None
             require_room(geometry, len(channels))
+            if maps and maps[0].is_data:
+                self.problems += grid_problems(geometry, maps)
             return geometry
         return None
 

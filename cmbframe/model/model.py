@@ -155,7 +155,7 @@ class Model:
         for j, channel in enumerate(self.channels):
             if not channel.has_data:
                 raise InputError(f"channel[{j}]: has no data; give it a map, or simulate one")
-        if not any(seen.data.size > len(seen.template_basis) for seen in self.observations):
+        if not any(seen.dof > 0 for seen in self.observations):
             raise InputError(
                 "every sample is masked, missing or taken up by the templates; "
                 "check that the mask is 1 where the sky is observed"

@@ -25,7 +25,13 @@ def summarise(result: xr.DataTree) -> Iterator[RenderableType]:
     """A result's estimates, its goodness of fit, and what the solver did."""
     if "estimate" in result:
         estimate = result["estimate"].to_dataset()
-        yield from _band_tables(estimate) if "dl" in estimate else [_parameter_table(estimate)]
+        if "band" in estimate.dims:
+            yield from _band_tables(estimate)
+        if rows := _parameter_rows(estimate):
+            yield table("Parameters", ["name", "value", "error", "MC error"], rows)
+    if "diagnostics" in result:
+        r_hat, ess = (np.asarray(result["diagnostics"][name]) for name in ("r_hat", "ess_bulk"))
+        yield f"Chains: R-hat up to {r_hat.max():.3f}, at least {ess.min():.0f} effective draws"
     if "fit" in result:
         chi2, dof, p_value = (float(result["fit"][name]) for name in ("chi2", "dof", "p_value"))
         yield f"Goodness of fit: chi-square {chi2:.1f} for {dof:.0f} dof, p = {p_value:.2g}"
@@ -51,7 +57,7 @@ def _band_tables(estimate: xr.Dataset) -> Iterator[Table]:
         )
 
 
-def _parameter_table(estimate: xr.Dataset) -> Table:
+def _parameter_rows(estimate: xr.Dataset) -> list[list[object]]:
     names = [name for name in estimate if f"{name}_error" in estimate and not estimate[name].ndim]
-    rows = [(name, float(estimate[name]), float(estimate[f"{name}_error"])) for name in names]
-    return table("Parameters", ["name", "value", "error"], rows)
+    ends = ("", "_error", "_mc_error")
+    return [[name, *(float(estimate[f"{name}{end}"]) for end in ends)] for name in names]

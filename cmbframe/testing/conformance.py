@@ -6,7 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmbframe.arrays import Array
-from cmbframe.interfaces import Beam, Foreground, Geometry, Linear, Noise, Operator, Samples, Scan
+from cmbframe.interfaces import (
+    Beam,
+    Density,
+    Foreground,
+    Geometry,
+    Linear,
+    Noise,
+    Operator,
+    Samples,
+    Scan,
+)
 
 
 def require(holds: object, law: str) -> None:
@@ -161,7 +171,11 @@ def check_scan(scan: Scan, duration_s: float = 86400.0) -> None:
 def check_foreground(foreground: Foreground, geometry: Geometry, rng: np.random.Generator) -> None:
     """The prior's root matches its stated power, and emission and templates are well formed."""
     prior, templates = foreground.prior(geometry), foreground.templates(geometry)
-    require(prior is not None or templates, "a foreground must give a prior or a template")
+    density, skies = foreground.density(geometry), foreground.sky_templates(geometry)
+    require(prior or density or templates or skies, "a foreground must give a prior or a template")
+    require(all(s.shape == (geometry.modes.size,) for s in skies.values()), "skies must be modes")
+    if density is not None:
+        _check_density(density, geometry.n_pixels, rng)
     whole = Samples(np.ones((len(geometry.stokes), geometry.n_pixels), bool), geometry)
     for name, pattern in templates.items():
         require(np.nansum(abs(whole.arrange(pattern, name))) > 0, f"the template {name} is empty")
@@ -176,3 +190,14 @@ def check_foreground(foreground: Foreground, geometry: Geometry, rng: np.random.
     check_operator(prior.root, rng)
     total = np.sum(prior.root.as_matrix() ** 2)
     require_close(prior.power.diagonal.sum(), total, "the prior's power must be its root's", 0.2)
+
+
+def _check_density(density: Density, size: int, rng: np.random.Generator) -> None:
+    require(density.start.shape == (size,), "a density's start must be a grid")
+    scale = abs(density.start) if density.positive else 1 + abs(density.start)
+    field = density.start + scale * rng.uniform(-0.5, 0.5, size)
+    step = 1e-6 * scale * rng.standard_normal(size)
+    slope = (density.log_density(field + step) - density.log_density(field - step)) / 2
+    terms = density.gradient(field) * step
+    law = "the gradient must be that of the log density"
+    require(abs(terms.sum() - slope) <= 1e-4 * np.linalg.norm(terms), law)

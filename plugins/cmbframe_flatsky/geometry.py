@@ -23,7 +23,7 @@ from cmbframe.interfaces import (
     z_order,
 )
 
-from .transforms import SpinRotation, Synthesis
+from .transforms import SpinRotation, hartley_synthesis
 from .wcs import centre_option, pixel_options, tangent_header
 
 _STEPS = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
@@ -112,7 +112,7 @@ class FlatSky(Geometry):
     def synthesis(self, pixels: Flags | None = None) -> Operator:
         if pixels is None:
             pixels = np.ones((len(self.stokes), self.n_pixels), bool)
-        synthesis = Synthesis(self.in_band, pixels, self.pixel_area)
+        synthesis = hartley_synthesis(self.in_band, pixels, self.pixel_area)
         return synthesis if self.stokes == "I" else synthesis @ self.to_stokes
 
     @cached_property
@@ -170,6 +170,11 @@ class FlatSky(Geometry):
         rings = np.add.reduceat(power * ell, starts) / (2 * np.pi)
         middles = np.add.reduceat(ell, starts) / np.diff(starts, append=power.size)
         return np.array([rings @ j0(middles * r) for r in distance])
+
+    def for_map(self, shape: tuple[int, ...]) -> "FlatSky":
+        from .regridded import regrid  # it extends this class
+
+        return self if shape == self.shape else regrid(self, shape)
 
     @classmethod
     def options_from_map(cls, shape: tuple[int, ...], header: Mapping[str, Any]) -> dict[str, Any]:
