@@ -70,6 +70,13 @@ class ModeMatrix(Operator):
         return self.apply(y)
 
     @property
+    def T(self) -> Operator:
+        return self
+
+    def _scaling(self) -> Array | None:
+        return self.blocks[0, 0] if len(self.blocks) == 1 else None
+
+    @property
     def diagonal(self) -> Array:
         """Shape ``(field, mode)``."""
         return np.diagonal(self.blocks).T

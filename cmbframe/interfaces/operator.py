@@ -10,6 +10,8 @@ import numpy as np
 
 from cmbframe.arrays import Array, Flags
 
+_CACHED = 1 << 15  # numbers in a temporary that stays in the processor's cache
+
 
 class Operator(ABC):
     """A real matrix that is never stored.
@@ -43,11 +45,14 @@ class Operator(ABC):
             raise ValueError(f"cannot multiply shapes {self.shape} and {other.shape}")
         if not isinstance(other, Operator):
             return self.apply(other)
-        return Linear(
-            (self.shape[0], other.shape[1]),
-            lambda x: self.apply(other.apply(x)),
-            lambda y: other.apply_adjoint(self.apply_adjoint(y)),
-        )
+        return _Product([*self._factors(), *other._factors()])
+
+    def _factors(self) -> Sequence[Operator]:
+        return (self,)
+
+    def _scaling(self) -> Array | None:
+        """The diagonal, if that is all there is."""
+        return None
 
     def as_matrix(self) -> Array:
         """Build the dense matrix a column at a time. For small problems."""
@@ -55,6 +60,36 @@ class Operator(ABC):
         for column in range(self.shape[1]):
             matrix[:, column] = self.apply(np.eye(1, self.shape[1], column)[0])
         return matrix
+
+
+class _Product(Operator):
+    """Factors applied from the right. Neighbouring diagonals become one, to save passes."""
+
+    def __init__(self, factors: Sequence[Operator]) -> None:
+        self.shape, self._chain = (factors[0].shape[0], factors[-1].shape[1]), [factors[0]]
+        for factor in factors[1:]:
+            left, right = self._chain[-1]._scaling(), factor._scaling()
+            if left is None or right is None:
+                self._chain.append(factor)
+            else:
+                self._chain[-1] = Diagonal(left * right)
+
+    def apply(self, x: Array) -> Array:
+        for factor in reversed(self._chain):
+            x = factor.apply(x)
+        return x
+
+    def apply_adjoint(self, y: Array) -> Array:
+        for factor in self._chain:
+            y = factor.apply_adjoint(y)
+        return y
+
+    @property
+    def T(self) -> Operator:
+        return _Product([factor.T for factor in reversed(self._chain)])
+
+    def _factors(self) -> Sequence[Operator]:
+        return self._chain
 
 
 class Linear(Operator):
@@ -88,6 +123,13 @@ class Diagonal(Operator):
     def apply_adjoint(self, y: Array) -> Array:
         return self.weights * y
 
+    @property
+    def T(self) -> Operator:
+        return self
+
+    def _scaling(self) -> Array:
+        return self.weights
+
 
 class Select(Operator):
     """Keep the flagged elements. The adjoint puts zeros in place of the others."""
@@ -103,6 +145,12 @@ class Select(Operator):
         x = np.zeros(self.shape[1])
         x[self.keep] = y
         return x
+
+
+def add_scaled(target: Array, factor: float, vector: Array) -> None:
+    """``target += factor * vector``, without a temporary of their size."""
+    for start in range(0, target.size, _CACHED):
+        target[start : start + _CACHED] += factor * vector[start : start + _CACHED]
 
 
 def split(vector: Array, sizes: Sequence[int]) -> list[Array]:

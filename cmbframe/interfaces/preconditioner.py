@@ -22,7 +22,7 @@ class WienerInverse(Operator):
     def __init__(self, system: System, wiener: Operator) -> None:
         self.shape = system.noise.shape
         self._weight, self._wiener = system.weight, wiener
-        self._gain = system.response @ system.root
+        self._gain = system.gain
 
     def fit(self, samples: Array) -> tuple[Array, Array, float]:
         """The first half of ``M r``: it gives ``x``, ``N^-1 (r - G x)`` and ``r^T M r``."""

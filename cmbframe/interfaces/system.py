@@ -43,6 +43,11 @@ class System:
         return block_diagonal([prior.root for prior in self.priors])
 
     @cached_property
+    def gain(self) -> Operator:
+        """``G``, from white noise to samples."""
+        return self.response @ self.root
+
+    @cached_property
     def noise(self) -> Operator:
         """``N``."""
         return self._each_channel(lambda seen: seen.noise.apply)

@@ -4,8 +4,7 @@ import numpy as np
 
 from cmbframe.arrays import Array
 from cmbframe.errors import ConvergenceError
-
-_CACHED = 1 << 15  # numbers in a temporary that stays in the processor's cache
+from cmbframe.interfaces.operator import add_scaled
 
 
 class ConjugateGradients:
@@ -44,9 +43,3 @@ class ConjugateGradients:
                 "not positive definite; run the checks of cmbframe.testing on your plugins"
             )
         return float(value)
-
-
-def add_scaled(target: Array, factor: float, vector: Array) -> None:
-    """``target += factor * vector``, without a temporary of their size."""
-    for start in range(0, target.size, _CACHED):
-        target[start : start + _CACHED] += factor * vector[start : start + _CACHED]

@@ -15,8 +15,9 @@ import numpy as np
 
 from cmbframe.arrays import Array
 from cmbframe.interfaces import ApproximateInverse, System
+from cmbframe.interfaces.operator import add_scaled
 from cmbframe.interfaces.preconditioner import WienerInverse
-from cmbframe.solve.cg import ConjugateGradients, add_scaled
+from cmbframe.solve.cg import ConjugateGradients
 
 _TRUSTED = 1e-6
 """A running residual that has fallen by less than this is still far above its rounding error."""
@@ -58,9 +59,8 @@ class ModeForm(Form):
 
     def apply(self, vector: Array) -> Array:
         """Multiply by ``A``."""
-        root, response = self.system.root, self.system.response
-        weighted = self.system.weight.apply(response.apply(root.apply(vector)))
-        image = root.apply_adjoint(response.apply_adjoint(weighted))
+        gain = self.system.gain
+        image = gain.apply_adjoint(self.system.weight.apply(gain.apply(vector)))
         image += vector
         return image
 
@@ -81,7 +81,7 @@ class ModeForm(Form):
     ) -> tuple[Iterate, Array]:
         root, response = self.system.root, self.system.response
         white = np.zeros(root.shape[1]) if unknown is None else unknown
-        misfit = data if unknown is None else data - response.apply(root.apply(white))
+        misfit = data if unknown is None else data - self.system.gain.apply(white)
         weighted = self.system.weight.apply(misfit)
         filtered = response.apply_adjoint(weighted)
         residual = root.apply_adjoint(filtered) - white
@@ -102,14 +102,14 @@ class DataForm(Form):
     def __init__(self, system: System, inverse: ApproximateInverse) -> None:
         super().__init__(system, inverse)
         self._fitter = None if inverse.wiener is None else WienerInverse(system, inverse.wiener)
+        self._from_filtered = system.gain @ system.root.T
 
     def apply(self, vector: Array) -> tuple[Array, Array]:
         """``S v``, and on the way ``B^T v``."""
-        root, response = self.system.root, self.system.response
-        filtered = response.apply_adjoint(vector)
-        image = response.apply(root.apply(root.apply_adjoint(filtered)))
+        filtered = self.system.response.apply_adjoint(vector)
+        image = self._from_filtered.apply(filtered)
         image += self.system.noise.apply(vector)
-        return self.system.projector.apply(image), filtered
+        return self._project(image), filtered
 
     def improve(
         self, start: Array | None, data: Array, mean: Array | None, tolerance: float, budget: int
@@ -121,7 +121,7 @@ class DataForm(Form):
             error, correction, guess = self._appraise(residual)
             if not error > tolerance or cg.iterations >= budget:
                 break
-            image, moved = self.apply(cg.direction(self.system.projector.apply(guess())))
+            image, moved = self.apply(cg.direction(self._project(guess())))
             add_scaled(filtered, cg.advance(image), moved)
         weighted = cg.x if start is None else start + cg.x
         if tolerance < floor and cg.iterations:
@@ -132,6 +132,13 @@ class DataForm(Form):
             if term is not None:
                 white += term
         return Iterate(weighted, white, weighted, filtered, error, cg.iterations)
+
+    def _project(self, samples: Array) -> Array:
+        for seen, part in zip(
+            self.system.observations, self.system.by_channel(samples), strict=True
+        ):
+            seen.project_in_place(part)
+        return samples
 
     def _appraise(self, residual: Array) -> tuple[float, Array | None, Callable[[], Array]]:
         """The bound, its correction, and a function that gives the preconditioned residual."""
@@ -152,7 +159,7 @@ class DataForm(Form):
             white = root.apply_adjoint(filtered) + (0 if mean is None else mean)
             misfit = data - self.system.noise.apply(unknown)
         if white is not None:
-            misfit = misfit - response.apply(root.apply(white))
+            misfit = misfit - self.system.gain.apply(white)
         return self.system.projector.apply(misfit), filtered
 
 

@@ -16,6 +16,7 @@ from cmbframe.errors import ConvergenceError, InputError
 from cmbframe.interfaces import ApproximateInverse, Options, Preconditioner, System
 from cmbframe.plugins import PluginOption
 from cmbframe.solve.forms import FORMS
+from cmbframe.solve.memory import keep_freed_memory
 
 
 class Solver(Options):
@@ -34,6 +35,7 @@ class Solver(Options):
 
     def prepare(self, system: System) -> Callable[[System], SkyPosterior]:
         """Do the set-up once; the function returned gives the posterior at any spectrum."""
+        keep_freed_memory()
         approximate = self.preconditioner.prepare(system)
         return lambda system: SkyPosterior(system, approximate(system), self)
 

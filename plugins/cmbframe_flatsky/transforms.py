@@ -3,11 +3,11 @@
 import ducc0
 import numpy as np
 
-from cmbframe.interfaces import Array, Flags, Operator, threads_for
+from cmbframe.interfaces import Array, Diagonal, Flags, Operator, threads_for
 
 
-class Synthesis(Operator):
-    """``s(x) = sum_k a_k (cos k.x + sin k.x) / sqrt(area of the grid)``: a Hartley transform.
+def hartley_synthesis(modes: Flags, pixels: Flags, pixel_area: float) -> Operator:
+    """``s(x) = sum_k a_k (cos k.x + sin k.x) / sqrt(area of the grid)``.
 
     Parameters
     ----------
@@ -16,12 +16,19 @@ class Synthesis(Operator):
     pixels
         Shape ``(stokes, y * x)``: the pixels to return.
     """
+    hartley = _Hartley(modes, pixels)
+    # As a factor of its own, the scale merges with the beam and the spectrum.
+    return hartley @ Diagonal(np.broadcast_to((modes.size * pixel_area) ** -0.5, hartley.shape[1]))
 
-    def __init__(self, modes: Flags, pixels: Flags, pixel_area: float) -> None:
-        self._pixels = pixels.reshape(-1, *modes.shape)
-        self._modes = np.broadcast_to(modes, self._pixels.shape).copy()
-        self._scale = pixel_area**-0.5
-        self.shape = (int(pixels.sum()), int(self._modes.sum()))
+
+class _Hartley(Operator):
+    """The unscaled Hartley transform between chosen wave vectors and chosen pixels."""
+
+    def __init__(self, modes: Flags, pixels: Flags) -> None:
+        self._grid = (len(pixels), *modes.shape)
+        pixels, modes = pixels.reshape(self._grid), np.broadcast_to(modes, self._grid)
+        self.shape = (int(pixels.sum()), int(modes.sum()))
+        self._pixels, self._modes = (None if f.all() else f.copy() for f in (pixels, modes))
 
     def apply(self, x: Array) -> Array:
         return self._transform(x, self._modes, self._pixels)
@@ -29,13 +36,15 @@ class Synthesis(Operator):
     def apply_adjoint(self, y: Array) -> Array:
         return self._transform(y, self._pixels, self._modes)
 
-    def _transform(self, values: Array, source: Flags, target: Flags) -> Array:
-        grid = np.zeros(source.shape)
-        grid[source] = values
-        ducc0.fft.genuine_fht(grid, (1, 2), out=grid, inorm=1, nthreads=threads_for(grid.size))
-        result = grid[target]
-        result *= self._scale
-        return result
+    def _transform(self, values: Array, source: Flags | None, target: Flags | None) -> Array:
+        """``None`` stands for the whole grid."""
+        if source is None:
+            given, grid = values.reshape(self._grid).astype(float, copy=False), np.empty(self._grid)
+        else:
+            given = grid = np.zeros(self._grid)
+            grid[source] = values
+        ducc0.fft.genuine_fht(given, (1, 2), out=grid, nthreads=threads_for(grid.size))
+        return grid.ravel() if target is None else grid[target]
 
 
 class SpinRotation(Operator):

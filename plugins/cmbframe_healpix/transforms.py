@@ -26,7 +26,7 @@ class Synthesis(Operator):
         self._pixels = pixels[:, np.repeat(used, rings["nphi"].astype(np.intp))]
         self._rings = {key: values[used] for key, values in rings.items()}
         self._rings["ringstart"] = np.cumsum(self._rings["nphi"]) - self._rings["nphi"]
-        self._lmax = lmax
+        self._lmax, self._whole = lmax, bool(self._pixels.all())
         self.shape = (int(pixels.sum()), len(pixels) * (lmax + 1) ** 2)
 
     def apply(self, x: Array) -> Array:
@@ -34,11 +34,14 @@ class Synthesis(Operator):
         maps = np.empty(self._pixels.shape)
         for spin, rows in spins(len(maps)):
             ducc0.sht.synthesis(alm=alm[rows], map=maps[rows], spin=spin, **self._settings())
-        return maps[self._pixels]
+        return maps.ravel() if self._whole else maps[self._pixels]
 
     def apply_adjoint(self, y: Array) -> Array:
-        maps = np.zeros(self._pixels.shape)
-        maps[self._pixels] = y
+        if self._whole:
+            maps = y.reshape(self._pixels.shape).astype(float, copy=False)
+        else:
+            maps = np.zeros(self._pixels.shape)
+            maps[self._pixels] = y
         alm = np.empty((len(maps), (self._lmax + 1) * (self._lmax + 2) // 2), complex)
         for spin, rows in spins(len(maps)):
             ducc0.sht.adjoint_synthesis(

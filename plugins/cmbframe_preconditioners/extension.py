@@ -67,7 +67,7 @@ class PseudoInverse(Preconditioner):
         variance = np.concatenate([1 / seen.depth[seen.depth > 0] for seen in maps])
 
         def at(system: System) -> ApproximateInverse:
-            gain = replace(system, observations=maps).response @ system.root
+            gain = replace(system, observations=maps).gain
             return ApproximateInverse("mode", _error_covariance(gain, wiener.at(system), variance))
 
         return at

@@ -52,7 +52,7 @@ class Difficulty:
 
     @property
     def filter_iterations(self) -> float:
-        """The filter knows one noise level, and its extension is neither band-limited nor pure E."""
+        """The filter knows one noise level; its extension is not band-limited, nor pure E."""
         root = np.sqrt(self.depth_range)
         uneven = (1 + root) ** 2 / (4 * root)
         edge = (1 + self._holes * self.signal_at_lmax / 3) ** 0.5

@@ -1,0 +1,274 @@
+"""Every preconditioner is sound on any model, and the strong ones need few iterations."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import cmbframe as cf
+from cmbframe.interfaces import ApproximateInverse, Diagonal, Preconditioner
+from cmbframe.testing import DenseReference, check_preconditioner, strategies
+from cmbframe_flatsky import FlatSky
+from cmbframe_healpix import Healpix
+from cmbframe_preconditioners import (
+    Auto,
+    DiagonalPreconditioner,
+    Extension,
+    PseudoInverse,
+    Vecchia,
+)
+from cmbframe_preconditioners.colour import weight_by_mode
+from cmbframe_preconditioners.inpainting import Inpainting
+
+NAMES = ["none", "diagonal", "extension", "pseudo_inverse", "vecchia", "auto"]
+SYNCHROTRON = {"kind": "power_law", "beta": -3.0, "pivot_ghz": 30}
+
+
+def create(kind, name, /, **options):
+    return cf.Registry().create(kind, name, **options)
+
+
+def simulated(geometry, channels, foregrounds=()):
+    spectrum = cf.BandPowers(bands=(2, geometry.lmax + 1))
+    model = cf.Model(geometry, channels, spectrum, foregrounds)
+    return model.simulate(np.random.default_rng(1)).model
+
+
+def channel(rms, fwhm_arcmin, **options):
+    beam = {"kind": "gaussian", "fwhm_arcmin": fwhm_arcmin, "pixel_window": False}
+    return cf.MapChannel(beam=beam, noise={"kind": "white", "rms": rms}, **options)
+
+
+def galactic_cut(nside):
+    x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
+    return abs(z) > 0.2 + 0.1 * x
+
+
+def cut_sphere(nside=32, rms=10):
+    return simulated(
+        Healpix(nside=nside, lmax=2 * nside), channel(rms, 8800 / nside, mask=galactic_cut(nside))
+    )
+
+
+def patch(shape=(61, 70), **options):
+    mask = np.ones(shape, bool)
+    mask[10:30, 20:45] = False
+    geometry = FlatSky(shape=shape, pixel_arcmin=(2, 2.5), lmax=4000, **options)
+    return simulated(geometry, channel(25, 4, mask=mask))
+
+
+def survey(geometry, radius, rms, fwhm_arcmin):
+    """Depth that falls ten-thousandfold as the radius goes to 1."""
+    depth = np.cos(np.pi / 2 * radius.clip(max=1)) ** 4 + 1e-4
+    return simulated(geometry, channel(rms / np.sqrt(depth), fwhm_arcmin, mask=radius < 1))
+
+
+def curved_survey(nside=32, stokes="I", rms=5):
+    x = hp.pix2vec(nside, np.arange(12 * nside**2))[0]
+    return survey(
+        Healpix(nside=nside, lmax=2 * nside, stokes=stokes), np.arccos(x), rms, 8800 / nside
+    )
+
+
+def flat_survey():
+    radius = np.hypot(*np.indices((63, 63)) - 31) / 31
+    return survey(FlatSky(shape=63, pixel_arcmin=2, lmax=5000), radius, 20, 4)
+
+
+def stream(knee_hz, **options):
+    scan = create(
+        "scan",
+        "satellite",
+        opening_deg=50,
+        spin_period_s=100,
+        precession_deg=45,
+        precession_period_s=730,
+        orbit_period_s=8000,
+    )
+    detector = cf.TimestreamChannel(
+        scan=scan,
+        sample_rate_hz=1,
+        duration_s=8000,
+        beam={"kind": "gaussian", "fwhm_arcmin": 800},
+        noise={"kind": "one_over_f", "rms": 10, "knee_hz": knee_hz, "alpha": 2, "periodic": True},
+        **options,
+    )
+    return simulated(Healpix(nside=8, lmax=16), detector)
+
+
+def iterations(model, preconditioner, theta=None):
+    posterior = cf.Solver(preconditioner=preconditioner).prepare(model.system())
+    return posterior(model.system(theta)).solve(model.data).info.iterations
+
+
+@pytest.mark.parametrize("name", NAMES)
+@settings(max_examples=8)
+@given(data=st.data())
+def test_any_small_model_is_served_soundly_or_declined(name, data):
+    geometries = strategies.geometries(stokes=("I", "QU", "IQU"))
+    model = data.draw(strategies.models(geometries, max_channels=1 if name == "vecchia" else 2))
+    preconditioner = create("preconditioner", name)
+    if name == "vecchia" and not model.data.size:
+        assert preconditioner.cost(model.system()) == np.inf
+        return
+    check_preconditioner(preconditioner, model, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("name", ["extension", "vecchia"])
+def test_coarsened_levels_are_sound_too(name, rng):
+    """Large enough for splines in the mask, and for a level of tiles above the dense one."""
+    geometry = FlatSky(shape=(21, 23), pixel_arcmin=4, lmax=1500)
+    model = simulated(geometry, channel(10 ** rng.uniform(0.5, 2.5, (21, 23)), 6))
+    check_preconditioner(create("preconditioner", name), model, rng)
+
+
+@pytest.mark.parametrize("name", ["diagonal", "extension", "pseudo_inverse", "auto"])
+def test_components_and_channels_are_coupled_soundly(name, rng):
+    channels = [
+        channel(3, 900, frequency_ghz=ghz, mask=galactic_cut(nside), map=np.ones(12 * nside**2))
+        for ghz, nside in ((30, 2), (90, 4))
+    ]
+    spectrum = {"dl": 500, "slope": -0.5}
+    foreground = create("foreground", "gaussian", name="s", sed=SYNCHROTRON, spectrum=spectrum)
+    model = simulated(Healpix(nside=4, lmax=6), channels, [foreground])
+    check_preconditioner(create("preconditioner", name), model, rng)
+
+
+def test_an_anisotropic_prior_is_served_or_declined(rng):
+    noise = {"kind": "spectrum", "table": [[0, 9], [6, 1]], "depth": rng.uniform(1, 3, 48)}
+    seen = channel(1, 900, mask=galactic_cut(2)).replace(noise=noise)
+    model = simulated(Healpix(nside=2, lmax=5), seen)
+    assert not model.system().is_isotropic
+    for preconditioner in DiagonalPreconditioner(), Extension(), Auto():
+        check_preconditioner(preconditioner, model, rng)
+    assert PseudoInverse().cost(model.system()) == np.inf
+    with pytest.raises(cf.InputError, match="isotropic"):
+        PseudoInverse().prepare(model.system())
+
+
+@pytest.mark.parametrize("preconditioner", [Extension(), Vecchia()])
+def test_preconditioners_for_maps_decline_a_time_stream(preconditioner):
+    system = stream(0).system()
+    assert preconditioner.cost(system) == np.inf
+    with pytest.raises(cf.InputError, match="map"):
+        preconditioner.prepare(system)
+
+
+@pytest.mark.parametrize("name", ["diagonal", "extension", "pseudo_inverse"])
+def test_even_noise_on_a_periodic_patch_is_inverted_exactly(name):
+    geometry = FlatSky(shape=(15, 18), pixel_arcmin=3, lmax=3000, padding=0, stokes="IQU")
+    model = simulated(geometry, channel(0.5, 4, marginalise_offsets=False))
+    assert iterations(model, name) <= 1
+
+
+@pytest.mark.parametrize("name", ["extension", "pseudo_inverse"])
+@pytest.mark.parametrize("build", [cut_sphere, patch, lambda: patch(padding=0)])
+def test_a_mask_costs_few_iterations(name, build):
+    model = build()
+    assert iterations(model, name) <= 8 < iterations(model, "diagonal") / 5
+
+
+@pytest.mark.parametrize("build", [curved_survey, flat_survey])
+def test_a_tapered_survey_costs_few_iterations(build):
+    model = build()
+    assert iterations(model, "vecchia") <= 10 < iterations(model, "diagonal") / 5
+
+
+def test_vecchia_follows_a_spectrum_far_from_the_start():
+    model = curved_survey()
+    assert iterations(model, "vecchia", 1e-3 * model.parameters.start) <= 10
+
+
+def test_a_masked_time_stream_costs_few_iterations():
+    model = stream(0, mask=galactic_cut(8))
+    assert iterations(model, "pseudo_inverse") < iterations(model, "diagonal") / 3
+
+
+def test_the_weight_that_drifts_take_from_each_multipole_is_found():
+    model = stream(0.1)
+    (seen,), ell = model.observations, model.modes.ell
+    found = weight_by_mode(seen, model.modes)[0]
+    for degree in 3, 8, 15:
+        columns = [seen.response @ unit for unit in np.eye(ell.size)[ell == degree]]
+        true = sum(c @ seen.noise.solve(c) for c in columns)
+        white = sum(c @ (c / seen.noise.variance) for c in columns)
+        assert found[ell == degree][0] == pytest.approx(true / white, rel=0.35)
+    assert found[ell == 3][0] < found[ell == 15][0] / 5
+
+
+def test_the_bound_with_a_wiener_correction_is_the_duality_gap():
+    model = cut_sphere(nside=4, rms=1)
+    system, dense = model.system(), DenseReference(model)
+    posterior = cf.Solver(preconditioner="extension").prepare(system)(system)
+    found = posterior.solve(model.data, tolerance=3)
+    exact = posterior.solve(model.data, tolerance=1e-8)
+    x, u = found.white - dense.white_mean(), found.weighted - exact.weighted
+    seen = system.gain.T @ u
+    gap = x @ dense.precision() @ x + seen @ seen + u @ (system.noise @ u)
+    assert found.info.error == pytest.approx(np.sqrt(gap), rel=1e-5)
+
+
+@pytest.mark.parametrize("polynomial", [[0, 1], [0, 0.1, 1], [0, 0.1, 0, 1]])
+def test_inpainting_continues_a_slope_across_a_wide_hole(polynomial):
+    geometry = FlatSky(shape=90, pixel_arcmin=2, lmax=100, padding=0)
+    y, x = np.indices(geometry.shape).reshape(2, -1)
+    observed, slope = np.hypot(y - 45, x - 45) > 35, 2.0 * x - y
+    filled = Inpainting(geometry, observed, np.array(polynomial, float)) @ slope[observed]
+    assert np.array_equal(filled[observed], slope[observed])
+    assert np.std((filled - slope)[~observed]) < 0.15 * np.std(slope[~observed])
+
+
+@pytest.mark.parametrize(
+    ("build", "best"),
+    [
+        (cut_sphere, Extension),
+        (patch, Extension),
+        (curved_survey, Vecchia),
+        (flat_survey, Vecchia),
+        (lambda: cut_sphere(rms=3000), DiagonalPreconditioner),
+        (lambda: simulated(Healpix(nside=16, lmax=32), channel(1, 500)), DiagonalPreconditioner),
+    ],
+)
+def test_auto_takes_the_method_that_suits_the_data(build, best):
+    assert Auto().choose(build().system()) == best()
+
+
+def test_auto_takes_a_cheaper_plugin_that_it_has_never_heard_of():
+    class Cheap(Preconditioner):
+        def prepare(self, system):
+            return lambda _: ApproximateInverse("data", Diagonal(np.ones(system.noise.shape[0])))
+
+        def cost(self, system):
+            return 0.5
+
+    class NeedsOptions(Cheap):
+        setting: int
+
+    registry = cf.Registry()
+    registry.add("cheap", Cheap)
+    registry.add("awkward", NeedsOptions)
+    auto = registry.create("preconditioner", "auto")
+    assert auto.choose(cut_sphere(nside=4).system()) == Cheap()
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [Healpix(nside=6, lmax=12), FlatSky(shape=(60, 75), pixel_arcmin=(4, 3), lmax=1500, padding=0)],
+)
+def test_a_geometry_correlates_its_positions_as_its_modes_do(geometry):
+    power = np.exp(-(((np.arange(geometry.lmax + 1) / geometry.lmax - 0.5) / 0.2) ** 2))
+    synthesis, pixels = geometry.synthesis(), np.arange(20)
+    point = synthesis.T @ np.eye(1, geometry.n_pixels)[0]
+    expected = (synthesis @ (geometry.modes.spread(power) * point))[pixels]
+    position = geometry.positions(pixels)
+    found = geometry.correlation(power, np.linalg.norm(position - position[0], axis=1))
+    assert found == pytest.approx(expected, abs=0.01 * expected[0])
+
+
+def test_the_quadtree_of_healpix_has_the_squares_of_the_nested_order():
+    pixels = np.arange(12 * 8**2)
+    code, nested = Healpix(nside=8, lmax=2).quadtree(pixels), hp.ring2nest(8, pixels)
+    for level in range(4):
+        ours, theirs = code >> 2 * level, nested >> 2 * level
+        assert np.array_equal(ours[:, None] == ours, theirs[:, None] == theirs)
