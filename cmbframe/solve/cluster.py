@@ -33,9 +33,12 @@ def connected(scheduler: Client | str | None) -> Iterator[Client | None]:
 def executing(
     model: Model, scheduler: Client | str | None, threads: int | None
 ) -> Iterator[Executor | None]:
-    """The executor for a model's solves on a cluster, or ``None`` if they run here."""
+    """The executor for a model's solves on a cluster, or ``None`` if they run here.
+
+    They do for split time streams, whose workers each take a part in every solve.
+    """
     with connected(scheduler) as client:
-        if client is None:
+        if client is None or any(seen.is_reduced for seen in model.observations):
             yield None
             return
         from cmbframe.solve.workers import DaskExecutor
