@@ -1,72 +1,131 @@
-"""The paper's preconditioner: the inverse of ``A`` for a ring set."""
+"""The paper's preconditioner: the inverse of ``A`` for the nearest ring set."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from pydantic import PositiveInt
 from scipy import linalg
 
-from cmbframe import InputError
+from cmbframe import InputError, Registry
 from cmbframe.interfaces import ApproximateInverse, Array, Linear, Preconditioner, System
 
 from .blocks import Layout, Matrix, Transform, by_degree, is_isotropic
+from .holes import Forecast, Holes, safe_share
 from .rings import find_spin
 from .weights import Detector, exact_weights, mean_weights, stream_detectors
 from .wigner import MAX_DEGREE
 
+_AUTO_BYTES = 2e9  # `auto` does not choose blocks that take more memory
+_SOLVES = 10  # over which `auto` spreads the set-up
+
 
 class RingPreconditioner(Preconditioner):
-    """Inverts the blocks of equal m, for time streams on the sphere that spin about an axis."""
+    """Inverts ``A`` in blocks of equal m, for time streams on the sphere that spin about an axis.
 
-    nodes: PositiveInt | None = None
-    """How many colatitudes of a precessing axis to average over."""
+    It is exact for a complete ring set with periodic noise. Otherwise it takes the scan's average
+    over longitude, and adds a sparse solve in the parts of the sky that are not observed.
+    """
 
     def prepare(self, system: System) -> Callable[[System], ApproximateInverse]:
-        detectors, lmax = _detectors(system), system.modes.lmax
-        rows = len(system.priors) * len(system.modes.fields)
-        counts = {d.spin.rings.count if d.spin.rings else None for d in detectors}
-        if len(counts) == 1 and (count := counts.pop()):
-            layout = Layout(lmax, rows, count)
-            weights = exact_weights(layout, detectors)
-        else:
-            layout = Layout(lmax, rows, 2 * lmax + 1)
-            weights = mean_weights(layout, detectors, self.nodes or 4)
-        transform = Transform(layout)
+        plan = _Plan(system)
+        holes, layout, detectors = None, plan.layout, plan.detectors
+        if not plan.complete and "T" in system.modes.fields:
+            holes = Holes(plan.observations, Forecast(detectors).reach(_root(system)))
+            # The blocks stand for the observed sky, so the holes must not dilute their depth.
+            detectors = [replace(d, samples=d.samples / (1 - holes.share)) for d in detectors]
+        weights = (exact_weights if plan.on_rings else mean_weights)(layout, detectors)
+        transform, forecast = Transform(layout), Forecast(detectors)
+        share = safe_share(holes.correction(forecast, _root(system)), system) if holes else 0
 
         def at(system: System) -> ApproximateInverse:
-            root = by_degree([prior.power.sqrt() for prior in system.priors], lmax)
+            root = _root(system)
             pairs = zip(layout.blocks, weights, strict=True)
             inverses = [_inverse(block.precision(root, weight)) for block, weight in pairs]
+            correction = holes.correction(forecast, root) if holes and share else None
 
             def apply(x: Array) -> Array:
-                pairs = zip(inverses, transform.split(x), strict=True)
-                return transform.join([_times(inverse, part) for inverse, part in pairs])
+                parts = zip(inverses, transform.split(x), strict=True)
+                result = transform.join([_times(inverse, part) for inverse, part in parts])
+                return result + share * correction.apply(x) if correction else result
 
             return ApproximateInverse("mode", Linear((system.root.shape[1],) * 2, apply))
 
         return at
 
+    def cost(self, system: System) -> float:
+        try:
+            plan = _Plan(system)
+        except InputError:
+            return np.inf
+        lmax, entries = system.modes.lmax, float(np.sum(plan.layout.sizes**2))
+        if 32 * entries > _AUTO_BYTES:
+            return np.inf
+        # Nanoseconds on one core, of which only the ratios matter.
+        product = sum(3e5 + 300 * seen.data.size + 2 * lmax**3 for seen in plan.observations)
+        set_up = len(plan.detectors) * (entries * lmax + 100 * lmax**3 + 5e6)
+        diagonal = Registry().create("preconditioner", "diagonal").cost(system)
+        iterations = 1 if plan.complete else 1 + plan.saving * diagonal
+        return float(iterations * (1 + 2 * entries / product) + set_up / product / _SOLVES)
 
-def _detectors(system: System) -> list[Detector]:
-    if system.modes.lmax > MAX_DEGREE or not is_isotropic(system):
-        raise InputError("the preconditioner ringset needs isotropic skies on the sphere")
-    detectors = []
-    for j, (seen, mixing) in enumerate(zip(system.observations, system.mixing, strict=True)):
-        if not seen.data.size:
-            continue
-        if seen.pointing is None or (spin := find_spin(seen.pointing)) is None:
-            raise InputError(f"channel[{j}] does not spin")
-        detectors += stream_detectors(seen, spin, mixing, blind="offset" in seen.templates)
-    return detectors
+
+class _Plan:
+    """What a system's scans are like.
+
+    Attributes
+    ----------
+    on_rings
+        Whether they all lie on ring sets with one number of rings.
+    complete
+        Whether they also have no sample missing.
+    """
+
+    def __init__(self, system: System) -> None:
+        lmax = system.modes.lmax
+        self.observations = [seen for seen in system.observations if seen.data.size]
+        if not self.observations or any(seen.pointing is None for seen in self.observations):
+            raise _unsuitable("every channel to be a time stream")
+        if lmax > MAX_DEGREE or not is_isotropic(system):
+            raise _unsuitable(f"isotropic components on the sphere, up to lmax = {MAX_DEGREE}")
+        self.detectors: list[Detector] = []
+        for seen, mixing in zip(system.observations, system.mixing, strict=True):
+            if seen.pointing is not None and seen.data.size:
+                if (spin := find_spin(seen.pointing)) is None:
+                    raise _unsuitable("scans that go round in circles")
+                self.detectors += stream_detectors(seen, spin, mixing, "offset" in seen.templates)
+        rings = [detector.spin.rings for detector in self.detectors]
+        counts = {r.count for r in rings if r}
+        self.on_rings = all(rings) and len(counts) == 1
+        self.complete = self.on_rings and all(
+            r and r.size == d.samples for r, d in zip(rings, self.detectors, strict=True)
+        )
+        rows = len(system.priors) * len(system.modes.fields)
+        self.layout = Layout(lmax, rows, counts.pop() if self.on_rings else 2 * lmax + 1)
+
+    @property
+    def saving(self) -> float:
+        """Iterations as a share of the diagonal's, which grows with the axes' wandering."""
+        return float(0.25 + max(np.std(detector.spin.axes) for detector in self.detectors) * 2)
+
+
+def _unsuitable(need: str) -> InputError:
+    return InputError(f'the preconditioner "ringset" needs {need}; use "auto"')
+
+
+def _root(system: System) -> Array:
+    lmax = system.modes.lmax
+    return by_degree([prior.power.sqrt() for prior in system.priors], lmax)
 
 
 def _inverse(matrix: Matrix) -> Matrix:
+    """Of a Hermitian matrix that is at least the identity, but for rounding."""
     factor, invert = linalg.get_lapack_funcs(("potrf", "potri"), (matrix,))
+    matrix[np.diag_indices_from(matrix)] *= 1 + 1e-14 * len(matrix)
     upper = invert(factor(matrix)[0])[0]
     return np.asarray(upper + np.triu(upper, 1).conj().T)
 
 
 def _times(matrix: Matrix, vector: Matrix) -> Matrix:
+    """The product with a complex vector, without making a real matrix complex."""
     if np.iscomplexobj(matrix):
         return np.asarray(matrix @ vector)
     return np.asarray((matrix @ vector.view(float).reshape(-1, 2)).ravel().view(complex))

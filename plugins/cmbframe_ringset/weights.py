@@ -6,7 +6,8 @@ A mode's signal on a ring set is ``sum_n d^l_mn(axis) X_ln exp(i m Phi + i n pha
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,10 +20,11 @@ from cmbframe.interfaces import Array, Observation, threads_for
 from cmbframe.interfaces.beam import Moments
 
 from .blocks import Block, Layout, Matrix, gram
-from .rings import Spin
+from .rings import Rings, Spin
 from .wigner import wigner
 
-_BATCH = 12  # blocks whose d matrices are made together: enough to vectorise, few enough to cache
+_NODES = 4  # more save no iterations: what remains is the scan's change with longitude
+_BATCH = 16  # blocks whose d matrices are made together: enough to vectorise, few enough to cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,49 +97,78 @@ def stream_detectors(seen: Observation, spin: Spin, mixing: Array, blind: bool) 
 
 def exact_weights(layout: Layout, detectors: Sequence[Detector]) -> list[Matrix]:
     """The blocks for ring sets of ``layout.count`` rings, with periodic noise."""
-    total = [np.zeros((size, size), complex) for size in layout.sizes]
-    for detector in detectors:
-        rings = detector.spin.rings
-        assert rings is not None
-        n, phase = np.arange(-layout.lmax, layout.lmax + 1), np.arange(rings.phases) / rings.phases
-        for matrix, (block, d) in zip(total, _with_wigner(layout, rings.axis), strict=True):
-            turns = np.exp(1j * (block.orders[:, None] * rings.longitude + n * rings.phase))
-            series = [s * turn for s, turn in zip(detector.rows(block, d), turns, strict=True)]
-            rows = _fold(np.concatenate(series, axis=1).reshape(-1, n.size), rings.phases)
-            # In time, this block holds the frequencies (j + shift) / phases, for whole j.
-            shift, threads = rings.direction * block.residue / rings.count, threads_for(rows.size)
-            ducc0.fft.c2c(rows, (1,), False, out=rows, nthreads=threads)
-            rows *= np.exp(-2j * np.pi * shift * phase)
-            ducc0.fft.c2c(rows, (1,), True, out=rows, nthreads=threads)
-            frequency = (phase + shift / rings.phases + 0.5) % 1 - 0.5
-            rows *= np.sqrt(detector.samples * detector.weight(frequency)) / rings.phases
-            matrix += _mixed(detector, gram(rows))
-    return total
+
+    def batch(blocks: list[Block]) -> list[Matrix]:
+        total: list[Any] = [0] * len(blocks)
+        for detector in detectors:
+            assert detector.spin.rings is not None
+            d = _wigner_of(blocks, layout.lmax, detector.spin.rings.axis)
+            for index, block in enumerate(blocks):
+                rows = _in_time(detector, detector.spin.rings, block, d)
+                total[index] += _mixed(detector, gram(rows))
+        return total
+
+    return _in_batches(batch, layout)
 
 
-def mean_weights(layout: Layout, detectors: Sequence[Detector], nodes: int) -> list[Matrix]:
+def mean_weights(layout: Layout, detectors: Sequence[Detector]) -> list[Matrix]:
     """The blocks of single m for a smoothly moving axis, averaged over its colatitudes."""
-    kind = np.result_type(*(detector.along_circle for detector in detectors))
-    total = [np.zeros((size, size), kind) for size in layout.sizes]
     n = np.arange(-layout.lmax, layout.lmax + 1)
-    for detector in detectors:
-        spin = detector.spin
-        for axis in np.quantile(spin.axes, (np.arange(nodes) + 0.5) / nodes):
-            for matrix, (block, d) in zip(total, _with_wigner(layout, axis), strict=True):
+
+    def batch(blocks: list[Block]) -> list[Matrix]:
+        total: list[Any] = [0] * len(blocks)
+        for detector in detectors:
+            spin, axes = detector.spin, _nodes(detector.spin, layout.lmax, blocks[0].residue)
+            tables = [_wigner_of(blocks, layout.lmax, axis) for axis in axes]
+            for index, block in enumerate(blocks):
                 frequency = (n + block.residue * spin.step / (2 * np.pi)) / spin.period
-                weight = detector.weight((frequency + 0.5) % 1 - 0.5) * detector.samples / nodes
-                (rows,) = detector.rows(block, d, np.sqrt(weight))
-                matrix += _mixed(detector, gram(rows.reshape(-1, n.size)))
-    return total
+                weight = detector.weight((frequency + 0.5) % 1 - 0.5) * detector.samples / axes.size
+                rows = (detector.rows(block, d, np.sqrt(weight))[0] for d in tables)
+                mean = sum(gram(r.reshape(-1, n.size)) for r in rows)
+                total[index] = total[index] + _mixed(detector, np.asarray(mean))
+        return total
+
+    return _in_batches(batch, layout)
 
 
-def _with_wigner(layout: Layout, angle: float) -> Iterator[tuple[Block, dict[int, Array]]]:
-    """Each block, with ``d^l_mn`` for its m."""
-    for start in range(0, len(layout.blocks), _BATCH):
-        blocks = layout.blocks[start : start + _BATCH]
-        orders = np.unique(abs(np.concatenate([block.orders for block in blocks])))
-        d = dict(zip(orders.tolist(), wigner(layout.lmax, orders, angle), strict=True))
-        yield from ((block, d) for block in blocks)
+def _in_time(detector: Detector, rings: Rings, block: Block, d: dict[int, Array]) -> Matrix:
+    """The block's modes in the time domain's Fourier basis, over the root of the noise power."""
+    lmax, phase = detector.moments.shape[2] - 1, np.arange(rings.phases) / rings.phases
+    n = np.arange(-lmax, lmax + 1)
+    turns = np.exp(1j * (block.orders[:, None] * rings.longitude + n * rings.phase))
+    series = [s * turn for s, turn in zip(detector.rows(block, d), turns, strict=True)]
+    rows = _fold(np.concatenate(series, axis=1).reshape(-1, n.size), rings.phases)
+    # In time, this block holds the frequencies (j + shift) / phases, for whole j.
+    shift = rings.direction * block.residue / rings.count
+    ducc0.fft.c2c(rows, (1,), False, out=rows)
+    rows *= np.exp(-2j * np.pi * shift * phase)
+    ducc0.fft.c2c(rows, (1,), True, out=rows)
+    frequency = (phase + shift / rings.phases + 0.5) % 1 - 0.5
+    rows *= np.sqrt(detector.samples * detector.weight(frequency)) / rings.phases
+    return rows
+
+
+def _nodes(spin: Spin, lmax: int, m: int) -> Array:
+    """Colatitudes of the axis to average over.
+
+    The axis matters where the circles turn and the samples crowd. A mode stays beyond
+    ``sin(theta) = m / l``, so one node is enough for those that never get there.
+    """
+    turning = max(abs(np.sin(spin.axes + side * spin.opening)).max() for side in (1, -1))
+    count = min(_NODES, int(np.ceil(lmax * np.std(spin.axes) + 1e-9)))
+    count = count if m < lmax * turning + 5 else 1
+    return np.asarray(np.quantile(spin.axes, (np.arange(count) + 0.5) / count))
+
+
+def _wigner_of(blocks: list[Block], lmax: int, angle: float) -> dict[int, Array]:
+    orders = np.unique(abs(np.concatenate([block.orders for block in blocks])))
+    return dict(zip(orders.tolist(), wigner(lmax, orders, angle), strict=True))
+
+
+def _in_batches(work: Callable[[list[Block]], list[Matrix]], layout: Layout) -> list[Matrix]:
+    batches = [layout.blocks[k : k + _BATCH] for k in range(0, len(layout.blocks), _BATCH)]
+    with ThreadPoolExecutor(threads_for(int(layout.sizes.sum()))) as pool:
+        return [matrix for done in pool.map(work, batches) for matrix in done]
 
 
 def _fold(series: Matrix, phases: int) -> Matrix:
