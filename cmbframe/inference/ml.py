@@ -64,7 +64,8 @@ class ML(Estimator):
 
     def _approach(self, run: Run, meter: ScoreMeter, climber: Climber) -> None:
         """Get near the maximum cheaply: few probes, loose solves, and the forecast's curvature."""
-        for _ in range(min(_APPROACH_STEPS, self.max_iterations - 1)):
+        for _ in range(_APPROACH_STEPS):
+            self._require_step_left(climber)
             forecast = Forecast(run.model, climber.theta)
             tolerance = max(0.3, 0.02 * np.sqrt(forecast.measured_modes))
             score = meter.measure(forecast, _APPROACH_PROBES, tolerance, _stage(meter, climber))
@@ -79,8 +80,9 @@ class ML(Estimator):
         """Step until the steps, and the error from the probes, are small beside the error bars."""
         tolerance = min(run.solver.tolerance, mc_error / 2)
         probes = int(np.ceil(1 / mc_error)) | 1  # odd: with the data they fill two cores
-        probes, distance = max(probes, meter.least_probes), np.inf
-        while len(climber.history) <= self.max_iterations:
+        probes = max(probes, meter.least_probes)
+        while True:
+            self._require_step_left(climber)
             forecast, stage = Forecast(run.model, climber.theta), _stage(meter, climber)
             score = meter.measure(forecast, probes, tolerance, stage)
             curvature = meter.information(fisher.follow(forecast))
@@ -90,12 +92,16 @@ class ML(Estimator):
                 probes += 2 * int(np.ceil(probes * (min(excess**2, 1.5) - 1) / 2))
                 score = meter.extend(score, forecast, probes, tolerance, stage)
                 climber.forget()
-            if (distance := climber.step(score.value, curvature)) < mc_error * meter.step_noise:
+            if climber.step(score.value, curvature) < mc_error * meter.step_noise:
                 return score
-        raise ConvergenceError(
-            f"ml is still {distance:.2g} standard deviations from the maximum after "
-            f"{self.max_iterations} steps; raise method.max_iterations, or use wider bands"
-        )
+
+    def _require_step_left(self, climber: Climber) -> None:
+        """The limit changes nothing else, so that a run can be resumed with a higher one."""
+        if len(climber.history) > self.max_iterations:
+            raise ConvergenceError(
+                f"ml is still {climber.distance:.2g} standard deviations from the maximum after "
+                f"{self.max_iterations} steps; raise method.max_iterations, or use wider bands"
+            )
 
 
 def _stage(meter: ScoreMeter, climber: Climber) -> str | None:

@@ -20,10 +20,12 @@ class Climber:
     ----------
     history
         Every value that the parameters have had.
+    distance
+        What the last step returned.
     """
 
     def __init__(self, family: Parameters, theta: Array) -> None:
-        self.family, self.history = family, [theta]
+        self.family, self.history, self.distance = family, [theta], np.inf
         self._score: Array | None = None
 
     @property
@@ -44,13 +46,13 @@ class Climber:
         require_definite(fisher, self.family.names)
         sigma = np.sqrt(np.diag(invert(fisher)))
         target = newton_target(self.family, theta, score * self._length(score, fisher), fisher)
-        distance = float(np.max(abs(target - theta) / sigma))
+        self.distance = float(np.max(abs(target - theta) / sigma))
         # Power that was clearly detected drops tenfold at most: at zero the weights are all wrong.
         far = np.isfinite(lower) & (theta - lower > sigma)
         target[far] = np.maximum(target[far], lower[far] + 0.1 * (theta - lower)[far])
         self.history.append(within_prior(self.family, theta, target))
         self._score = score
-        return distance
+        return self.distance
 
     def _length(self, score: Array, fisher: Array) -> float:
         if self._score is None:

@@ -111,7 +111,8 @@ class CambSpectrum(Parametric):
         with require_extra("camb", "a spectrum from CAMB"):
             import camb
         lmax, given = ell.size - 1, {**self.fixed, **values}
-        defaults = {**_PLANCK, "lmax": lmax + 150, "WantTensors": "r" in given}
+        # Lensing brings B modes down from far higher multipoles.
+        defaults = {**_PLANCK, "lmax": max(lmax + 150, 2500), "WantTensors": "r" in given}
         if given.keys() & {"cosmomc_theta", "thetastar"}:
             del defaults["H0"]
         with _CAMB_LOCK:

@@ -1,15 +1,16 @@
 """Spectra that are a function of a few named parameters."""
 
+import inspect
 import keyword
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from cmbframe.arrays import Array, as_array
 from cmbframe.errors import InputError
@@ -72,12 +73,7 @@ class Parametric(Spectrum):
                 raise InputError(f"{name!r} is not one of the spectra {', '.join(SPECTRA)}")
             if cl.ndim != 1:
                 raise InputError(f"{name} must list C_l from l = 0, but has shape {cl.shape}")
-        table = spectrum_table(spectra, modes.fields, modes.lmax)
-        for i, j in zip(*np.triu_indices(len(table), 1), strict=True):
-            if (bad := table[i, j] ** 2 > table[i, i] * table[j, j] * (1 + 1e-9)).any():
-                a, b = modes.fields[i], modes.fields[j]
-                raise InputError(f"{a}{b}^2 exceeds {a}{a} {b}{b} at l = {bad.argmax()}")
-        return table
+        return spectrum_table(spectra, modes.fields, modes.lmax)
 
 
 class Formula(Parameters):
@@ -167,6 +163,17 @@ class FunctionSpectrum(Parametric):
             if taken or not name.isidentifier():
                 raise InputError(f"{name!r} cannot name a parameter in a result; choose another")
         return parameters
+
+    @model_validator(mode="after")
+    def _takes_the_parameters(self) -> Self:
+        try:
+            inspect.signature(self.function).bind(None, **self.parameters)
+        except TypeError as error:
+            call = ", ".join(f"{name}=..." for name in self.parameters)
+            raise InputError(
+                f"function: cannot be called as function(ell, {call}): {error}"
+            ) from None
+        return self
 
     def first_guess(self) -> dict[str, float]:
         return self.parameters

@@ -1,7 +1,7 @@
 """Samplers for the method ``mcmc``."""
 
 from cmbframe import hookimpl
-from cmbframe.interfaces.sampler import Sampler
+from cmbframe.interfaces import Sampler
 
 from .gibbs import Gibbs, Rescaling
 from .independence import Independence

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmbframe.interfaces.sampler import ChainState, Sampler, Target
+from cmbframe.interfaces import ChainState, Sampler, Target
 
 
 class Gibbs(Sampler):

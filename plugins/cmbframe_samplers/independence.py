@@ -6,8 +6,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import PositiveInt
 
-from cmbframe.interfaces import Array
-from cmbframe.interfaces.sampler import ChainState, Sampler, Target
+from cmbframe.interfaces import Array, ChainState, Sampler, Target
 
 _DEGREES = 5  # of Student's t: the proposal's tails must be heavier than the posterior's
 _TRUST = 20  # how many warm-up draws the approximation from ml is worth
