@@ -96,15 +96,17 @@ class SplitChannel(Channel):
         (chi2, weight, eliminated), held = totals.tolist(), int(counts.sum())
         self._check_counts(counts)
         normal, draw = partial(shards.total, _normal), partial(shards.total, _draw)
+        depth, transfer = depth.reshape(len(geometry.stokes), -1), self._smoothing(geometry)
+        white = _white_weight(geometry, depth, transfer)
         return ReducedObservation(
             data=reduced_samples(weighted, 1),
             response=reduced_response(size),
-            noise=ReducedNoise(size, normal, draw, chi2, held / weight),
+            noise=ReducedNoise(normal, draw, chi2, white, held / weight),
             samples=Samples(np.ones(2 * size + 1, bool)),
             geometry=geometry,
-            depth=depth.reshape(len(geometry.stokes), -1),
+            depth=depth,
             beam=self.beam,
-            transfer=self._smoothing(geometry),
+            transfer=transfer,
             held=held,
             eliminated=int(eliminated),
         )
@@ -122,6 +124,14 @@ class SplitChannel(Channel):
         for index in np.flatnonzero(counts == 0):
             file = self.split_timestreams[index].file
             warn(f"{file} is skipped: all its samples are flagged or masked")
+
+
+def _white_weight(geometry: Geometry, depth: Array, transfer: Array) -> Array:
+    """``b_l^2`` times the mean weight of a steradian, which E and B take from Q and U alike."""
+    mean = depth.mean(axis=1) / np.mean(geometry.pixel_area)
+    if geometry.stokes != "I":
+        mean[-2:] = mean[-2:].mean()
+    return np.ravel(mean[:, None] * transfer**2)
 
 
 class _Piece(NamedTuple):

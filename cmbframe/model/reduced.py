@@ -55,18 +55,22 @@ class ReducedNoise(Covariance):
         only has the right distribution.
     chi2
         ``d^T W d``.
+    white_weight, variance
+        Roughly the diagonal of ``M`` if the noise were white, and a sample's white noise level.
+        They guide preconditioners.
     """
 
     def __init__(
         self,
-        size: int,
         normal: Callable[[Array], Array],
         draw: Callable[[Array], Array],
         chi2: float,
+        white_weight: Array,
         variance: float,
     ) -> None:
+        size = white_weight.size
         self._size, self._normal, self._chi2 = size, normal, chi2
-        self.variance = np.broadcast_to(variance, 2 * size + 1)
+        self.variance = np.append(1 / np.maximum(white_weight, 1e-200), np.full(size + 1, variance))
         self.root = Linear(
             (2 * size + 1, _SEED_LENGTH), lambda seed: reduced_samples(draw(seed), 0), _refuse
         )

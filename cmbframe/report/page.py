@@ -1,7 +1,7 @@
 """The report: one HTML page that needs no other file, and no network."""
 
 import base64
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from html import escape
 from importlib.resources import files
@@ -12,7 +12,7 @@ from rich.table import Table
 
 from cmbframe.atomic import PathLike, atomic_path
 from cmbframe.errors import InputError
-from cmbframe.inference.findings import group, recorded, require_geometry, sky_maps
+from cmbframe.inference.findings import columns, group, recorded, require_geometry, sky_maps
 from cmbframe.interfaces import Geometry
 from cmbframe.markup import html_table, settings_rows
 from cmbframe.report.canvas import png
@@ -79,10 +79,18 @@ class Report:
         """Those that the result has anything for."""
         sections = {
             "Spectrum": [self._figure(plot_spectrum, "The power spectrum")],
-            "Summary": [*self._summary(), self._figure(plot_fit, "Goodness of fit")],
+            "Summary": [
+                *self._summary(),
+                *self._tables("channels", "Channels", "channel"),
+                self._figure(plot_fit, "Goodness of fit"),
+            ],
             "Maps": list(self._maps()),
             "Correlations": [self._figure(plot_correlations, "Correlation matrix")],
-            "Chains": [self._figure(plot_chains, "Traces of the chains that mix most slowly")],
+            "Chains": [
+                self._figure(plot_chains, "Traces of the chains that mix most slowly"),
+                *self._tables("diagnostics", "Diagnostics", "parameter"),
+                *self._tables("intervals", "Quantiles", "quantile", across=True),
+            ],
             "Convergence": [self._figure(plot_convergence, "Convergence of the solves")],
             "Settings": list(self._settings()),
         }
@@ -102,9 +110,17 @@ class Report:
             if isinstance(part, Table):
                 rows = zip(*(map(str, column.cells) for column in part.columns), strict=True)
                 headings = [column.header for column in part.columns]
-                yield f'<div class="numbers">{html_table(str(part.title), headings, rows)}</div>'
+                yield _numbers(str(part.title), headings, rows)
             else:
                 yield f"<p>{escape(str(part))}</p>"
+
+    def _tables(self, name: str, title: str, dim: str, across: bool = False) -> Iterator[str]:
+        """A group's numbers, with a dimension running down the page or across it."""
+        dataset = group(self._result, name)
+        if found := columns(dataset, (dim,)):
+            lines = [[dim, *dataset[dim].values], *([key, *row] for key, row in found.items())]
+            headings, *rows = lines if across else zip(*lines, strict=True)
+            yield _numbers(title, headings, rows)
 
     def _maps(self) -> Iterator[str]:
         if not group(self._result, "maps"):
@@ -124,3 +140,7 @@ class Report:
                 yield html_table(title, (), settings_rows(table))
         if text := self._result.attrs.get("run_file"):
             yield f"<h3>Run file</h3><pre>{escape(str(text))}</pre>"
+
+
+def _numbers(title: str, headings: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    return f'<div class="numbers">{html_table(title, headings, rows)}</div>'

@@ -1,6 +1,7 @@
 """Large objects that stay on the Dask workers that loaded them, and sums over them."""
 
 import threading
+import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -24,6 +25,7 @@ Held = TypeVar("Held")
 _FAN_IN = 8  # terms that one worker adds up, so that no machine receives them all
 _POLL_S = 1.0
 _MOST_DEATHS = 3
+_MOST_FAILURES = 10
 
 
 class Shards(Generic[Held]):
@@ -46,11 +48,16 @@ class Shards(Generic[Held]):
 
     def total(self, term: Callable[[Held, Array], Array], argument: Array) -> Array:
         """The sum of ``term(piece, argument)``. Only the argument and sums travel."""
+        failures = 0
         while True:
             homes = self._homes
-            with suppress(CancelledError, KilledWorker):  # a worker has died with a part of it
+            try:
                 if (found := self._wait(self._start(homes, term, argument), homes)) is not None:
                     return found
+            except (CancelledError, KilledWorker, OSError):  # a worker has died with a part of it
+                if (failures := failures + 1) > _MOST_FAILURES:
+                    raise
+                time.sleep(_POLL_S)  # for the scheduler to notice
             self._replace_the_dead()
 
     def __reduce__(self) -> tuple[object, ...]:
