@@ -13,6 +13,9 @@ from cmbframe_noise import WhiteNoise
 FALSE_ALARM = 1e-4
 """The chance that a statistical test fails on correct code, had its seed been another."""
 
+DENSE = cf.Solver(preconditioner="dense")
+"""For tests of a method that take thousands of solves. The solver has tests of its own."""
+
 
 def z_limit(count=1):
     """The bound that `count` standard normal numbers exceed with the chance FALSE_ALARM."""
@@ -60,3 +63,37 @@ def assert_matches(result, amplitude, error):
     estimate = result["estimate"]
     assert np.max(abs(estimate["amplitude"].values.ravel() - amplitude) / error) < 0.15
     np.testing.assert_allclose(estimate["amplitude_error"].values.ravel(), error, rtol=0.1)
+
+
+def polarised(stokes="QU", seed=0, nside=4, rms=0.25, bands=(2, 6, 11), start=None, **spectrum):
+    """A cut sphere whose E and B are both measurable, with noise in P below that in I."""
+    sky = Healpix(nside=nside, lmax=bands[-1] - 1, stokes=stokes)
+    ell = np.arange(sky.lmax + 1)
+    cl = (ell >= 2) / np.maximum(ell, 1) ** 2
+    start = start or {"TT": 400 * cl, "EE": cl, "BB": 0.2 * cl, "TE": 10 * cl}
+    channel = cf.MapChannel(
+        mask=abs(sky.offsets()["dipole z"]) > 0.2,
+        beam=GaussianBeam(fwhm_arcmin=2400 / nside),
+        noise=WhiteNoise(rms=[20 * rms if s == "I" else rms for s in stokes]),
+    )
+    model = cf.Model(sky, channel, cf.BandPowers(start=start, bands=bands, **spectrum))
+    return model.simulate(np.random.default_rng(seed)).model
+
+
+def multifrequency(
+    foregrounds, seed=0, nside=4, rms=8.0, frequencies=(30, 70, 143), bands=(2, 6, 11)
+):
+    """Channels with their own beams, noise and masks."""
+    sky = Healpix(nside=nside, lmax=bands[-1] - 1)
+    channels = [
+        cf.MapChannel(
+            name=f"{frequency} GHz",
+            frequency_ghz=frequency,
+            mask=abs(sky.offsets()["dipole z"]) > 0.2 - 0.1 * j,
+            beam=GaussianBeam(fwhm_arcmin=(2400 - 300 * j) / nside),
+            noise=WhiteNoise(rms=rms * (1 + 0.2 * j)),
+        )
+        for j, frequency in enumerate(frequencies)
+    ]
+    model = cf.Model(sky, channels, cf.BandPowers(bands=bands), foregrounds)
+    return model.simulate(np.random.default_rng(seed)).model

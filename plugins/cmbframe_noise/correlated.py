@@ -69,9 +69,13 @@ class SpectrumNoise(Noise):
         # Depth under the mask must not matter, so there the noise has its mean level.
         variance = 1 / np.where(samples.observed, self._depth(samples), np.nan)
         mean = float(np.nanmean(variance)) if samples.observed.any() else 1.0
-        weights = Diagonal(np.sqrt(np.nan_to_num(variance, nan=mean)) * geometry.pixel_area)
-        synthesis = geometry.synthesis()
-        root = synthesis.T @ weights @ synthesis @ ModeMatrix(excess).sqrt()
+        departure = (
+            np.sqrt(np.nan_to_num(variance, nan=mean)) - np.sqrt(mean)
+        ) * geometry.pixel_area
+        synthesis, plain = geometry.synthesis(), ModeMatrix(excess).sqrt()
+        # A grid's quadrature is not exact, so only the departure from the mean goes through it.
+        through_grid = synthesis.T @ Diagonal(departure) @ synthesis
+        root = Linear(plain.shape, lambda x: np.sqrt(mean) * x + through_grid.apply(x)) @ plain
         return SkyPrior(root, ModeMatrix(mean * excess))
 
     def _depth(self, samples: Samples) -> Array:

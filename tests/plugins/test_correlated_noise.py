@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+from scipy import special
+
+import cmbframe as cf
+from cmbframe.interfaces import Linear, Samples
+from cmbframe.testing import DenseReference, check_draw_covariance, check_noise
+from cmbframe_flatsky import FlatSky
+from cmbframe_healpix import Healpix
+from cmbframe_noise import DenseNoise, SpectrumNoise, StokesNoise
+from support import DENSE, assert_matches, dense_answer, polarised, sphere
+
+ELL = np.arange(40.0)
+RED = np.c_[ELL, 3 + 300 / (1 + ELL) ** 2]
+
+
+def with_noise(model, noise, seed=0):
+    changed = cf.Model(model.geometry, model.channels[0].replace(noise=noise), model.spectrum)
+    return changed.simulate(np.random.default_rng(seed)).model
+
+
+def random_blocks(rng, stokes, pixels):
+    roots = rng.standard_normal((pixels, stokes, stokes + 2))
+    return roots @ roots.swapaxes(1, 2)
+
+
+@pytest.mark.parametrize("stokes", ["QU", "IQU"])
+def test_stokes_noise_is_its_blocks_on_the_observed_samples(stokes, rng):
+    n = len(stokes)
+    blocks, samples = (
+        random_blocks(rng, n, 12),
+        Samples(rng.random((n, 12)) < 0.7, Healpix(nside=1, lmax=2, stokes=stokes)),
+    )
+    noise = StokesNoise(matrix=blocks.T[np.triu_indices(n)])
+    check_noise(noise, samples, rng)
+    whole = np.einsum("pij,pq->ipjq", blocks, np.eye(12)).reshape(12 * n, -1)
+    seen = samples.observed.ravel()
+    found = Linear((seen.sum(),) * 2, noise.covariance(samples).apply).as_matrix()
+    np.testing.assert_allclose(found, whole[seen][:, seen])
+
+
+def test_draws_are_exact_with_stokes_noise(rng):
+    noise = StokesNoise(matrix=0.1 * random_blocks(rng, 3, 48).T[np.triu_indices(3)])
+    check_draw_covariance(with_noise(polarised("IQU", nside=2, bands=(2, 6)), noise))
+
+
+def test_pixels_whose_covariance_is_not_positive_are_named():
+    qu = np.zeros((4, 5))
+    qu[1, 2], qu[3, 0], qu[0, 0] = 1.5, np.nan, 7
+    sky = FlatSky(shape=(4, 5), pixel_arcmin=4, lmax=2000, stokes="QU")
+    observed = np.tile(sky.to_grid(1.0 * (qu != 7), 0) > 0, (2, 1))
+    with pytest.raises(cf.InputError, match="in 2 pixels, the first at y, x = 1,2; 3,0"):
+        StokesNoise(matrix=[1, qu, 1]).covariance(Samples(observed, sky))
+
+
+def test_spectrum_noise_has_the_covariance_of_the_addition_theorem():
+    model = sphere(nside=2, bands=(2, 7))
+    channel = model.channels[0].replace(noise=SpectrumNoise(table=RED), marginalise_offsets=False)
+    model = cf.Model(model.geometry, channel, model.spectrum)
+    system, dense = model.system(np.zeros(1)), DenseReference(model)
+    gain = (system.response @ system.root).as_matrix()
+    unit = np.array(list(model.geometry.offsets().values()))[1:, model.observations[0].pixels[0]]
+    ell, power = np.arange(7), RED[:7, 1]
+    legendre = special.eval_legendre(ell, (unit.T @ unit)[..., None])
+    expected = legendre @ ((2 * ell + 1) * (power - power[-1])) / (4 * np.pi)
+    expected += np.eye(len(expected)) * power[-1] / model.geometry.pixel_area
+    np.testing.assert_allclose(gain @ gain.T + dense.noise, expected, atol=1e-9)
+    assert model.components == ["cmb"]
+
+
+def test_depth_scales_spectrum_noise_where_it_is_smooth():
+    sky = Healpix(nside=8, lmax=20)
+    depth = (1.2 + sky.offsets()["dipole x"]) ** -2
+    table = np.c_[ELL, 1e-3 + np.exp(-((ELL / 5) ** 2))]
+    samples = Samples(np.ones((1, 768), bool), sky)
+    plain, deep = (
+        np.sum(
+            (sky.synthesis() @ SpectrumNoise(table=table, depth=d).field(samples).root).as_matrix()
+            ** 2,
+            1,
+        )
+        for d in (None, depth)
+    )
+    np.testing.assert_allclose(deep, plain / depth, rtol=0.1)
+
+
+def test_ml_is_exact_with_modulated_spectrum_noise(rng):
+    model = sphere(nside=4, bands=(2, 6, 11))
+    noise = SpectrumNoise(table=RED, depth=rng.uniform(0.5, 2, 192))
+    check_noise(noise, model.observations[0].samples, rng)
+    model = with_noise(model, noise)
+    assert_matches(
+        cf.infer(model, cf.ML(mc_error=0.04), seed=1, solver=DENSE), *dense_answer(model)
+    )
+
+
+def test_a_spectrum_that_falls_to_zero_needs_a_floor():
+    with pytest.raises(cf.InputError, match="floor_rms"):
+        with_noise(sphere(), SpectrumNoise(table=[[0, 1], [10, 0], [50, 0]]))
+
+
+def test_dense_noise_conforms_and_gives_exact_draws(rng):
+    model, matrix = sphere(nside=2, bands=(2, 7)), 30 * random_blocks(rng, 48, 1)[0]
+    seen = model.observations[0]
+    check_noise(DenseNoise(matrix=matrix), seen.samples, rng)
+    model = with_noise(model, DenseNoise(matrix=matrix))
+    check_draw_covariance(model)
+    np.testing.assert_allclose(
+        model.observations[0].noise.apply(np.ones(seen.data.size)),
+        matrix[seen.pixels[0]] @ seen.pixels[0],
+    )
+
+
+@pytest.mark.parametrize(
+    ("matrix", "cause"),
+    [(np.eye(40), "shape"), (np.ones((48, 48)), "positive definite"), (np.tri(48), "symmetric")],
+)
+def test_a_bad_dense_matrix_is_refused(matrix, cause):
+    with pytest.raises(cf.InputError, match=cause):
+        with_noise(sphere(nside=2, bands=(2, 7)), DenseNoise(matrix=matrix))

@@ -1,0 +1,59 @@
+"""Real data, and problems made outside cmbframe, against their known answers."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import cmbframe as cf
+from cmbframe_beams import GaussianBeam, TabulatedBeam
+from cmbframe_flatsky import FlatSky
+from cmbframe_healpix.window import pixel_window
+from cmbframe_noise import WhiteNoise
+from support import assert_matches, dense_answer
+
+
+def test_cobe_gives_the_dense_pixel_space_answer(shared):
+    result = cf.load_run(shared / "cases/cobe53.toml").run()
+    assert_matches(
+        result, [0.5964, 0.9016, 0.9621, 0.3621], np.array([0.2402, 0.2380, 0.2795, 0.4415])
+    )
+
+
+def test_smica_gives_plancks_published_spectrum(shared):
+    with pytest.warns(cf.CmbframeWarning, match="noise is overstated"):  # it has next to none
+        estimate = cf.load_run(shared / "cases/smica.toml").run()["estimate"]
+    published = [0.955, 0.896, 1.010, 0.981, 1.011, 1.001, 0.993]
+    amplitude, error = (estimate[name].values[0, :7] for name in ("amplitude", "amplitude_error"))
+    assert np.all(abs(amplitude - published) < 2 * error)
+    assert error[6] == pytest.approx(0.014, abs=0.002)
+
+
+@pytest.mark.filterwarnings("ignore:the model does not fit")
+def test_a_real_patch_agrees_with_lcdm_only_if_it_is_not_taken_as_periodic(shared):
+    found = cf.read_map(shared / "data/sky/smica_patch_tan_32deg_uK.fits")
+    bl = GaussianBeam(fwhm_arcmin=5).transfer(np.arange(321.0), "T") * pixel_window(128, 320)
+    beam = TabulatedBeam(bl=bl, pixel_window=False)
+    channel = cf.MapChannel(map=found.values, beam=beam, noise=WhiteNoise(rms=5))
+    sky = FlatSky(lmax=320, **FlatSky.options_from_map(found.values.shape, found.header))
+    spectrum = cf.BandPowers(bands=(2, 60, 100, 140, 180, 220, 260, 300, 321))
+
+    def p_value(geometry):
+        estimate = cf.infer(cf.Model(geometry, channel, spectrum), seed=1)["estimate"]
+        offset = estimate["amplitude"].values[0, :6] - 1
+        chi2 = offset @ np.linalg.solve(estimate["covariance"].values[0, :6, 0, :6], offset)
+        return stats.chi2.sf(chi2, 6)
+
+    assert p_value(sky) > 0.01
+    assert p_value(sky.replace(padding=0)) < 0.01
+
+
+@pytest.mark.parametrize("name", ["flat48", "sphere16"])
+def test_ml_matches_dense_algebra_on_the_benchmark_problems(shared, tmp_path, name):
+    subprocess.run(
+        [sys.executable, "-B", shared / "bench/make_problem.py", name, tmp_path], check=True
+    )
+    model = cf.load_run(tmp_path / "run.toml").model
+    assert_matches(cf.infer(model, cf.ML(mc_error=0.03), seed=1), *dense_answer(model))
