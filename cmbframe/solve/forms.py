@@ -143,7 +143,7 @@ class DataForm(Form):
     def _appraise(self, residual: Array) -> tuple[float, Array | None, Callable[[], Array]]:
         """The bound, its correction, and a function that gives the preconditioned residual."""
         if self._fitter is None:
-            gap = residual @ self.system.inverse_noise.apply(residual)
+            gap = float(residual @ self.system.inverse_noise.apply(residual))
             return float(np.sqrt(gap)), None, partial(self.preconditioner.apply, residual)
         correction, weighted, gap = self._fitter.fit(residual)
         return float(np.sqrt(gap)), correction, partial(self._fitter.finish, correction, weighted)

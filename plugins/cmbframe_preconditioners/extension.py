@@ -27,7 +27,7 @@ from cmbframe.interfaces import (
 )
 
 from .colour import weight_by_mode
-from .forecast import Difficulty
+from .forecast import Difficulty, aliasing
 from .uniform import isotropic
 from .wiener import WienerFilter
 
@@ -51,7 +51,7 @@ class Extension(Preconditioner):
         return at
 
     def cost(self, system: System) -> float:
-        return 2 + 3 * Difficulty.of(system).filter_iterations if _all_maps(system) else np.inf
+        return 2 + 3 * _iterations(system) if _all_maps(system) else np.inf
 
 
 class PseudoInverse(Preconditioner):
@@ -77,7 +77,12 @@ class PseudoInverse(Preconditioner):
             return np.inf
         # A time stream's A costs much more than the maps' transforms.
         per_iteration = 3 if _all_maps(system) else 1.7
-        return 2 + per_iteration * 1.5 * Difficulty.of(system).filter_iterations
+        return 2 + per_iteration * 1.5 * _iterations(system)
+
+
+def _iterations(system: System) -> float:
+    difficulty = Difficulty.of(system)
+    return difficulty.filter_iterations * aliasing(system, difficulty)
 
 
 def _all_maps(system: System) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from cmbframe.interfaces import Array, Observation, System
 
+from .colour import scrambled
 from .uniform import depth_samples, extremes, signal_power
 
 _OUTLIERS = 100  # conjugate gradients remove this many extreme modes at little cost
@@ -97,3 +98,15 @@ def crosses_a_seam(seen: Observation) -> bool:
     assert here is not None
     assert there is not None
     return bool(np.any(np.linalg.norm(here - there, axis=1) > 2 * found.distance[own, slot] + 1e-9))
+
+
+def aliasing(system: System, difficulty: Difficulty) -> float:
+    """The factor on the filter's iterations from a grid that cannot analyse the strong modes."""
+    if difficulty.signal_at_lmax < 1:
+        return 1.0
+    geometry, modes = system.observations[0].geometry, system.modes
+    highest = scrambled(modes.size) * np.tile(modes.ell >= 0.97 * modes.ell.max(), modes.shape[0])
+    synthesis = geometry.synthesis()
+    weighted = (synthesis @ highest).reshape(modes.shape[0], -1) * geometry.pixel_area
+    defect = np.linalg.norm(synthesis.T @ weighted.ravel() - highest) / np.linalg.norm(highest)
+    return float(np.sqrt(1 + 20 * defect**2 * difficulty.signal_at_lmax))

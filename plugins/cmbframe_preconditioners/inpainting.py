@@ -1,5 +1,7 @@
 """The smoothest continuation of a map into its mask."""
 
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import nnls
@@ -8,7 +10,7 @@ from scipy.special import j0
 
 from cmbframe.interfaces import Array, Flags, Geometry, Indices, Operator
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 
 _BLUR = 0.85  # the share of its neighbours' mean that turns 2 x 2 steps into slopes
 _WORTH_MERGING = 100
@@ -41,6 +43,7 @@ class Inpainting(Operator):
         for coefficient in polynomial[-2::-1]:  # Horner's rule
             rows = rows @ laplacian + coefficient * basis if coefficient else rows @ laplacian
         self._pull = -rows[:, masked.size :]
+        self._push, self._restrict = self._pull.T, self._splines.T
         energy = rows[:, : masked.size] @ self._splines
         energy += sparse.diags_array(1e-12 * energy.diagonal() + 1e-30)  # splines may be dependent
         self._factor = splu(
@@ -55,7 +58,7 @@ class Inpainting(Operator):
 
     def apply_adjoint(self, y: Array) -> Array:
         samples = y[self._observed]
-        samples[self._rim] += self._factor.solve(y[self._masked] @ self._splines) @ self._pull
+        samples[self._rim] += self._push @ self._factor.solve(self._restrict @ y[self._masked])
         return samples
 
 

@@ -55,6 +55,7 @@ class Level:
     def __init__(self, points: Points, correlation: Correlation) -> None:
         size = points.code.size
         self.parents, self._merge, details, shared = _coarsen(points, correlation)
+        self._spread = self._merge.T
         cells, given, centres = _conditioning(self.parents)
         kept = np.where(given[..., None] >= 0, details[given], -1).reshape(len(cells), -1)
         # A tile's slots: parents, then the details of the last of those cells, its own at the end.
@@ -83,12 +84,13 @@ class Level:
         known = np.concatenate([values, parents, [0]], dtype=np.float32)
         white = self._rows @ known[self._slots][..., None]
         terms = white.swapaxes(1, 2) @ self._rows
-        return parents, np.bincount(self._slots.ravel(), terms.ravel(), known.size)[:-1]
+        sums = np.bincount(self._slots.ravel(), terms.ravel(), known.size)
+        return parents, np.asarray(sums[:-1], float)
 
     def ascend(self, term: Array, from_parents: Array) -> Array:
         """Add the coarser levels' terms, and bring the sum back to the points."""
         size = self._merge.shape[1]
-        return np.asarray(term[:size] + (term[size:] + from_parents) @ self._merge)
+        return np.asarray(term[:size] + self._spread @ (term[size:] + from_parents))
 
 
 def _squares(code: Indices) -> tuple[Indices, Indices]:
@@ -162,7 +164,7 @@ def _signal_covariance(offsets: Array, correlation: Correlation) -> Single:
     distance = np.concatenate([x, square, one], axis=2) @ right
     np.einsum("tss->ts", distance)[:] = 0
     np.sqrt(np.abs(distance, out=distance), out=distance)
-    return correlation.table.take(distance.astype(np.intp), mode="clip")
+    return np.asarray(correlation.table.take(distance.astype(np.intp), mode="clip"))
 
 
 def _add_noise(covariance: Single, variance: Array, shared: Array) -> None:

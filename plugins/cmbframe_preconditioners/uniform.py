@@ -89,13 +89,18 @@ def posterior_covariance(system: System, weights: Sequence[Array]) -> ModeMatrix
     """
     roots = np.array([prior.power.sqrt().blocks for prior in system.priors])
     if roots.shape[:2] == (1, 1):
-        seen = sum(a**2 * w for a, w in zip(system.mixing[:, 0], weights, strict=True))
-        return ModeMatrix(1 / (1 + roots[0] ** 2 * seen))
-    coupling = np.einsum("jp,jq,jfm->pqfm", system.mixing, system.mixing, weights, optimize=True)
+        total = sum(a**2 * w for a, w in zip(system.mixing[:, 0], weights, strict=True))
+        return ModeMatrix(1 / (1 + roots[0] ** 2 * total))
+    # Where modes of one multipole are alike, as on the sphere, one of them stands for all.
+    _, chosen, alike = np.unique(system.modes.ell, return_index=True, return_inverse=True)
+    if not all(np.array_equal(a[..., chosen[alike]], a) for a in (roots, *weights)):
+        chosen = alike = np.arange(alike.size)
+    roots, seen = roots[..., chosen], np.array([weight[:, chosen] for weight in weights])
+    coupling = np.einsum("jp,jq,jfm->pqfm", system.mixing, system.mixing, seen, optimize=True)
     size = roots.shape[0] * roots.shape[1]
     precision = np.einsum("pfgm,pqfm,qfhm->mpgqh", roots, coupling, roots).reshape(-1, size, size)
     inverse = np.linalg.inv(precision + np.eye(size)).T
-    return ModeMatrix(np.ascontiguousarray(inverse + inverse.swapaxes(0, 1)) / 2)
+    return ModeMatrix(((inverse + inverse.swapaxes(0, 1)) / 2).take(alike, axis=2))
 
 
 def posterior_diagonal(system: System, weights: Sequence[Array]) -> Operator:

@@ -10,6 +10,7 @@ from cmbframe.interfaces import (
     Flags,
     Geometry,
     Linear,
+    Observation,
     Operator,
     Select,
     System,
@@ -34,29 +35,31 @@ class WienerFilter:
     """
 
     def __init__(self, system: System, colours: Sequence[Array]) -> None:
-        self._weights, analyses = [], []
-        shared: dict[tuple[bytes, bool], Operator] = {}
-        for channel, (seen, colour) in enumerate(zip(system.observations, colours, strict=True)):
-            geometry, area = seen.geometry, seen.geometry.pixel_area
-            gain = typical_depth(seen)[:, None] * colour * seen.transfer
-            self._weights.append(gain * seen.transfer)
-            ell, ratios = by_multipole(system, self._weights[-1] * signal_power(system, channel))
-            rows = []
-            for stokes, observed, ratio in zip(
-                geometry.stokes, seen.depth > 0, by_stokes(ratios), strict=True
-            ):
-                # Channels with one mask share one extension, which keeps their signals alike.
-                if (key := (observed.tobytes(), stokes == "I")) not in shared:
-                    polynomial = fit_polynomial(ell, ratio, float(np.mean(area)))
-                    shared[key] = _extension(geometry, observed, polynomial)
-                rows.append(shared[key])
-            analysis = geometry.synthesis().T
-            if np.ndim(area):
-                analysis = Diagonal(gain) @ analysis @ Diagonal(np.tile(area, len(rows)))
-            else:
-                analysis = Diagonal(gain * area) @ analysis
-            analyses.append(analysis @ block_diagonal(rows))
-        self._analysis = block_diagonal(analyses)
+        pairs = list(zip(system.observations, colours, strict=True))
+        gains = [typical_depth(seen)[:, None] * colour * seen.transfer for seen, colour in pairs]
+        self._weights = [gain * seen.transfer for gain, (seen, _) in zip(gains, pairs, strict=True)]
+        signal = sum(weight * signal_power(system, j) for j, weight in enumerate(self._weights))
+        self._ell, ratios = by_multipole(system, np.asarray(signal))
+        self._ratios = by_stokes(ratios)
+        self._extensions: dict[tuple[bytes, bool], Operator] = {}
+        self._analysis = block_diagonal(list(map(self._analyse, system.observations, gains)))
+
+    def _analyse(self, seen: Observation, gain: Array) -> Operator:
+        """``diag(gain) Y^T W E``."""
+        geometry, area = seen.geometry, seen.geometry.pixel_area
+        extend = block_diagonal([self._extension(seen, row) for row in range(len(seen.depth))])
+        if np.ndim(area):
+            extend, area = Diagonal(np.tile(area, len(seen.depth))) @ extend, 1
+        return Diagonal(gain * area) @ geometry.synthesis().T @ extend
+
+    def _extension(self, seen: Observation, row: int) -> Operator:
+        """Channels with one mask share one extension, which keeps their signals alike."""
+        geometry, observed = seen.geometry, seen.depth[row] > 0
+        if (key := (observed.tobytes(), geometry.stokes[row] == "I")) not in self._extensions:
+            area = float(np.mean(geometry.pixel_area))
+            polynomial = fit_polynomial(self._ell, self._ratios[row], area)
+            self._extensions[key] = _extension(geometry, observed, polynomial)
+        return self._extensions[key]
 
     def at(self, system: System) -> Operator:
         """``X`` for the system's priors, which must be isotropic, and its mixing."""

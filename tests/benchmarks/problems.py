@@ -15,6 +15,7 @@ import numpy as np
 
 import cmbframe as cf
 from cmbframe_flatsky import FlatSky
+from cmbframe_foregrounds import GaussianField, ModifiedBlackBody, PowerLaw
 from cmbframe_healpix import Healpix
 
 SHARED = Path(os.environ["CMBFRAME_SHARED"]) if os.environ.get("CMBFRAME_SHARED") else None
@@ -102,6 +103,32 @@ def polarised(name, stokes="QU", crossover=400, seed=0):
     geometry = model.geometry.replace(stokes=stokes)
     spectrum = cf.BandPowers(bands=model.spectrum.bands)
     instrument = cf.Model(geometry, channel.replace(map=None, noise=noise), spectrum)
+    return instrument.simulate(np.random.default_rng(seed)).model
+
+
+def several_channels(name, count=5, foregrounds=True, seed=0):
+    """The same mask and total depth over channels from 30 to 220 GHz, with two foregrounds."""
+    model = build(name, seed)
+    (one,) = model.channels
+    noise = {"kind": "white", "rms": one.noise.rms * np.sqrt(count)}
+    channels = [
+        one.replace(
+            map=None,
+            frequency_ghz=ghz,
+            noise=noise,
+            beam=one.beam.replace(fwhm_arcmin=one.beam.fwhm_arcmin * (80 / ghz) ** 0.3),
+        )
+        for ghz in np.geomspace(30, 220, count)
+    ]
+    fields = [
+        GaussianField(
+            name="synchrotron", sed=PowerLaw(pivot_ghz=30), spectrum={"dl": 400, "slope": -0.6}
+        ),
+        GaussianField(
+            name="dust", sed=ModifiedBlackBody(pivot_ghz=220), spectrum={"dl": 900, "slope": -0.6}
+        ),
+    ]
+    instrument = cf.Model(model.geometry, channels, model.spectrum, fields if foregrounds else [])
     return instrument.simulate(np.random.default_rng(seed)).model
 
 
