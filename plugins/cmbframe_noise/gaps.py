@@ -9,13 +9,15 @@ stream, ``N_oo^-1 v = P (v, g)``, where the values g in the missing samples m so
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from cmbframe.interfaces import Array, Covariance, Flags, Indices, Linear
 
 from .toeplitz import Circulant, Function, ToeplitzInverse, embedding, inverse_column, solve
 
 _DENSE = 1500  # missing samples up to which their block is inverted whole
-_TOLERANCE = 1e-11
+_SHORT = 256  # the longest gap for which a matrix product beats FFTs
+_TOLERANCE = 1e-10
 
 
 class Stationary(Covariance):
@@ -114,20 +116,28 @@ class _EachGap:
     def __init__(self, missing: Indices, column: Array, inverse_spectrum: Function) -> None:
         starts = np.flatnonzero(np.diff(missing, prepend=-2) > 1)
         sizes = np.diff(starts, append=missing.size)
-        first = {n: inverse_column(column[:n], inverse_spectrum) for n in np.unique(sizes)}
-        batch = np.ceil(2 * np.log2(sizes))
-        self._batches = [
-            (
-                np.flatnonzero(np.repeat(batch == b, sizes)),
-                ToeplitzInverse([first[n] for n in sizes[batch == b]]),
-            )
-            for b in np.unique(batch)
-        ]
+        batch, self._batches = np.ceil(2 * np.log2(sizes)), []
+        for number in np.unique(batch):
+            own = sizes[batch == number]
+            inside = np.arange(own.max()) < own[:, None]
+            if own.max() <= _SHORT:
+                inverse = _by_cholesky(column, inside)
+            else:
+                first = {n: inverse_column(column[:n], inverse_spectrum) for n in set(own)}
+                inverse = ToeplitzInverse([first[n] for n in own])
+            index = np.flatnonzero(np.repeat(batch == number, sizes))
+            self._batches.append((index, inside, inverse))
 
     def __call__(self, pull: Array) -> Array:
         values = np.empty_like(pull)
-        for index, inverse in self._batches:
-            rows = np.zeros(inverse.inside.shape)
-            rows[inverse.inside] = pull[index]
-            values[index] = inverse(rows)[inverse.inside]
+        for index, inside, inverse in self._batches:
+            rows = np.zeros(inside.shape)
+            rows[inside] = pull[index]
+            values[index] = inverse(rows)[inside]
         return values
+
+
+def _by_cholesky(column: Array, inside: Flags) -> Function:
+    """One factor serves all sizes: its leading blocks factor the matrix's leading blocks."""
+    whiten = np.linalg.inv(np.linalg.cholesky(linalg.toeplitz(column[: inside.shape[1]])))
+    return lambda rows: np.asarray((rows @ whiten.T * inside) @ whiten)

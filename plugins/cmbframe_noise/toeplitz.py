@@ -58,20 +58,15 @@ class ToeplitzInverse:
     ----------
     columns
         x for each matrix. They may differ in size.
-
-    Attributes
-    ----------
-    inside
-        Shape ``(matrix, largest size)``: the entries that each matrix acts on.
     """
 
     def __init__(self, columns: list[Array]) -> None:
         sizes = np.array([x.size for x in columns])
-        self.inside = np.arange(sizes.max()) < sizes[:, None]
-        self._length = embedding(sizes.max())
-        generators = np.zeros((2, *self.inside.shape))
-        generators[0, self.inside] = np.concatenate([x / np.sqrt(x[0]) for x in columns])
-        generators[1, self.inside] = np.concatenate([np.roll(x[::-1], 1) for x in columns])
+        inside = np.arange(sizes.max()) < sizes[:, None]
+        self._size, self._length = sizes.max(), embedding(sizes.max())
+        generators = np.zeros((2, *inside.shape))
+        generators[0, inside] = np.concatenate([x / np.sqrt(x[0]) for x in columns])
+        generators[1, inside] = np.concatenate([np.roll(x[::-1], 1) for x in columns])
         generators[1] /= generators[0, :, :1]
         generators[1, :, 0] = 0
         self._generators = [self._forward(rows) for rows in generators]
@@ -101,7 +96,7 @@ class ToeplitzInverse:
             nthreads=threads_for(spectra.size),
             allow_overwriting_input=True,
         )
-        return np.asarray(rows[:, : self.inside.shape[1]])
+        return np.asarray(rows[:, : self._size])
 
 
 def inverse_column(column: Array, inverse_spectrum: Function) -> Array:

@@ -119,15 +119,9 @@ def by_degree(matrices: Sequence[ModeMatrix], lmax: int) -> Array:
 
 
 def is_isotropic(system: System) -> bool:
-    """Whether the sky is a sphere, and every component's root is that of its power spectrum."""
-    if not np.array_equal(system.modes.ell, sphere.multipoles(system.modes.lmax)):
-        return False
-    probe = irregular(system.modes.size)
-    return all(
-        prior.root.shape == prior.power.shape
-        and agree(prior.root @ probe, prior.power.sqrt() @ probe)
-        for prior in system.priors
-    )
+    """Whether the sky is a sphere, on which every component's prior is isotropic."""
+    modes = system.modes
+    return system.is_isotropic and np.array_equal(modes.ell, sphere.multipoles(modes.lmax))
 
 
 def irregular(size: int) -> Array:

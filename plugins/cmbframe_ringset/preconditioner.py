@@ -62,10 +62,8 @@ class RingPreconditioner(Preconditioner):
             return np.inf
         # Nanoseconds on one core, of which only the ratios matter.
         product = sum(3e5 + 300 * seen.data.size + 2 * lmax**3 for seen in plan.observations)
-        set_up = len(plan.detectors) * (entries * lmax + 100 * lmax**3 + 5e6)
-        diagonal = Registry().create("preconditioner", "diagonal").cost(system)
-        iterations = 1 if plan.complete else 1 + plan.saving * diagonal
-        return float(iterations * (1 + 2 * entries / product) + set_up / product / _SOLVES)
+        set_up = len(plan.detectors) * (entries * lmax + 50 * lmax**3 + 5e6)
+        return plan.iterations(system) * (1 + 2 * entries / product) + set_up / product / _SOLVES
 
 
 class _Plan:
@@ -101,10 +99,17 @@ class _Plan:
         rows = len(system.priors) * len(system.modes.fields)
         self.layout = Layout(lmax, rows, counts.pop() if self.on_rings else 2 * lmax + 1)
 
-    @property
-    def saving(self) -> float:
-        """Iterations as a share of the diagonal's, which grows with the axes' wandering."""
-        return float(0.25 + max(np.std(detector.spin.axes) for detector in self.detectors) * 2)
+    def iterations(self, system: System) -> float:
+        """A fit to measured solves. The axes' wandering counts in wavelengths of the signal."""
+        if self.complete:
+            return 1
+        diagonal = Registry().create("preconditioner", "diagonal").cost(system)
+        forecast, root = Forecast(self.detectors), _root(system)
+        wander = max(np.std(detector.spin.axes) for detector in self.detectors)
+        if system.modes.fields != "T":  # then the holes are left as they are, or partly
+            return float(1 + diagonal * min(0.7, 0.3 + 2 * wander))
+        near = (10 + 1.5 * forecast.reach(root) * wander) * (1 + forecast.signal(root)[-1]) ** 0.25
+        return float(1 + min(near, 0.7 * diagonal))
 
 
 def _unsuitable(need: str) -> InputError:

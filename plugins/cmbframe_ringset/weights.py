@@ -173,10 +173,11 @@ def _in_batches(work: Callable[[list[Block]], list[Matrix]], layout: Layout) -> 
 
 def _fold(series: Matrix, phases: int) -> Matrix:
     """Alias the frequencies from -lmax to lmax onto those of an FFT."""
-    start = -(series.shape[1] // 2) % phases
-    padded = np.zeros((len(series), -(-(start + series.shape[1]) // phases) * phases), complex)
-    padded[:, start : start + series.shape[1]] = series
-    return np.asarray(padded.reshape(len(series), -1, phases).sum(axis=1))
+    lmax, folded = series.shape[1] // 2, np.zeros((len(series), phases), complex)
+    for zero in range(-lmax // phases * phases, lmax + 1, phases):
+        low, high = max(zero, -lmax), min(zero + phases, lmax + 1)
+        folded[:, low - zero : high - zero] += series[:, low + lmax : high + lmax]
+    return folded
 
 
 def _mixed(detector: Detector, matrix: Matrix) -> Matrix:

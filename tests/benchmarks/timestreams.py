@@ -2,7 +2,7 @@
 
     python tests/benchmarks/timestreams.py solve [--precession DEG ...] [--damaged]
     python tests/benchmarks/timestreams.py scaling [--samples N ...]
-    python tests/benchmarks/timestreams.py memory [--samples N]
+    python tests/benchmarks/timestreams.py memory [--samples N] [--open-ended]
 
 `solve` finds the mean field to an energy-norm error of 0.1, with the set-up in its time. The beam
 is 69 arcmin, the signal equals the white noise at l = 180, and the knee is three times the spin
@@ -60,20 +60,15 @@ def time_solve(model, preconditioner):
     return info.iterations, set_up, info.seconds
 
 
-def solve(precession, damaged, lmax=LMAX):
-    print("precession | diagonal: its, s | auto: its, set-up s, solve s | fewer its, less time")
+def solve(precession, damaged, names, lmax=LMAX):
+    print("precession", *(f"{name}: iterations, set-up s, solve s" for name in names), sep=" | ")
     for angle in precession:
         scan = RingScan(rings=9 * lmax // 4, phases=3 * lmax, precession_deg=angle)
         model = problem(scan, damaged, lmax=lmax)
-        model.system().weight @ model.data  # the noise's own set-up is common to both
+        model.system().weight @ model.data  # the noise's own set-up is common to all
+        cells = ["{:4} {:5.1f} {:5.1f}".format(*time_solve(model, name)) for name in names]
         chosen = type(Auto().choose(model.system())).__name__
-        slow, fast = time_solve(model, "diagonal"), time_solve(model, "auto")
-        print(
-            f"{angle:10g} | {slow[0]:4} {sum(slow[1:]):6.1f} | {fast[0]:4} {fast[1]:5.1f} "
-            f"{fast[2]:5.1f} | {slow[0] / fast[0]:5.1f} {sum(slow[1:]) / sum(fast[1:]):5.1f}",
-            chosen,
-            flush=True,
-        )
+        print(f"{angle:10g}", *cells, f"auto takes {chosen}", sep=" | ", flush=True)
 
 
 def long_scan(samples):
@@ -138,13 +133,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", choices=["solve", "scaling", "memory"])
     parser.add_argument("--precession", type=float, nargs="+", default=[0, 0.25, 1, 7.5])
+    parser.add_argument("--preconditioners", nargs="+", default=["diagonal", "ringset"])
     parser.add_argument("--damaged", action="store_true")
     parser.add_argument("--samples", type=float, nargs="+", default=[1e6, 3e6, 1e7])
     parser.add_argument("--open-ended", action="store_true", help="noise that is not periodic")
     options = parser.parse_args()
     with cores(None):
         if options.what == "solve":
-            solve(options.precession, options.damaged)
+            solve(options.precession, options.damaged, options.preconditioners)
         elif options.what == "scaling":
             scaling(options.samples)
         else:

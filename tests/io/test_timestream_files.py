@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from typer.testing import CliRunner
 
 import cmbframe as cf
-from cmbframe.cli import app
 from cmbframe_scans import RingScan
 
 CHANNEL = """
@@ -29,6 +27,7 @@ def dataset(seed=0):
 
 def run_file(folder, source, geometry='kind = "healpix"\nnside = 2'):
     text = f"seed = 1\n[geometry]\n{geometry}\nlmax = 5\n[spectrum]\nbands = [2, 6]\n"
+    text += '[method]\nkind = "wiener"\n'
     (folder / "run.toml").write_text(f"{text}[[channel]]\n{source}\n{CHANNEL}")
     return folder / "run.toml"
 
@@ -124,7 +123,8 @@ def test_a_run_file_takes_the_ring_set_from_the_pointing(tmp_path):
         ),
     ],
 )
-def test_simulate_writes_streams_that_run_analyses(tmp_path, geometry, source):
+@pytest.mark.filterwarnings("ignore:.*raise lmax")  # the simulated sky stops there too
+def test_simulate_writes_streams_that_run_analyses(cli, tmp_path, geometry, source):
     dataset().drop_vars("signal").to_netcdf(tmp_path / "pointing.nc", engine="h5netcdf")
     path, mock = run_file(tmp_path, source, geometry), tmp_path / "mock"
     for command in (
@@ -132,8 +132,8 @@ def test_simulate_writes_streams_that_run_analyses(tmp_path, geometry, source):
         ["check", mock / "run.toml"],
         ["run", mock / "run.toml", "--out", tmp_path / "result.nc"],
     ):
-        outcome = CliRunner().invoke(app, list(map(str, command)))
-        assert outcome.exit_code == 0, (outcome.output, outcome.exception)
+        status, _, errors = cli(*command)
+        assert status == 0, errors
     with xr.open_dataset(next(mock.glob("*.nc")), engine="h5netcdf") as written:
         assert all(written[name].dims == ("time",) for name in ("signal", "theta", "phi", "psi"))
         assert written["signal"].attrs["units"] == "uK_CMB" and written.attrs["sample_rate_hz"] > 0

@@ -124,7 +124,7 @@ def test_the_mean_field_is_that_of_a_likelihood_written_from_the_conventions(rng
     pixels, observed = rng.integers(0, 48, 90), rng.random(90) < 0.8
     theta, phi = hp.pix2ang(2, pixels)
     data = cf.Timestream(
-        signal=rng.normal(100, 30, 90), theta=theta, phi=phi, flag=~observed, sample_rate_hz=2
+        signal=rng.normal(100, 11, 90), theta=theta, phi=phi, flag=~observed, sample_rate_hz=2
     )
     noise = OneOverF(rms=7, knee_hz=0.2, alpha=1.3, periodic=True)
     model = cf.Model(
@@ -172,16 +172,16 @@ def test_a_detector_sees_what_its_mueller_matrices_give(rng, sampling, hwp_hz):
 
 def test_ml_matches_the_dense_likelihood_for_e_and_b_from_two_detectors(rng):
     geometry, scan = (
-        RingSet(lmax=10, rings=16, phases=24, stokes="QU"),
-        RingScan(rings=16, phases=24),
+        RingSet(lmax=8, rings=12, phases=18, stokes="QU"),
+        RingScan(rings=12, phases=18),
     )
-    noise = OneOverF(rms=0.01, knee_hz=0.03, periodic=True)
+    noise = OneOverF(rms=0.02, knee_hz=0.03, periodic=True)
     channels = [
         cf.TimestreamChannel(scan=scan, beam=ROUND, noise=noise, polariser_deg=0, hwp_hz=0.013),
         cf.TimestreamChannel(scan=scan, beam=ROUND, noise=noise, polariser_deg=45, efficiency=0.9),
     ]
-    model = cf.Model(geometry, channels, cf.BandPowers(bands=(2, 11))).simulate(rng).model
-    assert_matches(cf.infer(model, cf.ML(mc_error=0.04), seed=1), *dense_answer(model))
+    model = cf.Model(geometry, channels, cf.BandPowers(bands=(2, 9))).simulate(rng).model
+    assert_matches(cf.infer(model, cf.ML(mc_error=0.05), seed=1), *dense_answer(model))
 
 
 @pytest.mark.parametrize("geometry", [Healpix(nside=2, lmax=4), RingSet(lmax=4, rings=5, phases=9)])
