@@ -1,5 +1,6 @@
 """A record of the options behind a result."""
 
+import re
 from collections.abc import Mapping
 from zlib import crc32
 
@@ -24,4 +25,4 @@ def describe(value: object) -> object:
             return [describe(item) for item in value]
         case None | bool() | int() | float() | str():
             return value
-    return getattr(value, "__qualname__", None) or str(value)
+    return getattr(value, "__qualname__", None) or re.sub(r" at 0x\w+", "", str(value))

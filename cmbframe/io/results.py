@@ -1,6 +1,5 @@
 """The result file: an xarray DataTree in netCDF-4."""
 
-import io
 import zlib
 from numbers import Integral
 from pathlib import Path
@@ -11,6 +10,7 @@ from cmbframe.atomic import atomic_path, claim_output
 from cmbframe.errors import InputError
 from cmbframe.io.files import PathLike, reading
 from cmbframe.io.limits import require_memory
+from cmbframe.io.netcdf import netcdf_bytes
 from cmbframe.labels import FORMAT_VERSION
 
 __all__ = ["FORMAT_VERSION", "atomic_path", "claim_output", "open_result", "save_result"]
@@ -26,13 +26,9 @@ def save_result(result: xr.DataTree, path: PathLike, *, overwrite: bool = False)
     stamped = result.copy()
     stamped.attrs = {**result.attrs, "format_version": FORMAT_VERSION}
     with atomic_path(path, overwrite=overwrite) as temporary:
-        # HDF5 cannot close a file once a write has failed, and may then crash the interpreter.
-        # So it writes to memory, and only Python meets a full disk.
-        image = io.BytesIO()
-        stamped.to_netcdf(image, engine="h5netcdf")
-        seal = _SEAL % zlib.crc32(image.getbuffer())
+        image = netcdf_bytes(stamped)
         with temporary.open("wb") as stream:
-            stream.writelines([image.getbuffer(), seal])
+            stream.writelines([image, _SEAL % zlib.crc32(image)])
 
 
 def open_result(path: PathLike) -> xr.DataTree:

@@ -1,7 +1,6 @@
 """Time streams in netCDF files."""
 
 import glob
-import io
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +16,7 @@ from cmbframe.errors import InputError, blame, suggest
 from cmbframe.interfaces.options import problems
 from cmbframe.io.files import PathLike, reading
 from cmbframe.io.limits import require_memory
+from cmbframe.io.netcdf import netcdf_bytes
 from cmbframe.io.units import ask_for_unit, is_stated, to_microkelvin
 from cmbframe.labels import labelled
 from cmbframe.model.timestream import TimestreamChannel
@@ -73,9 +73,7 @@ def write_timestream(
             values = (values != 0).astype(np.int8) if name == "flag" else values
             dataset[name] = labelled("time", values, long_name, units)
     with atomic_path(path, overwrite=overwrite) as temporary:
-        image = io.BytesIO()  # as for results: HDF5 does not survive a full disk
-        dataset.to_netcdf(image, engine="h5netcdf")
-        temporary.write_bytes(image.getbuffer())
+        temporary.write_bytes(netcdf_bytes(dataset))
 
 
 def describe_timestream(stream: Timestream) -> str:
