@@ -81,3 +81,7 @@ class Preconditioner(Options):
         ``auto`` takes the cheapest preconditioner, and never one whose cost is infinite.
         """
         return np.inf
+
+    def memory(self, system: System) -> float:
+        """Roughly the bytes that the set-up takes, if that is more than a few vectors."""
+        return 0

@@ -29,6 +29,9 @@ class Auto(Preconditioner):
     def prepare(self, system: System) -> Callable[[System], ApproximateInverse]:
         return self.choose(system).prepare(system)
 
+    def memory(self, system: System) -> float:
+        return self.choose(system).memory(system)
+
     def _candidates(self) -> Iterator[Preconditioner]:
         registry = self._registry or Registry()
         for name in registry.names("preconditioner"):

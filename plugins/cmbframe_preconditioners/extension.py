@@ -53,6 +53,9 @@ class Extension(Preconditioner):
     def cost(self, system: System) -> float:
         return 2 + 3 * _iterations(system) if _all_maps(system) else np.inf
 
+    def memory(self, system: System) -> float:
+        return _inpainting_bytes(system)
+
 
 class PseudoInverse(Preconditioner):
     """For any data: the error covariance of that filter on the depth maps, in mode space."""
@@ -78,6 +81,14 @@ class PseudoInverse(Preconditioner):
         # A time stream's A costs much more than the maps' transforms.
         per_iteration = 3 if _all_maps(system) else 1.7
         return 2 + per_iteration * 1.5 * _iterations(system)
+
+    def memory(self, system: System) -> float:
+        return _inpainting_bytes(system)
+
+
+def _inpainting_bytes(system: System) -> float:
+    """The sparse products of the set-up, which makes one extension at a time."""
+    return 900 * max(np.count_nonzero(row == 0) for o in system.observations for row in o.depth)
 
 
 def _iterations(system: System) -> float:

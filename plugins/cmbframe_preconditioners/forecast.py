@@ -57,7 +57,7 @@ class Difficulty:
         root = np.sqrt(self.depth_range)
         uneven = (1 + root) ** 2 / (4 * root)
         edge = (1 + self._holes * self.signal_at_lmax / 3) ** 0.5
-        mixing = (1 + self._holes * self.contrast) ** 0.33
+        mixing = (1 + 10 * self._holes * self.contrast) ** 0.33
         return float((0.8 + 2.5 * self._holes**0.25 + 3 * (uneven**0.75 - 1)) * edge * mixing)
 
     @property

@@ -22,6 +22,7 @@ from .tiles import Correlation, Level, Points
 from .uniform import by_multipole, by_stokes, signal_power, typical_depth
 
 _DENSE = 400  # points at the coarsest level, whose covariance is inverted whole
+_AFFORDABLE = 2e9  # bytes; beyond them it must win by a wider margin
 _STALE = 10  # the factor of change in signal plus noise that is worth a new set-up
 
 
@@ -29,7 +30,7 @@ class Vecchia(Preconditioner):
     """For one map of very uneven depth: a sparse inverse Cholesky factor, in data space.
 
     It knows each pixel's true noise and the mask, and costs no transform, but it is slow to set up
-    and takes some 400 bytes for each observed pixel.
+    and takes some 500 bytes for each observed pixel.
     """
 
     def prepare(self, system: System) -> Callable[[System], ApproximateInverse]:
@@ -53,7 +54,11 @@ class Vecchia(Preconditioner):
         iterations = difficulty.vecchia_iterations * (8 if crosses_a_seam(seen) else 1)
         # Its own work, and its set-up shared between some 20 solves, grow with the observed area.
         observed = 1 - difficulty.masked
-        return iterations * (1 + 1.2 * observed) + 6 * observed
+        cost = iterations * (1 + 1.2 * observed) + 6 * observed
+        return cost * max(1, self.memory(system) / _AFFORDABLE)
+
+    def memory(self, system: System) -> float:
+        return 500 * system.noise.shape[0]
 
 
 class SparseInverse(Operator):

@@ -1,6 +1,6 @@
 """Time the mean field and 16 draws against the paper's diagonal preconditioner, and NIFTy.
 
-    python tests/benchmarks/solver.py [PROBLEM ...] [--seed N] [--preconditioner NAME]
+    python tests/benchmarks/solver.py [PROBLEM ...] [--seed N] [--preconditioner NAME] [--ml]
 
 cmbframe's time includes its set-up. The others are timed on the mean field and one draw, and
 scaled to 17 solves. All stop at an energy-norm error of 0.1. With CMBFRAME_SHARED set, the
@@ -65,6 +65,14 @@ def time_cmbframe(model, preconditioner="auto", draws=DRAWS):
     return Timing(np.mean([info.iterations for info in run.log]), seconds / (draws + 1))
 
 
+def time_ml(model):
+    """Seconds for the default method with its error bars and maps, and each solve's iterations."""
+    infer, method = cf.infer, cf.ML()  # imports them
+    began = perf_counter()
+    result = infer(model, method, seed=1)
+    return perf_counter() - began, result["solver"]["iterations"].values
+
+
 def time_baseline(model):
     baseline = problems.reference("baseline")
     if baseline is None:
@@ -99,6 +107,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--preconditioner", default="auto")
     parser.add_argument("--alone", action="store_true", help="skip the slow solvers")
+    parser.add_argument("--ml", action="store_true", help="also time a whole ml run")
     options = parser.parse_args()
     rivals = {} if options.alone else {"diagonal": time_baseline}
     if rivals and importlib.util.find_spec("nifty"):
@@ -112,11 +121,16 @@ def main():
             chosen = type(Auto().choose(model.system())).__name__.lower()
         ours = time_cmbframe(model, options.preconditioner)
         print(f"{name:16}{chosen:12.12}{ours}", end="", flush=True)
-        for rival in rivals.values():
-            if (found := rival(model)) is not None:
-                theirs = Timing(*found)
-                print(f"  {theirs}{theirs.seconds / ours.seconds:5.0f}x", end="", flush=True)
-        print()
+        timings = [Timing(*rival(model)) for rival in rivals.values()]
+        print("".join(f"  {theirs}{theirs.seconds / ours.seconds:5.0f}x" for theirs in timings))
+        if options.ml:
+            seconds, counts = time_ml(model)
+            worth = (
+                f", as long as {seconds / timings[0].seconds:.2f} diagonal solves"
+                if timings
+                else ""
+            )
+            print(f"  ml: {counts.size} solves, {counts.sum()} iterations, {seconds:.1f} s{worth}")
 
 
 if __name__ == "__main__":
