@@ -114,7 +114,5 @@ class Observation:
 
 def _subtract(target: Array, basis: Array, samples: Array) -> None:
     """``target -= basis^T basis samples``."""
-    if len(basis) == 1:  # BLAS is slow on a matrix of one row
-        add_scaled(target, -float(basis[0] @ samples), basis[0])
-    elif len(basis):
-        target -= (basis @ samples) @ basis
+    for amplitude, row in zip(basis @ samples, basis, strict=True):
+        add_scaled(target, -amplitude, row)

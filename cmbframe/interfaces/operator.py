@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import overload
 
 import numpy as np
+from scipy.linalg import blas
 
 from cmbframe.arrays import Array, Flags
-
-_CACHED = 1 << 15  # numbers in a temporary that stays in the processor's cache
 
 
 class Operator(ABC):
@@ -149,8 +148,8 @@ class Select(Operator):
 
 def add_scaled(target: Array, factor: float, vector: Array) -> None:
     """``target += factor * vector``, without a temporary of their size."""
-    for start in range(0, target.size, _CACHED):
-        target[start : start + _CACHED] += factor * vector[start : start + _CACHED]
+    if target.size and (result := blas.daxpy(vector, target, a=factor)) is not target:
+        target[:] = result  # BLAS had to work on a copy
 
 
 def split(vector: Array, sizes: Sequence[int]) -> list[Array]:

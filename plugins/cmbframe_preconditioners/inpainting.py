@@ -35,7 +35,8 @@ class Inpainting(Operator):
         masked = np.flatnonzero(self._masked)
         laplacian, rim = _laplacian_around(geometry, masked, rings=polynomial.size - 1)
         self._rim = np.searchsorted(np.flatnonzero(observed), rim)
-        self._splines = _splines(laplacian[: masked.size], geometry.quadtree(masked))
+        free = 3 if rim.size < 0.01 * observed.size else 2  # a third ring helps, where it is cheap
+        self._splines = _splines(laplacian[: masked.size], geometry.quadtree(masked), free)
 
         basis = self._splines.T.tocsr()
         basis.resize(basis.shape[0], laplacian.shape[0])
@@ -103,18 +104,19 @@ def _laplacian_around(geometry: Geometry, pixels: Indices, rings: int) -> tuple[
     return matrix, np.concatenate(shells[1:])
 
 
-def _splines(rows: Matrix, code: Indices | None) -> Matrix:
+def _splines(rows: Matrix, code: Indices | None, free: int) -> Matrix:
     """The interpolation from the unknowns to the masked pixels, given their rows of ``L``.
 
-    Each level merges the 2 x 2 squares that are not near anything finer, and blurs the steps.
+    The ``free`` rings nearest the edge stay as they are. Each level merges the 2 x 2 squares that
+    are not near anything finer, and blurs the steps.
     """
     size = rows.shape[0]
     splines = sparse.eye_array(size, format="csr")
     links, fixed = -rows[:, :size], np.diff(rows[:, size:].indptr) > 0
-    levels = []
+    levels: list[Matrix] = []
     while code is not None:
         links = links - sparse.diags_array(links.diagonal())
-        for _ in range(2):
+        for _ in range(2 if levels else free - 1):
             fixed = fixed | (links @ fixed > 0)
         kept = code[fixed]
         squares, square = np.unique(code[~fixed] >> 2, return_inverse=True)

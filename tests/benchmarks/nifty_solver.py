@@ -41,7 +41,7 @@ def time_nifty(model):
 
 
 def on_grid(geometry, values):
-    """NIFTy's flat modes fill the whole Fourier grid. On the sphere they are in cmbframe's order."""
+    """NIFTy's flat modes fill the whole Fourier grid. On the sphere they are cmbframe's."""
     if len(geometry.map_shape) == 1:
         return values
     grid = np.zeros(geometry.grid_shape)
