@@ -35,6 +35,8 @@ def _probe(seen: Observation, modes: Modes) -> Array:
 
 
 def _is_white(seen: Observation) -> bool:
+    if seen.is_reduced:  # it cannot apply N
+        return False
     wave = np.linspace(1, 2, seen.data.size)
     expected = seen.noise.variance * wave
     return bool((abs(seen.noise.apply(wave) - expected) <= 1e-3 * expected).all())
