@@ -54,11 +54,6 @@ class Estimator(SkyMethod):
     def repeat(self, run: Run, estimate: Estimate, data: Array, index: int) -> Array:
         """Analyse simulation number ``index`` in the same way, and return the parameters."""
 
-    @property
-    def kept_draws(self) -> int:
-        """Posterior draws of the sky to put in the result."""
-        return 0
-
     def run(self, run: Run) -> Groups:
         if run.model.fields and self.errors != "fisher":
             raise InputError('with a non-Gaussian foreground, use errors = "fisher", or mcmc')

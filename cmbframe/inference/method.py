@@ -32,6 +32,11 @@ class Method(Options):
     """The options that may grow when a run is resumed. If there are any, the checkpoint of a
     finished run is worth keeping."""
 
+    @property
+    def kept_draws(self) -> int:
+        """Posterior draws of the sky to put in the result."""
+        return 0
+
     @abstractmethod
     def run(self, run: Run) -> Groups:
         """Do the work, and return the result's groups by name."""

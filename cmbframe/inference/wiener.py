@@ -16,6 +16,10 @@ class Wiener(SkyMethod):
     draws: NonNegativeInt = 0
     """Posterior draws of the sky to keep."""
 
+    @property
+    def kept_draws(self) -> int:
+        return self.draws
+
     def run(self, run: Run) -> Groups:
         theta = run.model.parameters.start
         if (chain := self.alternation.start(run)) is None:

@@ -31,6 +31,7 @@ from cmbframe.model.model import Model
 from cmbframe.model.spectrum import Spectrum
 from cmbframe.model.timestream import TimestreamChannel
 from cmbframe.plugins import PluginOption, Registry, name_and_options
+from cmbframe.solve.memory import peak_bytes
 from cmbframe.solve.solver import Solver
 
 _KEYS = ("seed", "geometry", "spectrum", "channel", "foreground", "solver", "method")
@@ -64,7 +65,8 @@ class RunFile:
 
     def peak_bytes(self) -> int:
         """About the most memory that the run will hold."""
-        return 8 * 30 * self.model.geometry.n_pixels
+        system, draws = self.model.system(), self.method.kept_draws
+        return int(peak_bytes(system, self.solver.preconditioner, draws=draws))
 
     def run(self, **options: Any) -> xr.DataTree:
         """Call :func:`~cmbframe.infer` with these and any further options."""

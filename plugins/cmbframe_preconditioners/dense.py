@@ -38,6 +38,9 @@ class DensePreconditioner(Preconditioner):
             return np.inf
         return 3 + system.modes.size / _SOLVES + (size / 130) ** 3 / _SOLVES_A_SPECTRUM
 
+    def memory(self, system: System) -> float:
+        return 8 * max(system.root.shape) ** 2 * (len(system.observations) + 3)
+
 
 def _inverse(system: System, weights: list[Array]) -> Operator:
     """``A^-1``, given each channel's ``R^T N^-1 R``."""

@@ -145,5 +145,5 @@ def test_running_out_of_steps_is_an_error():
 def test_bands_that_a_small_survey_cannot_tell_apart_are_named():
     model = sphere(bands=tuple(range(2, 15)))
     channel = model.channels[0].replace(mask=np.arange(432) < 6)
-    with pytest.raises(cf.InputError, match="cannot tell the parameters TT .* apart"):
+    with pytest.raises(cf.InputError, match=r"cannot tell the parameters TT .* apart"):
         cf.infer(cf.Model(model.geometry, channel, model.spectrum), seed=1)

@@ -34,7 +34,7 @@ def test_no_hits_means_unobserved():
 @pytest.mark.parametrize("value", [0, -1, np.nan])
 def test_a_bad_rms_matters_only_where_there_are_data(value):
     assert WhiteNoise(rms=np.where(RMS == 4, value, RMS)).covariance(SAMPLES).variance.min() == 1
-    with pytest.raises(cf.InputError, match="rms must be positive .* 1 of 11 samples"):
+    with pytest.raises(cf.InputError, match=r"rms must be positive .* 1 of 11 samples"):
         WhiteNoise(rms=np.where(RMS == 5, value, RMS)).covariance(SAMPLES)
 
 

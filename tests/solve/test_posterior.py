@@ -136,7 +136,7 @@ def test_with_no_power_the_sky_is_zero_and_the_data_are_noise(name, rng):
 
 def test_a_solve_that_does_not_converge_is_an_error():
     model = patch()
-    with pytest.raises(cf.ConvergenceError, match="after 3 iterations.*max_iterations"):
+    with pytest.raises(cf.ConvergenceError, match=r"after 3 iterations.*max_iterations"):
         posterior(model, "none", max_iterations=3).solve(model.data)
 
 
