@@ -1,6 +1,6 @@
 """Recover the spectrum through an asymmetric beam, and see the bias from taking it as round.
 
-    python docs/examples/asymmetric_beam.py BLM.fits [--side 96] [--simulations 3] [--figure FILE]
+    python docs/examples/asymmetric_beam.py BLM.fits [--side 80] [--simulations 3] [--figure FILE]
 
 BLM.fits holds the beam's b_lm, such as Planck's mb_lfi_30_27_x_rescaled.alm. A raster keeps the
 beam at one orientation, so that scanning does not average its shape away. Each simulated stream is
@@ -48,7 +48,7 @@ def draw(found, ell):
     return figure
 
 
-def main(blm, side=96, simulations=3, figure=None):
+def main(blm, side=80, simulations=3, figure=None):
     whole = HarmonicBeam(file=blm)
     model, rng = instrument(whole, side), np.random.default_rng(0)
     mocks, found = [model.simulate(rng).model for _ in range(simulations)], {}
@@ -66,7 +66,7 @@ def main(blm, side=96, simulations=3, figure=None):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("blm")
-    parser.add_argument("--side", type=int, default=96)
+    parser.add_argument("--side", type=int, default=80)
     parser.add_argument("--simulations", type=int, default=3)
     parser.add_argument("--figure")
     main(**vars(parser.parse_args()))

@@ -100,7 +100,10 @@ class _Plan:
         self.layout = Layout(lmax, rows, counts.pop() if self.on_rings else 2 * lmax + 1)
 
     def iterations(self, system: System) -> float:
-        """A fit to measured solves. The axes' wandering counts in wavelengths of the signal."""
+        """Tuned so that `auto` leaves this preconditioner where measured solves say it should.
+
+        The axes' wandering counts in wavelengths of the signal.
+        """
         if self.complete:
             return 1
         diagonal = Registry().create("preconditioner", "diagonal").cost(system)
@@ -108,7 +111,7 @@ class _Plan:
         wander = max(np.std(detector.spin.axes) for detector in self.detectors)
         if system.modes.fields != "T":  # then the holes are left as they are, or partly
             return float(1 + diagonal * min(0.7, 0.3 + 2 * wander))
-        near = (10 + 1.5 * forecast.reach(root) * wander) * (1 + forecast.signal(root)[-1]) ** 0.25
+        near = (6 + 1.2 * forecast.reach(root) * wander) * (1 + forecast.signal(root)[-1]) ** 0.25
         return float(1 + min(near, 0.7 * diagonal))
 
 

@@ -18,7 +18,9 @@ NSIDE, LMAX, RATE_HZ = 8, 12, 2e-3
 def scanned(folder, maps, plate):
     """Half a year of two detectors, as time streams."""
     imo = lbs.Imo(flatfile_location=lbs.PTEP_IMO_LOCATION)  # the one that it ships with
-    simulation = lbs.Simulation(base_path=folder, imo=imo, start_time=0.0, duration_s=1.6e7, random_seed=1)
+    simulation = lbs.Simulation(
+        base_path=folder, imo=imo, start_time=0.0, duration_s=1.6e7, random_seed=1
+    )
     strategy = lbs.SpinningScanningStrategy(
         spin_sun_angle_rad=np.radians(45), precession_rate_hz=1 / 11541, spin_rate_hz=1 / 1213
     )
@@ -27,7 +29,9 @@ def scanned(folder, maps, plate):
     if plate:
         simulation.set_hwp(lbs.IdealHWP(ang_speed_radpsec=1.234e-3))
     detectors = [
-        lbs.DetectorInfo(name=f"d{k}", sampling_rate_hz=RATE_HZ, pol_angle_rad=k, pol_efficiency=0.9)
+        lbs.DetectorInfo(
+            name=f"d{k}", sampling_rate_hz=RATE_HZ, pol_angle_rad=k, pol_efficiency=0.9
+        )
         for k in (0.2, 1.0)
     ]
     (observation,) = simulation.create_observations(detectors=detectors, tod_dtype=np.float64)
@@ -67,6 +71,8 @@ def test_its_time_streams_give_back_its_input_sky(rng, tmp_path, plate):
     flat = dict.fromkeys(("TT", "EE", "BB"), 1.0 * (np.arange(LMAX + 1) >= 2))
     spectrum = cf.BandPowers(start=flat, bands=(2, LMAX + 1), spectra=tuple(flat))
     model = cf.Model(geometry, channels, spectrum)
-    np.testing.assert_allclose(cf.infer(model, "wiener", seed=0)["maps"]["mean"][0], maps, atol=1e-3)
+    np.testing.assert_allclose(
+        cf.infer(model, "wiener", seed=0)["maps"]["mean"][0], maps, atol=1e-3
+    )
     maps[0] -= maps[0].mean()
     np.testing.assert_allclose(cf.infer(model, "gls", seed=0)["maps"]["gls"], maps, atol=1e-5)

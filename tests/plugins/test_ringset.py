@@ -218,3 +218,45 @@ def test_the_preconditioner_conforms(rng, scan, stokes):
         scan=scan, sample_rate_hz=16 / 60, beam=ELLIPSE, noise=DRIFTS, mask=mask, hwp_hz=0.02
     )
     check_preconditioner(RingPreconditioner(), simulated(geometry, channel), rng)
+
+
+def test_it_saves_most_iterations_near_a_ring_set_with_a_cut():
+    geometry, scan = Healpix(lmax=24, nside=12), RingScan(rings=54, phases=72, precession_deg=4)
+    height = hp.ang2vec(180, 30, lonlat=True) @ hp.pix2vec(12, np.arange(1728))
+    channel = cf.TimestreamChannel(
+        scan=scan, beam=GaussianBeam(fwhm_arcmin=700), noise=DRIFTS, mask=abs(height) > 0.2
+    )
+    model = simulated(geometry, channel)
+    assert 3 * iterations(model, "ringset") <= iterations(model, "diagonal")
+
+
+def test_it_refuses_a_map_and_auto_does_not_choose_it_there():
+    geometry = RingSet(lmax=6, rings=8, phases=10)
+    system = simulated(geometry, cf.MapChannel(beam=ELLIPSE, noise=WhiteNoise(rms=30))).system()
+    assert RingPreconditioner().cost(system) == np.inf
+    with pytest.raises(cf.InputError, match="needs every channel to be a time stream"):
+        RingPreconditioner().prepare(system)
+
+
+def test_at_lmax_128_auto_takes_it_and_ml_finds_the_exact_maximum():
+    geometry = RingSet(lmax=128, rings=260, phases=260)
+    beam = EllipticalBeam(fwhm_arcmin=130, ellipticity=1.02)
+    channel = detector(geometry, beam=beam, noise=DRIFTS.replace(rms=45))
+    model = simulated(geometry, channel, bands=(2, 30, 60, 90, 115))
+    result = cf.infer(model, cf.ML(mc_error=0.1), seed=1)
+    assert result["solver"]["iterations"].max() == 1
+
+    exact, family = geometry.exact_likelihood(model.system()), model.parameters
+    found = result["estimate"]["amplitude"].values.ravel()
+    zero = family.power(np.zeros(4)).blocks
+    derivatives = [ModeMatrix(family.power(unit).blocks - zero) for unit in np.eye(4)]
+    covariance = np.linalg.inv(exact.fisher(family.power(found), derivatives))
+    error, step = (
+        np.sqrt(np.diag(covariance)),
+        covariance @ exact.score(family.power(found), derivatives),
+    )
+    # The step to the maximum is the Monte Carlo error: within 3.5 of its standard deviations.
+    assert np.max(abs(step) / error) < 0.35
+    np.testing.assert_allclose(
+        result["estimate"]["amplitude_error"].values.ravel(), error, rtol=0.1
+    )

@@ -60,7 +60,8 @@ def test_a_long_stream_with_many_gaps_is_inverted_exactly(rng, periodic, alpha):
     noise = OneOverF(rms=3, knee_hz=0.03, alpha=alpha, periodic=periodic)
     covariance = noise.covariance(stream(observed))
     vector = rng.standard_normal(observed.sum())
-    np.testing.assert_allclose(covariance.solve(covariance.apply(vector)), vector, atol=1e-6)
+    # The gaps are solved to 1e-10, and the steeper spectrum spans a factor of a million.
+    np.testing.assert_allclose(covariance.solve(covariance.apply(vector)), vector, atol=1e-5)
 
 
 def test_draws_have_the_tabulated_spectrum(rng):
