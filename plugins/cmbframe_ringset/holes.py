@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from cmbframe import sphere
-from cmbframe.interfaces import Array, Indices, Linear, Observation, Operator, System, threads_for
+from cmbframe.interfaces import Array, Linear, Observation, Operator, System, threads_for
 
 from .blocks import irregular
 from .weights import Detector
@@ -91,19 +91,16 @@ class Holes:
     def correction(self, forecast: Forecast, root: Array) -> Operator:
         """The term to add to the inverse of the blocks."""
         ratio, ell = forecast.signal(root), np.arange(root.shape[2])
-        weights = (ratio / (1 + ratio)) ** 2
-        level = np.exp(
-            np.average(np.log(ell * (ell + 1) * ratio + 1e-300), weights=weights + 1e-300)
-        )
+        log_level = np.log(ell * (ell + 1) * ratio + 1e-300)  # D, over the noise power
+        level = np.exp(np.average(log_level, weights=(ratio / (1 + ratio)) ** 2 + 1e-300))
         degrees = sphere.multipoles(ell[-1]).astype(np.intp)
         kept = degrees <= self._lmax
         gain = forecast.filter(root)[:, degrees[kept]] * np.sqrt(level / forecast.depth)
 
         def apply(x: Array) -> Array:
             result = np.zeros((len(root), kept.size))
-            result[:, kept] = gain * self._covariance(
-                (gain * x.reshape(result.shape)[:, kept]).sum(0)
-            )
+            pattern = (gain * x.reshape(result.shape)[:, kept]).sum(axis=0)
+            result[:, kept] = gain * self._covariance(pattern)
             return result.ravel()
 
         return Linear((len(root) * kept.size,) * 2, apply)
@@ -116,9 +113,8 @@ class Holes:
         values = ducc0.sht.synthesis(alm=sphere.to_alm(modes[None], self._lmax), **settings)
         solved = np.zeros_like(values)
         solved[0, self.pixels] = self._factor.solve(values[0, self.pixels]) * area**2
-        return np.asarray(
-            sphere.from_alm(ducc0.sht.adjoint_synthesis(map=solved, **settings), self._lmax)[0]
-        )
+        alm = ducc0.sht.adjoint_synthesis(map=solved, **settings)
+        return sphere.from_alm(alm, self._lmax).ravel()
 
     def _depth(self, seen: Observation) -> Array:
         assert seen.pointing is not None
@@ -129,21 +125,16 @@ class Holes:
     def _laplacian(self) -> sparse.csc_array:
         """The matrix of ``integral |grad s|^2`` over the holes, with s zero around them."""
         count, around = self.pixels.size, self._grid.neighbors(self.pixels)
-        squared = np.sum(
-            (self._vectors(around.clip(0)) - self._vectors(self.pixels)[:, None]) ** 2, -1
-        )
+        steps = self._grid.pix2vec(around.clip(0)) - self._grid.pix2vec(self.pixels)[:, None]
+        squared = np.sum(steps**2, axis=-1)
         links = np.exp(-0.9 * squared / self._grid.pix_area()) * (around >= 0)
         links *= 4 * self._grid.pix_area() * count / max(np.sum(links * squared), 1e-300)
         place = np.full(self._grid.npix() + 1, -1)
         place[self.pixels] = np.arange(count)
         row, slot = np.nonzero(place[around] >= 0)
-        inner = sparse.csc_array(
-            (links[row, slot], (row, place[around[row, slot]])), (count, count)
-        )
+        column = place[around[row, slot]]
+        inner = sparse.csc_array((links[row, slot], (row, column)), (count, count))
         return sparse.csc_array(sparse.diags_array(links.sum(axis=1)) - inner)
-
-    def _vectors(self, pixels: Indices) -> Array:
-        return np.asarray(self._grid.pix2vec(pixels))
 
 
 def safe_share(correction: Operator, system: System) -> float:
