@@ -6,9 +6,8 @@ from functools import cache
 import numpy as np
 
 import cmbframe as cf
-from chains import DenseInverse
 from cmbframe_car import CAR
-from support import multifrequency, patch, polarised, sphere
+from support import DENSE, multifrequency, patch, polarised, sphere
 
 HOSTILE = '<script>alert("$\\x_{$")</script>/..'
 """A name that is neither HTML, nor mathematics, nor a path."""
@@ -59,6 +58,5 @@ def model_of(kind):
 
 @cache
 def result_of(kind):
-    solver = cf.Solver(preconditioner=DenseInverse())
     with warnings.catch_warnings(action="ignore", category=cf.CmbframeWarning):  # short chains
-        return cf.infer(model_of(kind), _RUNS[kind][1], seed=1, solver=solver)
+        return cf.infer(model_of(kind), _RUNS[kind][1], seed=1, solver=DENSE)

@@ -55,11 +55,11 @@ def plot_correlations(result: xr.DataTree) -> Figure:
     error = np.sqrt(np.diag(covariance))
     correlation = covariance / np.maximum(np.outer(error, error), np.finfo(float).tiny)
     np.fill_diagonal(correlation, np.nan)  # its ones would wash out the rest
-    limit = max(np.max(np.nan_to_num(abs(correlation))), 0.05)
+    limit = max(np.max(np.nan_to_num(abs(correlation))), 0.2)
     figure = canvas(7, 5.8)
     axes = figure.subplots()
     axes.set_facecolor("0.3")
-    image = axes.imshow(correlation, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none")
+    image = axes.imshow(correlation, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     step = -(-len(names) // _MOST_TICKS)
     ticks, labels = range(0, len(names), step), names[::step]
     axes.set_xticks(ticks, labels, rotation=90, fontsize="small", parse_math=False)
@@ -111,7 +111,7 @@ def _draw_bands(top: Axes, bottom: Axes, band: xr.Dataset, start: Array) -> None
     bottom.axhspan(-1, 1, color="0.9")
     bottom.axhline(0, color="0.3", lw=0.8)
     bottom.plot(ell, (middle - start) / np.where(towards_start, towards_start, np.nan), "o", ms=3.5)
-    bottom.set(xlabel=ELL_LABEL, ylabel=r"$\Delta$ start / $\sigma$")
+    bottom.set(xlabel=ELL_LABEL, ylabel=r"residual / $\sigma$", ymargin=0.15)
 
 
 def _plot_curves(estimate: xr.Dataset, theory: Mapping[str, Array]) -> Figure:

@@ -1,6 +1,8 @@
 """What a Dask cluster costs: two workers of one thread, against this process on two threads.
 
-    python tests/benchmarks/cluster.py [--samples 4e6] [--lmax 256]
+    python tests/benchmarks/cluster.py [--samples 4e6] [--lmax 256] [--no-trim]
+
+With --no-trim, workers keep freed memory for reuse. With --samples 0, time streams are left out.
 
 Each line's two times come from the same run. The cluster is on 127.0.0.1, and already started.
 """
@@ -10,6 +12,7 @@ import tempfile
 from pathlib import Path
 from time import perf_counter
 
+import dask
 import numpy as np
 import problems
 import psutil
@@ -43,8 +46,8 @@ def independent_solves(client):
         return timed(lambda: cf.infer(model, cf.Wiener(draws=draws), seed=1, **where))
 
     solving(3, threads=2), solving(3, client=client)  # imports, on both sides
-    local, remote = solving(63, threads=2), solving(63, client=client)
-    compare("sphere128, 64 solves with set-up", local, remote)
+    local, remote = solving(31, threads=2), solving(31, client=client)
+    compare("sphere128, 32 solves with set-up", local, remote)
 
 
 def write_streams(folder, samples):
@@ -85,13 +88,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=float, default=4e6)
     parser.add_argument("--lmax", type=int, default=256)
+    parser.add_argument("--no-trim", action="store_true")
     arguments = parser.parse_args()
+    if arguments.no_trim:
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     options = {"host": "127.0.0.1", "dashboard_address": None}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
+        Client(cluster, set_as_default=False) as client,
     ):
         independent_solves(client)
-        split_streams(client, 8000, 8)  # nothing but latency
-        split_streams(client, int(arguments.samples), arguments.lmax)
+        if arguments.samples:
+            split_streams(client, 8000, 8)  # nothing but latency
+            split_streams(client, int(arguments.samples), arguments.lmax)

@@ -5,7 +5,7 @@ from astropy.io import fits
 import cmbframe as cf
 from cmbframe import sphere
 from cmbframe.interfaces import Pointing
-from cmbframe.testing import check_geometry
+from cmbframe.testing import check_geometry, check_preconditioner
 from cmbframe_beams import GaussianBeam
 from cmbframe_car import CAR
 from cmbframe_noise import WhiteNoise
@@ -104,20 +104,25 @@ def test_the_window_gives_the_power_of_truly_averaged_pixels(south, rows, rng):
     assert power[1] == pytest.approx(power[0], rel=0.02)
 
 
-def observed(layout, stokes="I", lmax=11, bands=(2, 6, 12)):
-    geometry = CAR(lmax=lmax, stokes=stokes, **LAYOUTS[layout])
+def observed(layout):
+    geometry = CAR(lmax=11, **LAYOUTS[layout])
     mask = np.ones(geometry.shape)
     mask[2:4, 3:6] = 0
-    noise = WhiteNoise(rms={"I": 10, "QU": 0.1, "IQU": [10, 0.1, 0.1]}[stokes])
+    noise = WhiteNoise(rms=10)
     channel = cf.MapChannel(mask=mask, beam=GaussianBeam(fwhm_arcmin=600), noise=noise)
-    model = cf.Model(geometry, channel, cf.BandPowers(bands=bands))
+    model = cf.Model(geometry, channel, cf.BandPowers(bands=(2, 6, 12)))
     return model.simulate(np.random.default_rng(1)).model
 
 
-@pytest.mark.parametrize("layout", ["poles", "mirrored"])
-def test_ml_finds_the_dense_maximum(layout):
-    model = observed(layout)
+def test_ml_finds_the_dense_maximum():
+    model = observed("poles")
     assert_matches(cf.infer(model, cf.ML(mc_error=0.04), seed=1), *dense_answer(model))
+
+
+@pytest.mark.parametrize("name", ["extension", "vecchia", "pseudo_inverse"])
+@pytest.mark.parametrize("layout", ["poles", "mirrored"])
+def test_the_fast_preconditioners_serve_it(layout, name, rng):
+    check_preconditioner(cf.Registry().create("preconditioner", name), observed(layout), rng)
 
 
 def test_a_run_file_recovers_the_spectrum_of_a_cut_out_that_pixell_made(pixell, tmp_path, rng):

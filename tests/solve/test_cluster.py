@@ -33,7 +33,8 @@ def cluster():
 
 @pytest.fixture
 def client(cluster):
-    with distributed.Client(cluster, set_as_default=False) as client:
+    """As users make one: it becomes Dask's default, which xarray notices."""
+    with distributed.Client(cluster) as client:
         client.wait_for_workers(2, timeout=60)
         yield client
 
