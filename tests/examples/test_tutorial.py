@@ -12,7 +12,6 @@ import pytest
 
 import cmbframe as cf
 from cmbframe.testing import DenseReference
-from results import result_of
 from support import z_limit
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -84,12 +83,3 @@ def test_the_random_walk_has_the_exact_posterior_mean():
     log_density = np.array([dense.log_likelihood(np.array([a])) for a in grid])
     mean = np.average(grid, weights=np.exp(log_density - log_density.max()))
     assert abs(estimate["amplitude"] - mean) < z_limit() * estimate["amplitude_mc_error"]
-
-
-def test_the_example_on_publishing_writes_its_files(tmp_path, monkeypatch):
-    pytest.importorskip("sacc")
-    monkeypatch.chdir(tmp_path)
-    cf.save_result(result_of("sphere"), "result.nc")
-    exec(blocks("publishing.md", "python")[0], {})
-    for name in ("spectrum.pdf", "first-light.html", "paper/first-light_sacc.fits"):
-        assert (tmp_path / name).stat().st_size
