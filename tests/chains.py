@@ -6,33 +6,12 @@ import numpy as np
 from scipy import integrate, stats
 
 import cmbframe as cf
-from cmbframe.interfaces import ApproximateInverse, Linear, Preconditioner
 from cmbframe.model.model import draw_data
 from cmbframe.testing import DenseReference
 from cmbframe_flatsky import FlatSky
-from support import z_limit
+from support import DENSE, z_limit
 
 LEVELS = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
-
-
-class DenseInverse(Preconditioner):
-    """The exact inverse, for isotropic skies. It makes thousands of tiny solves quick."""
-
-    def prepare(self, system):
-        response = system.response.as_matrix()
-        weight = response.T @ system.weight.as_matrix() @ response
-
-        def invert(system):
-            roots = [prior.power.sqrt().blocks for prior in system.priors]
-            root, start = np.zeros(weight.shape), 0
-            for blocks in roots:
-                index = start + np.arange(blocks[0].size).reshape(blocks[0].shape)
-                root[index[:, None], index] = blocks
-                start += index.size
-            inverse = np.linalg.inv(np.eye(len(root)) + root @ weight @ root)
-            return ApproximateInverse("mode", Linear(inverse.shape, inverse.dot))
-
-        return invert
 
 
 def tiny(spectrum=None, rms=8.0, seed=0, size=7, stokes="I", pixel_arcmin=4):
@@ -54,11 +33,10 @@ def tiny(spectrum=None, rms=8.0, seed=0, size=7, stokes="I", pixel_arcmin=4):
     return model.simulate(np.random.default_rng(seed)).model
 
 
-def sample(model, seed=1, solver=None, checkpoint=None, resume=False, **options):
+def sample(model, seed=1, solver=DENSE, checkpoint=None, resume=False, **options):
     """Run mcmc. Tests judge a chain by its own effective size, so a short one is no fault."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the chains are too short")
-        solver = solver or cf.Solver(preconditioner=DenseInverse())
         method = cf.MCMC(**options)
         return cf.infer(
             model, method, seed=seed, solver=solver, checkpoint=checkpoint, resume=resume

@@ -1,5 +1,6 @@
 """What a run's result depends on, in a form that can be stored and compared."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -78,8 +79,8 @@ def _flatten(value: object, key: str) -> Iterator[tuple[str, object]]:
         yield key, f"a list of {len(value)}"
         for index, item in enumerate(value):
             yield from _flatten(item, f"{key}[{index}]")
-    else:
-        yield key, value
+    else:  # an object's address differs in every process
+        yield key, re.sub(r" at 0x\w+", "", value) if isinstance(value, str) else value
 
 
 def _show(value: object) -> str:

@@ -1,6 +1,6 @@
 """Effective samples a second in the worst band: the default sampler against plain Gibbs.
 
-    python tests/benchmarks/mcmc.py sphere128 [--draws 300]
+    python tests/benchmarks/mcmc.py sphere128 [--draws 100]
 
 The problem is a name from ``problems.py``. Its bands are respaced to end where the
 signal is 5% of the noise.
@@ -22,8 +22,8 @@ import problems
 import cmbframe as cf
 
 CHAINS = 2
-WARMUP = 60
-GIBBS_DRAWS = 60
+WARMUP = 25
+GIBBS_DRAWS = 30
 
 
 def with_noisy_bands(model):
@@ -71,7 +71,7 @@ def compare(model, draws):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problem")
-    parser.add_argument("--draws", type=int, default=300)
+    parser.add_argument("--draws", type=int, default=100)
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "the chains are too short")
     compare(with_noisy_bands(problems.build(arguments.problem)), arguments.draws)

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -220,11 +221,12 @@ def test_a_changed_function_is_refused(model, path):
         def function(ell, a):
             return factor * np.exp(a) * cf.lcdm()["TT"]
 
-        return changed(model, cf.FunctionSpectrum(function=function, parameters={"a": 0}))
+        return changed(model, cf.FunctionSpectrum(function=partial(function), parameters={"a": 0}))
 
-    run(scaled(1), METHODS["ml"], path)
+    first, same = scaled(1), scaled(1)
+    assert run(first, "ml", path)["estimate"].equals(run(same, "ml", path)["estimate"])
     with pytest.raises(cf.InputError, match="inputs have changed: the power of cmb"):
-        run(scaled(1.01), METHODS["ml"], path)
+        run(scaled(1.01), "ml", path)
 
 
 def test_a_checkpoint_is_neither_overwritten_nor_shared(model, path, solves):

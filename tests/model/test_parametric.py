@@ -5,12 +5,12 @@ import pytest
 from scipy import optimize, special
 
 import cmbframe as cf
-from chains import DenseInverse, tiny
+from chains import tiny
 from cmbframe.interfaces import Modes
 from cmbframe.model.kinds import as_spectrum
 from cmbframe.testing import DenseReference
+from support import DENSE
 
-SOLVER = cf.Solver(preconditioner=DenseInverse())
 ELL = np.arange(201.0)
 
 
@@ -90,7 +90,7 @@ def test_ml_and_em_find_the_maximum_of_the_posterior(case):
     ).x
     error = np.sqrt(np.diag(np.linalg.inv(dense.fisher(best) + family.prior.curvature(best))))
     for method in cf.ML(mc_error=0.05), cf.EM(iterations=20, draws=12):
-        estimate = cf.infer(model, method, seed=1, solver=SOLVER)["estimate"]
+        estimate = cf.infer(model, method, seed=1, solver=DENSE)["estimate"]
         names = family.names if family.bands is None else ["amplitude"]
         found, found_error = (
             np.ravel([estimate[n + end] for n in names]) for end in ("", "_error")

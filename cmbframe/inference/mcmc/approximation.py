@@ -10,7 +10,7 @@ from cmbframe.arrays import Array
 from cmbframe.errors import ConvergenceError, InputError
 from cmbframe.inference.alternation import SkyChain
 from cmbframe.inference.ml import ML
-from cmbframe.inference.newton import Climber
+from cmbframe.inference.newton import Climber, within_prior
 from cmbframe.inference.run import Run
 from cmbframe.inference.score import Forecast, ScoreMeter, observe
 from cmbframe.model.model import Model
@@ -37,7 +37,7 @@ def approximate(run: Run, with_ml: bool, data: Array, chain: SkyChain | None) ->
 
     _require_distinct(family, forecast_curvature(family.start))
     if with_ml:
-        with suppress(ConvergenceError):  # a rough peak costs the chain only time
+        with suppress(ConvergenceError, InputError):  # a real fault comes up again below
             found = ML(mc_error=0.3).estimate(run, chain)
             return Approximation(
                 found.theta,
@@ -46,7 +46,12 @@ def approximate(run: Run, with_ml: bool, data: Array, chain: SkyChain | None) ->
     meter, climber = ScoreMeter(run, data), Climber(family, family.start)
     for _ in range(_STEPS):
         score = meter.measure(Forecast(model, climber.theta), _PROBES, 0.2, "finding the peak")
-        if climber.step(score.value, forecast_curvature(climber.theta)) < 0.3:
+        distance = climber.step(score.value, forecast_curvature(climber.theta))
+        if family.bands is None:  # at zero amplitude a formula's other parameters have no effect
+            before, after = climber.history[-2:]
+            halfway = np.where(after == family.lower, (before + after) / 2, after)
+            climber.history[-1] = within_prior(family, before, halfway)
+        if distance < 0.3:
             break
     return Approximation(climber.theta, forecast_curvature)
 

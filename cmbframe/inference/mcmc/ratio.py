@@ -66,6 +66,8 @@ def posterior_ratio(
     """
     if draws < 2:
         raise InputError(f"draws must be 2 or more, got {draws}")
+    if model.fields:
+        raise InputError("the posterior ratio needs Gaussian foregrounds; use mcmc for the others")
     model.require_data()
     if model.fields:
         raise InputError("the posterior ratio needs Gaussian foregrounds; use mcmc")

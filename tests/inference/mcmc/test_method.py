@@ -6,26 +6,24 @@ import numpy as np
 import pytest
 
 import cmbframe as cf
-from chains import DenseInverse, assert_follows, sample, tiny
+from chains import assert_follows, sample, tiny
 from cmbframe.inference.mcmc import chain
 from cmbframe.interfaces import Sampler
 from cmbframe.testing import DenseReference
-from support import patch, sphere, z_limit
+from support import DENSE, patch, sphere, z_limit
 
 pytest.importorskip("arviz")
-
-SOLVER = cf.Solver(preconditioner=DenseInverse())
 
 
 def test_short_chains_get_a_warning():
     with pytest.warns(cf.CmbframeWarning, match=r"R-hat is .* in TT 1600-2500, and .* effective"):
-        cf.infer(tiny(), cf.MCMC(sampler="gibbs", draws=12, warmup=0), seed=1, solver=SOLVER)
+        cf.infer(tiny(), cf.MCMC(sampler="gibbs", draws=12, warmup=0), seed=1, solver=DENSE)
 
 
 def test_without_arviz_the_chains_are_kept(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.warns(cf.CmbframeWarning, match=r"not checked.*pip install.*\[arviz\]"):
-        result = cf.infer(tiny(), cf.MCMC(chains=1, draws=5, warmup=0), seed=1, solver=SOLVER)
+        result = cf.infer(tiny(), cf.MCMC(chains=1, draws=5, warmup=0), seed=1, solver=DENSE)
     assert np.isfinite(result["posterior"]["amplitude"]).all()
     assert np.isnan(result["diagnostics"]["r_hat"]).all()
 
@@ -96,6 +94,16 @@ def test_a_bound_makes_a_band_of_two_modes_proper():
     assert np.unique(result["posterior"]["amplitude"][0, :, 0, 0]).size > 15
 
 
+@pytest.mark.parametrize("sampler", ["rescaling", "independence"])
+def test_a_formula_is_sampled_when_its_best_amplitude_is_zero(sampler):
+    noisy = tiny(cf.AmplitudeTilt(pivot_ell=1200), rms=200, size=5)
+    quiet = noisy.channels[0].replace(map=0.7 * noisy.channels[0].map)
+    model = cf.Model(noisy.geometry, quiet, noisy.spectrum)
+    assert DenseReference(model).score([0, 0])[0] < 0
+    result = sample(model, sampler=sampler, chains=1, draws=30, warmup=10)
+    assert result["sample_stats"]["acceptance_rate"].mean() > 0.2
+
+
 def test_a_function_that_turns_negative_in_a_chain_is_refused():
     spectrum = cf.FunctionSpectrum(function=lambda ell, a: a * cf.lcdm()["TT"], parameters={"a": 1})
     with pytest.raises(cf.InputError, match=r"at a = -.*not a power; give a `prior`"):
@@ -118,7 +126,7 @@ def test_the_posterior_ratio_is_the_dense_one():
         np.array([[0.7, 1.0], [1.4, 1.0], [1.0, 0.8], [1.2, 1.25]]),
         DenseReference(model),
     )
-    found = cf.posterior_ratio(model, points, seed=1, draws=500, solver=SOLVER)
+    found = cf.posterior_ratio(model, points, seed=1, draws=500, solver=DENSE)
     exact = [
         dense.log_likelihood(t) - dense.log_likelihood() - 2 * ((t - 1) ** 2).sum() for t in points
     ]
@@ -129,7 +137,7 @@ def test_the_posterior_ratio_is_the_dense_one():
 def test_the_posterior_ratio_warns_when_few_draws_count():
     points = {"TT 1600-2500": [1, 0.05, -1]}
     with pytest.warns(cf.CmbframeWarning, match="fewer than 10 effective draws at 1 of 3"):
-        found = cf.posterior_ratio(tiny(), points, seed=1, draws=30, solver=SOLVER)
+        found = cf.posterior_ratio(tiny(), points, seed=1, draws=30, solver=DENSE)
     assert found["log_ratio"][[0, 2]].values.tolist() == [0, -np.inf]
     assert found["effective_draws"][0] == pytest.approx(30)
 
@@ -140,7 +148,7 @@ def test_the_posterior_ratio_warns_when_few_draws_count():
 )
 def test_the_posterior_ratio_refuses_bad_points(points, message):
     with pytest.raises(cf.InputError, match=message):
-        cf.posterior_ratio(tiny(), points, seed=1, draws=2, solver=SOLVER)
+        cf.posterior_ratio(tiny(), points, seed=1, draws=2, solver=DENSE)
 
 
 def cobe(shared, spectrum):

@@ -5,13 +5,14 @@ import pytest
 from scipy import optimize
 
 import cmbframe as cf
-from chains import DenseInverse, tiny
+from chains import tiny
 from cmbframe.inference.mcmc import rescaling
 from cmbframe.inference.mcmc.approximation import approximate
 from cmbframe.inference.mcmc.target import Groundwork, Posterior
 from cmbframe.inference.run import Run
 from cmbframe.interfaces import ChainState
 from cmbframe.testing import DenseReference
+from support import DENSE
 
 BANDS = (2, 1900, 2501)
 
@@ -43,7 +44,7 @@ MODELS = {
 @pytest.fixture(scope="module", params=MODELS)
 def groundwork(request):
     model = MODELS[request.param]()
-    run = Run(model, cf.Solver(preconditioner=DenseInverse()), 1)
+    run = Run(model, DENSE, 1)
     return Groundwork(run, approximate(run, False, model.data, None), model.data)
 
 
