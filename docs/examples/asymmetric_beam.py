@@ -44,7 +44,7 @@ def draw(found, ell):
     for shift, (name, (mean, error)) in enumerate(found.items()):
         axes.errorbar(ell + 8 * shift, mean, error, fmt="o", ms=4, label=name)
     axes.set(xlabel=r"multipole $\ell$", ylabel="estimate over truth")
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="upper left")
     return figure
 
 
