@@ -5,7 +5,7 @@ import numpy as np
 from cmbframe.interfaces import Preconditioner, System
 from cmbframe.threads import available_threads
 
-_LIBRARIES = 2e8  # bytes of Python with the scientific packages loaded
+_LIBRARIES = 2.5e8  # bytes of Python with the scientific packages loaded
 
 
 def peak_bytes(system: System, preconditioner: Preconditioner, draws: int = 0) -> int:

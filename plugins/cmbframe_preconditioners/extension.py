@@ -88,7 +88,8 @@ class PseudoInverse(Preconditioner):
 
 def _inpainting_bytes(system: System) -> float:
     """The sparse products of the set-up, which makes one extension at a time."""
-    return 900 * max(np.count_nonzero(row == 0) for o in system.observations for row in o.depth)
+    rows = [row for seen in system.observations for row in seen.depth]
+    return 450 * max(int(np.count_nonzero(row == 0)) for row in rows)
 
 
 def _iterations(system: System) -> float:
