@@ -98,6 +98,8 @@ class SplitChannel(Channel):
         normal, draw = partial(shards.total, _normal), partial(shards.total, _draw)
         depth, transfer = depth.reshape(len(geometry.stokes), -1), self._smoothing(geometry)
         white = _white_weight(geometry, depth, transfer)
+        if self.marginalise_offsets:  # which takes all weight from the monopole
+            white[np.flatnonzero(geometry.modes.ell == 0)] = 0
         return ReducedObservation(
             data=reduced_samples(weighted, 1),
             response=reduced_response(size),

@@ -70,7 +70,8 @@ class ReducedNoise(Covariance):
     ) -> None:
         size = white_weight.size
         self._size, self._normal, self._chi2 = size, normal, chi2
-        self.variance = np.append(1 / np.maximum(white_weight, 1e-200), np.full(size + 1, variance))
+        by_mode = np.divide(1, white_weight, np.full(size, np.inf), where=white_weight > 1e-200)
+        self.variance = np.append(by_mode, np.full(size + 1, variance))
         self.root = Linear(
             (2 * size + 1, _SEED_LENGTH), lambda seed: reduced_samples(draw(seed), 0), _refuse
         )

@@ -250,7 +250,8 @@ def test_a_run_file_splits_its_streams_and_a_worker_names_a_bad_one(streams, cli
         status, _, errors = cli(*run, *options)
         assert status == 2 and message in errors
     run[1].write_text(text.replace("FILES", str(streams[0] / "*.nc")))
-    assert cli(*run, *options)[0] == 0
+    status, _, errors = cli(*run, *options)
+    assert status == 0, errors
     expected = cf.infer(streams[1], "wiener", seed=1)["fit"]
     assert cf.open_result(run[3])["fit"]["chi2"].item() == pytest.approx(
         expected["chi2"].item(), rel=0.01
