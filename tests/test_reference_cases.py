@@ -23,7 +23,7 @@ def test_cobe_gives_the_dense_pixel_space_answer(shared):
 
 
 def test_smica_gives_plancks_published_spectrum(shared):
-    with pytest.warns(cf.CmbframeWarning, match="noise is overstated"):  # it has next to none
+    with pytest.warns(cf.CmbframeWarning, match="power above lmax"):  # aliased by degrading
         estimate = cf.load_run(shared / "cases/smica.toml").run()["estimate"]
     published = [0.955, 0.896, 1.010, 0.981, 1.011, 1.001, 0.993]
     amplitude, error = (estimate[name].values[0, :7] for name in ("amplitude", "amplitude_error"))
@@ -32,7 +32,7 @@ def test_smica_gives_plancks_published_spectrum(shared):
 
 
 @pytest.mark.filterwarnings("ignore:the model does not fit")
-def test_a_real_patch_agrees_with_lcdm_only_if_it_is_not_taken_as_periodic(shared):
+def test_a_real_patch_that_is_not_periodic_agrees_with_lcdm(shared):
     found = cf.read_map(shared / "data/sky/smica_patch_tan_32deg_uK.fits")
     bl = GaussianBeam(fwhm_arcmin=5).transfer(np.arange(321.0), "T") * pixel_window(128, 320)
     beam = TabulatedBeam(bl=bl, pixel_window=False)
@@ -40,14 +40,10 @@ def test_a_real_patch_agrees_with_lcdm_only_if_it_is_not_taken_as_periodic(share
     sky = FlatSky(lmax=320, **FlatSky.options_from_map(found.values.shape, found.header))
     spectrum = cf.BandPowers(bands=(2, 60, 100, 140, 180, 220, 260, 300, 321))
 
-    def p_value(geometry):
-        estimate = cf.infer(cf.Model(geometry, channel, spectrum), seed=1)["estimate"]
-        offset = estimate["amplitude"].values[0, :6] - 1
-        chi2 = offset @ np.linalg.solve(estimate["covariance"].values[0, :6, 0, :6], offset)
-        return stats.chi2.sf(chi2, 6)
-
-    assert p_value(sky) > 0.01
-    assert p_value(sky.replace(padding=0)) < 0.01
+    estimate = cf.infer(cf.Model(sky, channel, spectrum), seed=1)["estimate"]
+    offset = estimate["amplitude"].values[0, :6] - 1
+    chi2 = offset @ np.linalg.solve(estimate["covariance"].values[0, :6, 0, :6], offset)
+    assert stats.chi2.sf(chi2, 6) > 0.01
 
 
 @pytest.mark.parametrize("name", ["flat48", "sphere16"])

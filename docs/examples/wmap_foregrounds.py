@@ -127,7 +127,7 @@ def draw(model, result, difference):
 
 def main(folder, figure=None, quick=False):
     model = build_model(folder)
-    with warnings.catch_warnings():  # real foregrounds are not Gaussian, and the fit says so
+    with warnings.catch_warnings():  # the chi-square is printed below
         warnings.filterwarnings("ignore", "the model does not fit")
         result = cf.infer(model, "wiener" if quick else cf.ML(mc_error=0.4), seed=1, progress=True)
     differences = compare_maps(folder, model, result)

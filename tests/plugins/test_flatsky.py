@@ -147,7 +147,7 @@ def test_a_mirrored_map_has_the_same_statistics_at_the_nyquist_modes():
 
 
 @pytest.mark.parametrize("stokes", ["I", "QU"])
-@pytest.mark.parametrize("shape", [(4, 6), (6, 9), (16, 24)])
+@pytest.mark.parametrize("shape", [(4, 6), (12, 18), (16, 24)])
 def test_another_resolution_reads_the_same_sky_at_its_own_pixel_centres(shape, stokes, rng):
     sky = FlatSky(shape=(8, 12), pixel_arcmin=4, lmax=2400, stokes=stokes)
     other, modes = sky.for_map(shape), rng.standard_normal(sky.modes.size)
