@@ -93,7 +93,7 @@ def hamiltonian_step(
             if not np.isfinite(point.value):
                 return position, 0.0
         gain = energy - momentum @ (momentum / mass) / 2 + point.value
-    chance = float(np.exp(min(gain, 0))) if np.isfinite(gain) else 0.0
+    chance = float(np.exp(np.minimum(gain, 0))) if np.isfinite(gain) else 0.0
     return point.position if rng.random() < chance else position, chance
 
 

@@ -64,7 +64,7 @@ class FieldDerivative:
         coupling[self.p, self.q] += self.weight / 2
         coupling[self.q, self.p] += self.weight / 2
         support = np.flatnonzero(power.any(axis=(0, 1)))
-        return Derivative(support, ModeMatrix(np.kron(coupling, power[..., support])))
+        return Derivative(support, ModeMatrix(np.kron(coupling, power[..., support]).astype(float)))
 
 
 def field_derivatives(components: Components, values: Array) -> list[FieldDerivative]:

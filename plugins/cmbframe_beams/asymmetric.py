@@ -8,8 +8,7 @@ from pydantic import Field, NonNegativeInt, PrivateAttr, model_validator
 from scipy import special
 
 from cmbframe import InputError
-from cmbframe.interfaces import Array, Beam, FileOption
-from cmbframe.interfaces.beam import Moments
+from cmbframe.interfaces import Array, Beam, FileOption, Moments
 
 _NEGLIGIBLE = 1e-7
 

@@ -9,8 +9,7 @@ import ducc0
 import numpy as np
 
 from cmbframe import InputError
-from cmbframe.interfaces import Array, Beam, Indices, Operator, Pointing, threads_for
-from cmbframe.interfaces.beam import Moments
+from cmbframe.interfaces import Array, Beam, Indices, Moments, Operator, Pointing, threads_for
 
 if TYPE_CHECKING:
     from .geometry import FlatSky

@@ -47,7 +47,7 @@ class SpectrumNoise(Noise):
 
     def unobserved(self, samples: Samples) -> Flags:
         depth = self._depth(samples)
-        return (depth == 0) | np.isnan(depth)
+        return np.asarray((depth == 0) | np.isnan(depth))
 
     def covariance(self, samples: Samples) -> Covariance:
         geometry, depth = _geometry(samples), self._depth(samples)
@@ -87,7 +87,7 @@ class SpectrumNoise(Noise):
             raise InputError(
                 f"table covers l = {ell[0]:g} to {ell[-1]:g}, not 2 to {geometry.lmax}"
             )
-        return np.interp(geometry.modes.ell, ell, power)
+        return np.asarray(np.interp(geometry.modes.ell, ell, power))
 
 
 class DenseNoise(Noise):

@@ -54,7 +54,10 @@ class PixelBlocks(Covariance):
     """A small dense covariance for each pixel."""
 
     def __init__(self, blocks: Array, seen: Select) -> None:
-        inverse, root = ModeMatrix(np.linalg.inv(blocks.T).T.copy()), ModeMatrix(blocks).sqrt()
+        inverse, root = (
+            ModeMatrix(np.array(np.linalg.inv(blocks.T).T, float, order="C")),
+            ModeMatrix(blocks).sqrt(),
+        )
         self._forward, self._inverse = seen @ ModeMatrix(blocks) @ seen.T, seen @ inverse @ seen.T
         self.root = seen @ root @ seen.T
         self.variance = seen @ (1 / inverse.diagonal).ravel()

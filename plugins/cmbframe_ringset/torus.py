@@ -6,8 +6,7 @@ import ducc0
 import numpy as np
 
 from cmbframe import sphere
-from cmbframe.interfaces import Array, Operator, threads_for
-from cmbframe.interfaces.beam import Moments
+from cmbframe.interfaces import Array, Moments, Operator, threads_for
 
 from .rings import Rings
 

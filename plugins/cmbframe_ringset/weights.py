@@ -16,8 +16,7 @@ import ducc0
 import numpy as np
 
 from cmbframe import sphere
-from cmbframe.interfaces import Array, Observation, threads_for
-from cmbframe.interfaces.beam import Moments
+from cmbframe.interfaces import Array, Moments, Observation, threads_for
 
 from .blocks import Block, Layout, Matrix, gram
 from .rings import Rings, Spin

@@ -3,8 +3,7 @@
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from cmbframe.interfaces import Array, Pointing, Scan
-from cmbframe.interfaces.scan import Schedule
+from cmbframe.interfaces import Array, Pointing, Scan, Schedule
 
 
 class RasterScan(Scan):

@@ -8,8 +8,7 @@ from pydantic import PrivateAttr, model_validator
 
 import cmbframe
 from cmbframe import InputError
-from cmbframe.interfaces import Array, FileOption, Pointing, Scan
-from cmbframe.interfaces.scan import Schedule
+from cmbframe.interfaces import Array, FileOption, Pointing, Scan, Schedule
 
 
 class RecordedScan(Scan):
