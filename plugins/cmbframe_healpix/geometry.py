@@ -23,8 +23,8 @@ from cmbframe.interfaces import (
     threads_for,
     z_order,
 )
+from cmbframe.sphere import multipoles
 
-from .harmonics import multipoles
 from .transforms import Synthesis
 from .window import pixel_window
 

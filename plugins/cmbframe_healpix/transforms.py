@@ -4,8 +4,7 @@ import ducc0
 import numpy as np
 
 from cmbframe.interfaces import Array, Flags, Operator, threads_for
-
-from .harmonics import from_alm, spins, to_alm
+from cmbframe.sphere import from_alm, spins, to_alm
 
 
 class Synthesis(Operator):
