@@ -71,7 +71,10 @@ class Forecast:
         fisher = self.model.sensitivity.fisher(self.pooled, self.responses)
         if (blind := np.flatnonzero(~(np.diag(fisher) > 1e-150))).size:
             names = ", ".join(self.model.parameters.names[i] for i in blind)
-            raise InputError(f"the data say nothing about {names}: is the beam zero there?")
+            raise InputError(
+                f"the data say nothing about {names}: the beam is zero there, or another parameter "
+                "has made the power zero; drop it, fix it, or use mcmc"
+            )
         return fisher
 
     @property

@@ -35,6 +35,13 @@ def available_memory() -> int | None:
     return max(0, min(bounds)) if bounds else None
 
 
+def resident_bytes() -> int:
+    """The memory that this process holds now, or 0 where the system does not say."""
+    with suppress(OSError, ValueError, KeyError):
+        return _kernel_figure("/proc/self/status", "VmRSS")
+    return 0
+
+
 def require_memory(size: float, subject: str) -> None:
     """Refuse `subject` before it allocates `size` bytes that are not there."""
     available = available_memory()

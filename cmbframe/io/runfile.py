@@ -23,6 +23,7 @@ from cmbframe.interfaces.options import problems
 from cmbframe.io.consistency import frame_problems, grid_problems, require_room, review
 from cmbframe.io.files import PathLike, read_text, reading
 from cmbframe.io.inputs import Inputs
+from cmbframe.io.limits import require_memory, resident_bytes
 from cmbframe.io.split import SplitChannel
 from cmbframe.io.timestreams import expand
 from cmbframe.model.channel import Channel, MapChannel, Passband
@@ -72,6 +73,7 @@ class RunFile:
         """Call :func:`~cmbframe.infer` with these and any further options."""
         checksums = json.dumps(self.inputs.checksums())
         with blame(str(self.path)):
+            require_memory(self.peak_bytes() - resident_bytes(), "the rest of this run")
             result = infer(self.model, self.method, seed=self.seed, solver=self.solver, **options)
         result.attrs |= {"run_file": self.text, "input_checksums": checksums}
         if maps := [note for note in self.inputs.maps if note.is_data]:

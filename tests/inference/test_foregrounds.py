@@ -14,6 +14,7 @@ from cmbframe.inference.score import Forecast, ScoreMeter
 from cmbframe.testing import DenseReference, check_draw_covariance
 from cmbframe.testing.strategies import geometries, models
 from cmbframe_healpix import Healpix
+from cmbframe_ringset import RingSet
 from support import DENSE, FALSE_ALARM, assert_matches, dense_answer, multifrequency, z_limit
 
 SYNCHROTRON = fg.GaussianField(
@@ -123,25 +124,26 @@ def test_em_fits_them_too(unknown_index):
 
 
 @pytest.mark.filterwarnings("ignore:.*(R-hat|effective)")
-def test_mcmc_samples_the_index_with_its_prior():
-    fit = {"beta": {"kind": "gaussian", "mean": -2.9, "sigma": 0.1}}
-    model = multifrequency(
-        [SYNCHROTRON.replace(fit=fit)], nside=2, rms=12, frequencies=(30, 44, 100), bands=(2, 6)
-    )
-    dense, grid = (
-        DenseReference(model),
-        np.meshgrid(np.linspace(0.05, 4, 16), np.linspace(-3.3, -2.5, 13)),
-    )
-    points = np.reshape(grid, (2, -1)).T
-    log = np.array([dense.log_likelihood(p) for p in points]) + stats.norm.logpdf(
-        points[:, 1], -2.9, 0.1
-    )
+@pytest.mark.parametrize(
+    ("key", "prior", "values"),
+    [
+        ("beta", {"kind": "gaussian", "mean": -2.9, "sigma": 0.1}, np.linspace(-3.3, -2.5, 13)),
+        ("amplitude", "uniform", np.linspace(0.05, 5, 20)),
+    ],
+)
+def test_mcmc_samples_a_foregrounds_parameter_with_its_prior(key, prior, values):
+    options = {"nside": 2, "rms": 12, "frequencies": (30, 44, 100), "bands": (2, 6)}
+    model = multifrequency([SYNCHROTRON.replace(fit={key: prior})], **options)
+    dense = DenseReference(model)
+    points = np.reshape(np.meshgrid(np.linspace(0.05, 4, 16), values), (2, -1)).T
+    log = np.array([dense.log_likelihood(p) for p in points])
+    log += stats.norm.logpdf(points[:, 1], -2.9, 0.1) if key == "beta" else 0
     weights = np.exp(log - log.max())
     mean = np.average(points[:, 1], weights=weights)
     deviation = np.sqrt(np.average((points[:, 1] - mean) ** 2, weights=weights))
     result = cf.infer(model, cf.MCMC(chains=2, draws=150, warmup=30), seed=1, solver=DENSE)
-    draws = result["posterior"]["synchrotron_beta"].values
-    effective = result["diagnostics"]["ess_mean"].sel(parameter="synchrotron_beta").item()
+    draws = result["posterior"][f"synchrotron_{key}"].values
+    effective = result["diagnostics"]["ess_mean"].sel(parameter=f"synchrotron_{key}").item()
     assert abs(draws.mean() - mean) < z_limit() * deviation / np.sqrt(effective)
     assert abs(draws.std() / deviation - 1) < z_limit() / np.sqrt(effective)
 
@@ -224,3 +226,27 @@ def test_components_that_the_data_cannot_tell_apart_are_named():
         model = multifrequency(twins)
     with pytest.raises(cf.InputError, match="a_amplitude, b_amplitude apart"):
         cf.infer(model, seed=1)
+
+
+@pytest.mark.parametrize(
+    "sky",
+    [Healpix(nside=2, lmax=5), RingSet(rings=12, phases=12, lmax=5)],
+    ids=["healpix", "rings"],
+)
+def test_time_streams_separate_a_foreground_and_a_source_too(sky):
+    channels = [
+        cf.TimestreamChannel(
+            frequency_ghz=frequency,
+            scan={"kind": "ringset", "rings": 12, "phases": 12},
+            beam={"kind": "gaussian", "fwhm_arcmin": 1200},
+            noise={"kind": "one_over_f", "rms": 15, "knee_hz": 0.02, "alpha": 1, "periodic": True},
+        )
+        for frequency in (30, 90)
+    ]
+    foregrounds = [SYNCHROTRON, fg.PointSources(positions_deg=[[40, 20]])]
+    model = cf.Model(sky, channels, cf.BandPowers(bands=(2, 6)), foregrounds)
+    model = model.simulate(np.random.default_rng(0)).model
+    result = cf.infer(model, cf.ML(mc_error=0.04), seed=1)
+    assert_matches(result, *dense_answer(model))
+    fluxes = result["channels"]["template_amplitude"] / result["channels"]["template_error"]
+    assert np.all(abs(fluxes) < z_limit(2))

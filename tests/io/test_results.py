@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from cmbframe import export
 from cmbframe.errors import InputError
 from cmbframe.io.results import FORMAT_VERSION, open_result, save_result
 
@@ -108,3 +109,15 @@ def test_what_is_not_netcdf_is_refused(path):
         file.create_group("values")
     with pytest.raises(InputError, match="not a cmbframe result"):
         open_result(path)
+
+
+@pytest.mark.parametrize("method", ["ml", "mcmc"])
+def test_a_whole_run_of_format_1_still_opens_and_exports(method, tmp_path):
+    path = Path(__file__).parent / "samples" / f"format_1_{method}.nc"
+    found = open_result(path)
+    with xr.open_datatree(path, engine="h5netcdf") as stored:
+        for node in stored.subtree:
+            xr.testing.assert_equal(found[node.path].to_dataset(), node.to_dataset())
+    assert found["maps"]["mean"].sizes == {"component": 2, "stokes": 2, "pixel": 48}
+    table = np.loadtxt(export(found, "text", tmp_path / "old")[0])
+    assert np.isclose(table, found["estimate"]["dl"].values[0, 0], rtol=1e-5).any()

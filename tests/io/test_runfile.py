@@ -1,5 +1,6 @@
 import hashlib
 import json
+import re
 import resource
 import subprocess
 import sys
@@ -303,3 +304,18 @@ def test_a_run_too_large_for_memory_is_refused_before_allocating(write):
     done = subprocess.run(command, preexec_fn=cap, capture_output=True, text=True, check=False)
     assert done.returncode == 2
     assert "needs about" in done.stderr and "GB of memory" in done.stderr
+
+
+def test_more_draws_than_memory_holds_are_refused_before_solving(write):
+    with pytest.raises(cf.InputError, match=r"needs about .* TB of memory"):
+        cf.load_run(write('"ml"', '"wiener"\ndraws = 1_000_000_000')).run()
+
+
+def test_a_public_map_whose_header_has_the_wrong_unit_gives_a_warning(write, shared):
+    path = write(
+        '"map.fits"', f"'{shared}/data/formats/wmap_ilc_3yr_v2_r6_sim.fits'",
+        '"rms.fits"', "5", "lmax = 10", "lmax = 128", "900", "60",
+    )  # fmt: skip
+    with pytest.warns(cf.CmbframeWarning) as caught:
+        cf.load_run(path)
+    assert any(re.search(r"power is .*e-0[67] times", str(w.message)) for w in caught)

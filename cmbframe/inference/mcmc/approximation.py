@@ -66,7 +66,7 @@ def require_proper(model: Model) -> None:
 
     If the data see k combinations of a band's modes, the likelihood falls as ``theta^(-k/2)``.
     """
-    family, system = model.parameters, model.system()
+    family, system = model.cmb_parameters, model.system()
     endless = (family.upper == np.inf) & (family.lower >= 0) & family.prior.power_law
     needed = 2 * (1 + family.prior.exponent)
     for ee, te, tt, _ in family.bands.cones if family.bands else []:
