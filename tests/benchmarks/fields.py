@@ -19,13 +19,11 @@ from cmbframe_preconditioners import Auto
 
 
 def polarisation():
-    """A Galactic cut and uneven depth, with EE above the noise up to 0.78 of lmax."""
-    for name, stokes, crossover in ("sphere256", "QU", 400), ("sphere128", "IQU", 200):
-        model = problems.polarised(name, stokes, crossover)
-        ours, theirs = time_cmbframe(model, draws=1), time_cmbframe(model, "diagonal", draws=1)
-        chosen = type(Auto().choose(model.system())).__name__
-        ratio = theirs.seconds / ours.seconds
-        print(f"{name} {stokes:4}{chosen} {ours}; diagonal {theirs}; {ratio:.1f}x", flush=True)
+    """Q and U with sphere256's mask and depth pattern, and EE above the noise up to l = 400."""
+    model = problems.polarised("sphere256")
+    ours, theirs = time_cmbframe(model, draws=1), time_cmbframe(model, "diagonal", draws=1)
+    chosen = type(Auto().choose(model.system())).__name__
+    print(f"{chosen} {ours}; diagonal {theirs}; {theirs.seconds / ours.seconds:.1f}x", flush=True)
 
 
 def channels():
