@@ -63,7 +63,8 @@ class Difficulty:
     @property
     def vecchia_iterations(self) -> float:
         """A band limit and the split into E and B are not local."""
-        return float(10 * (1 + self.signal_at_lmax / 2) ** 0.5 * (1 + self.contrast) ** 0.4)
+        edge = (1 + self.signal_at_lmax / 2) * (1 + self.signal_at_lmax / 50)
+        return float(10 * edge**0.5 * (1 + self.contrast) ** 0.4)
 
     @property
     def _holes(self) -> float:
