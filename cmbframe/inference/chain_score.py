@@ -18,7 +18,7 @@ class ChainMeter(ScoreMeter):
     """
 
     least_probes = 15
-    step_noise = 4.0  # the chain's noise is fresh at every step, so steps never vanish
+    repeatable = False
 
     def __init__(self, chain: SkyChain) -> None:
         super().__init__(chain.run, chain.run.model.data)

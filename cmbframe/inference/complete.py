@@ -3,8 +3,7 @@
 import numpy as np
 
 from cmbframe.arrays import Array, Indices
-from cmbframe.inference.fisher import invert
-from cmbframe.inference.newton import newton_target, within_prior
+from cmbframe.inference.newton import newton_target, well_inside
 from cmbframe.model.sensitivity import trace_products
 from cmbframe.model.spectrum import Parameters
 
@@ -45,7 +44,8 @@ class CompleteData:
         """The inverse of ``information`` with the prior's, and zero where modes have no power."""
         alive = np.ix_(*[np.diag(self.information) > 0] * 2)
         inverse = np.zeros_like(self.information)
-        inverse[alive] = invert(self._curvature[alive])
+        scale = np.outer(*[np.sqrt(np.diag(self._curvature[alive]))] * 2)
+        inverse[alive] = np.linalg.pinv(self._curvature[alive] / scale, hermitian=True) / scale
         return inverse
 
     def maximise(self, statistic: Array) -> Array:
@@ -59,7 +59,7 @@ class CompleteData:
         clipped = np.clip(target, family.lower, family.upper)
         if family.bands is None and (clipped != target).any() and np.diag(self._curvature).all():
             clipped = newton_target(family, theta, score, self._curvature)
-        return within_prior(family, theta, clipped)
+        return well_inside(family, theta, clipped)
 
     def _dual(self, sky: Array) -> Array:
         dual = self._inverse.apply(sky[: self._inverse.shape[1]])

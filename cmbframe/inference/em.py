@@ -13,7 +13,7 @@ from cmbframe.inference.complete import CompleteData
 from cmbframe.inference.estimator import Estimate, Estimator, fluctuation
 from cmbframe.inference.fisher import FisherMeter, invert
 from cmbframe.inference.guesses import data_minus_noise, flat_spectrum
-from cmbframe.inference.newton import newton_target, within_prior
+from cmbframe.inference.newton import newton_target, well_inside, within_prior
 from cmbframe.inference.run import Job, Run
 from cmbframe.inference.score import Forecast, Score, ScoreMeter
 from cmbframe.solve.solver import Solution
@@ -91,7 +91,7 @@ class EM(Estimator):
         if self.start == "spectrum" or family.bands is None:
             return family.start
         if self.start == "data":
-            return within_prior(family, family.start, data_minus_noise(run.model, data, rng))
+            return well_inside(family, family.start, data_minus_noise(run.model, data, rng))
         return flat_spectrum(run.model, rng)
 
     def _warn_if_short(self, run: Run, theta: Array, score: Score, fisher: Array) -> None:

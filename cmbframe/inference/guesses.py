@@ -37,5 +37,6 @@ def flat_spectrum(model: Model, rng: np.random.Generator) -> Array:
     seen = max(model.observations, key=lambda seen: seen.data.size)
     level = np.mean(1 / (seen.depth / seen.geometry.pixel_area)[seen.depth > 0])
     complete = CompleteData(model.parameters, model.parameters.start)
-    sky = np.full(model.modes.size, np.sqrt(level * (1 - rng.random())))
-    return complete.maximise(complete.statistic(sky))
+    amplitude = np.full(model.modes.ell.size, np.sqrt(level * (1 - rng.random())))
+    skies = [np.outer(field, amplitude).ravel() for field in np.eye(len(model.modes.fields))]
+    return complete.maximise(np.sum([complete.statistic(sky) for sky in skies], axis=0))

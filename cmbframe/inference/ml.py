@@ -80,7 +80,7 @@ class ML(Estimator):
         """Step until the steps, and the error from the probes, are small beside the error bars."""
         tolerance = min(run.solver.tolerance, mc_error / 2)
         probes = int(np.ceil(1 / mc_error)) | 1  # odd: with the data they fill two cores
-        probes = max(probes, meter.least_probes)
+        probes, distance = max(probes, meter.least_probes), np.inf
         while True:
             self._require_step_left(climber)
             forecast, stage = Forecast(run.model, climber.theta), _stage(meter, climber)
@@ -92,7 +92,12 @@ class ML(Estimator):
                 probes += 2 * int(np.ceil(probes * (min(excess**2, 1.5) - 1) / 2))
                 score = meter.extend(score, forecast, probes, tolerance, stage)
                 climber.forget()
-            if climber.step(score.value, curvature) < mc_error * meter.step_noise:
+            if not meter.repeatable:
+                climber.forget()
+            before, distance = distance, climber.step(score.value, curvature)
+            # With fresh noise at every step, steps never vanish: wait for two within that noise.
+            left = 2 * distance if meter.repeatable else max(before, distance) / 5
+            if left < mc_error:
                 return score
 
     def _require_step_left(self, climber: Climber) -> None:

@@ -76,6 +76,12 @@ def within_prior(family: Parameters, theta: Array, target: Array) -> Array:
     return target if allowed(target) else theta
 
 
+def well_inside(family: Parameters, theta: Array, target: Array) -> Array:
+    """The same, but short of a singular spectrum, which EM could never leave."""
+    allowed = within_prior(family, theta, target)
+    return allowed if family.feasible(target) else 0.9 * allowed + 0.1 * theta
+
+
 def newton_target(family: Parameters, theta: Array, score: Array, fisher: Array) -> Array:
     """The maximum of ``score . step - step^T F step / 2`` among valid spectra within the bounds.
 

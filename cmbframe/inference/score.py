@@ -129,8 +129,8 @@ class ScoreMeter:
     """
 
     least_probes = 3
-    step_noise = 0.5
-    """A Newton step of this many Monte Carlo errors is as good as none."""
+    repeatable = True
+    """Whether the same parameters always give the same score."""
 
     def __init__(self, run: Run, data: Array, key: Sequence[str | int] = ()) -> None:
         self.run, self.data, self.key = run, data, tuple(key)
