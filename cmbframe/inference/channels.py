@@ -1,5 +1,6 @@
 """What is left of each channel once the sky is fitted: template amplitudes and residuals."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,7 +31,7 @@ def describe_channels(run: Run, theta: Array, predicted: Array) -> dict[str, xr.
         weighted = seen.weigh(samples)
         rows.append((seen.project(samples) @ weighted, seen.count))
         if not seen.is_reduced:
-            name = model.channel_names[j].replace("/", "_")
+            name = re.sub(r"/|^\.", "_", model.channel_names[j])  # else a path in the tree
             groups[f"residuals/{name}"] = _laid_out(seen, seen.noise.apply(weighted))
     chi2, counts = np.array(rows).T
     channels = xr.Dataset(

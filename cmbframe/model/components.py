@@ -1,5 +1,6 @@
 """The sky components beside the CMB, and how bright each is in each channel."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -135,6 +136,8 @@ class Components:
         prior, density = foreground.prior(geometry), foreground.density(geometry)
         if foreground.fit and prior is None:
             raise InputError("fit: only the parameters of a Gaussian field can be fitted")
+        if foreground.fit and not re.fullmatch(r"\w[^/]*", foreground.name):
+            raise InputError("name: it labels variables, so must start with a letter and hold no /")
         if density is not None:
             if "I" not in geometry.stokes:
                 raise InputError("a non-Gaussian field is unpolarised, and the run has no I")

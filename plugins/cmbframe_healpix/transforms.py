@@ -41,7 +41,7 @@ class Synthesis(Operator):
         else:
             maps = np.zeros(self._pixels.shape)
             maps[self._pixels] = y
-        alm = np.empty((len(maps), (self._lmax + 1) * (self._lmax + 2) // 2), complex)
+        alm = np.zeros((len(maps), (self._lmax + 1) * (self._lmax + 2) // 2), complex)
         for spin, rows in spins(len(maps)):
             ducc0.sht.adjoint_synthesis(
                 alm=alm[rows], map=maps[rows], spin=spin, **self._settings()
