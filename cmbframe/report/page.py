@@ -89,7 +89,9 @@ class Report:
             "Chains": [
                 self._figure(plot_chains, "Traces of the chains that mix most slowly"),
                 *self._tables("diagnostics", "Diagnostics", "parameter"),
-                *self._tables("intervals", "Quantiles of amplitudes and parameters", "quantile", across=True),
+                *self._tables(
+                    "intervals", "Quantiles of amplitudes and parameters", "quantile", across=True
+                ),
             ],
             "Convergence": [self._figure(plot_convergence, "Convergence of the solves")],
             "Settings": list(self._settings()),
