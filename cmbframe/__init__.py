@@ -18,14 +18,14 @@ if TYPE_CHECKING:
     from cmbframe.inference.mcmc.ratio import posterior_ratio as posterior_ratio
     from cmbframe.inference.ml import ML as ML
     from cmbframe.inference.wiener import Wiener as Wiener
+    from cmbframe.io.beams import read_beam as read_beam
     from cmbframe.io.export import export as export
     from cmbframe.io.maps import read_map as read_map
     from cmbframe.io.results import open_result as open_result
     from cmbframe.io.results import save_result as save_result
     from cmbframe.io.runfile import load_run as load_run
+    from cmbframe.io.spectra import read_spectrum as read_spectrum
     from cmbframe.io.split import SplitChannel as SplitChannel
-    from cmbframe.io.tables import read_beam as read_beam
-    from cmbframe.io.tables import read_spectrum as read_spectrum
     from cmbframe.io.timestreams import read_timestream as read_timestream
     from cmbframe.io.timestreams import write_timestream as write_timestream
     from cmbframe.model.bandpowers import BandPowers as BandPowers
@@ -75,9 +75,9 @@ _HOMES = {
     "load_run": "io.runfile",
     "open_result": "io.results",
     "posterior_ratio": "inference.mcmc.ratio",
-    "read_beam": "io.tables",
+    "read_beam": "io.beams",
     "read_map": "io.maps",
-    "read_spectrum": "io.tables",
+    "read_spectrum": "io.spectra",
     "read_timestream": "io.timestreams",
     "save_result": "io.results",
     "write_timestream": "io.timestreams",

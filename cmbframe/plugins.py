@@ -21,10 +21,10 @@ from cmbframe.interfaces import (
     Noise,
     Options,
     Preconditioner,
+    Sampler,
     Scan,
 )
 from cmbframe.interfaces.options import Marker, problems
-from cmbframe.interfaces.sampler import Sampler
 
 hookimpl = pluggy.HookimplMarker("cmbframe")
 _hookspec = pluggy.HookspecMarker("cmbframe")

@@ -23,7 +23,8 @@ from cmbframe.model.model import Model, Simulation
 from cmbframe.model.spectrum import lcdm
 from cmbframe.plugins import Registry
 from cmbframe.progress import progress_bars
-from cmbframe.report.figures import DL_LABEL, ELL_LABEL, draw_theory, plot_fit, plot_spectrum
+from cmbframe.report.canvas import DL_LABEL, ELL_LABEL
+from cmbframe.report.figures import draw_theory, plot_fit, plot_spectrum
 
 SIZE, PIXEL_ARCMIN, LMAX = 512, 2.0, 5000
 BANDS = (2, *range(100, 2000, 70), 2100, 2300, 2600, 3000)

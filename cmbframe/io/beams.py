@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cmbframe.arrays import Array
+from cmbframe.atomic import PathLike
 from cmbframe.errors import InputError, suggest, warn
 from cmbframe.io.columns import (
     Table,
@@ -16,7 +17,7 @@ from cmbframe.io.columns import (
     read_table,
     simplify,
 )
-from cmbframe.io.files import PathLike, reading
+from cmbframe.io.files import reading
 
 _TEMPERATURE = re.compile(r"(b|bl|bell|beam)?(t|temperature)|bl|bell|beam(transferfunction.*)?")
 _POLARISATION = {

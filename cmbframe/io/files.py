@@ -10,12 +10,10 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
 
+from cmbframe.atomic import PathLike
 from cmbframe.errors import InputError
 from cmbframe.io.limits import MAX_TEXT_BYTES, format_bytes
-
-PathLike: TypeAlias = str | os.PathLike[str]
 
 _UNPACKERS: dict[bytes, Callable[[Path], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.GzipFile,

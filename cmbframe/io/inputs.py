@@ -17,7 +17,7 @@ from cmbframe.io.files import reading
 from cmbframe.io.fitsfile import open_fits
 from cmbframe.io.layers import find_layers
 from cmbframe.io.maps import SkyMap, read_map
-from cmbframe.io.tables import read_spectrum
+from cmbframe.io.spectra import read_spectrum
 from cmbframe.io.timestreams import describe_timestream, read_timestream
 from cmbframe.model.timestream_data import Timestream
 

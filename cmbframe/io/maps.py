@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -13,15 +13,14 @@ from astropy.io import fits
 from numpy.typing import ArrayLike
 
 from cmbframe.arrays import UNSEEN, Array, Indices, as_array
-from cmbframe.atomic import atomic_path
+from cmbframe.atomic import PathLike, atomic_path
 from cmbframe.errors import InputError, warn
-from cmbframe.io.files import PathLike, reading
+from cmbframe.interfaces.options import Quantity
+from cmbframe.io.files import reading
 from cmbframe.io.fitsfile import Cards, open_fits, word
 from cmbframe.io.layers import Layer, choose_layer, find_layers
 from cmbframe.io.limits import MAX_NSIDE, MAX_PIXELS, format_bytes, require_memory
 from cmbframe.io.units import Band, ask_for_unit, is_stated, to_microkelvin
-
-Quantity: TypeAlias = Literal["temperature", "variance", "inverse_variance", "plain"]
 
 _POWERS = {"temperature": 1, "variance": 2, "inverse_variance": -2}
 _CHUNK = 2**20  # pixels decoded at a time, so that a large map is in memory only once

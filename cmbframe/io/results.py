@@ -6,14 +6,12 @@ from pathlib import Path
 
 import xarray as xr
 
-from cmbframe.atomic import atomic_path, claim_output
+from cmbframe.atomic import PathLike, atomic_path
 from cmbframe.errors import InputError
-from cmbframe.io.files import PathLike, reading
+from cmbframe.io.files import reading
 from cmbframe.io.limits import require_memory
 from cmbframe.io.netcdf import netcdf_bytes
 from cmbframe.labels import FORMAT_VERSION
-
-__all__ = ["FORMAT_VERSION", "atomic_path", "claim_output", "open_result", "save_result"]
 
 # HDF5 returns damaged numbers without complaint, and loops for ever on some damaged attributes.
 # So a checksum follows its last byte, where HDF5 ignores it and drops it on editing the file.

@@ -15,13 +15,14 @@ import xarray as xr
 from pydantic import Field, StrictInt, TypeAdapter, ValidationError
 
 from cmbframe.arrays import Array
+from cmbframe.atomic import PathLike
 from cmbframe.errors import InputError, blame, suggest
 from cmbframe.inference.driver import as_method, infer
 from cmbframe.inference.method import Method
 from cmbframe.interfaces import Foreground, Geometry
 from cmbframe.interfaces.options import problems
 from cmbframe.io.consistency import frame_problems, grid_problems, require_room, review
-from cmbframe.io.files import PathLike, read_text, reading
+from cmbframe.io.files import read_text, reading
 from cmbframe.io.inputs import Inputs
 from cmbframe.io.limits import require_memory, resident_bytes
 from cmbframe.io.split import SplitChannel

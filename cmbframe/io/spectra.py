@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from cmbframe.arrays import Array
+from cmbframe.atomic import PathLike
 from cmbframe.errors import InputError, warn
 from cmbframe.io.columns import (
     Table,
@@ -19,7 +20,7 @@ from cmbframe.io.columns import (
     read_table,
     simplify,
 )
-from cmbframe.io.files import PathLike, reading
+from cmbframe.io.files import reading
 from cmbframe.io.units import ask_for_unit, is_stated, temperature_power, to_microkelvin
 
 Form: TypeAlias = Literal["dl", "cl"]

@@ -11,10 +11,10 @@ import xarray as xr
 from pydantic import ValidationError
 
 from cmbframe.arrays import Array, as_array
-from cmbframe.atomic import atomic_path
+from cmbframe.atomic import PathLike, atomic_path
 from cmbframe.errors import InputError, blame, suggest
 from cmbframe.interfaces.options import problems
-from cmbframe.io.files import PathLike, reading
+from cmbframe.io.files import reading
 from cmbframe.io.limits import require_memory
 from cmbframe.io.netcdf import netcdf_bytes
 from cmbframe.io.units import ask_for_unit, is_stated, to_microkelvin

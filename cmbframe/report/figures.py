@@ -13,8 +13,6 @@ from cmbframe.errors import InputError
 from cmbframe.inference.findings import band_powers, columns, group, slices
 from cmbframe.report.canvas import DL_LABEL, ELL_LABEL, canvas, panels
 
-__all__ = ["DL_LABEL", "ELL_LABEL", "draw_theory", "plot_correlations", "plot_fit", "plot_spectrum"]
-
 _MOST_TICKS = 24
 
 

@@ -14,9 +14,10 @@ from hypothesis import strategies as st
 
 from cmbframe.errors import CmbframeWarning, InputError
 from cmbframe.io import limits
+from cmbframe.io.beams import read_beam
 from cmbframe.io.maps import read_map
 from cmbframe.io.results import open_result
-from cmbframe.io.tables import read_beam, read_spectrum
+from cmbframe.io.spectra import read_spectrum
 
 many = settings(max_examples=4 * settings().max_examples)
 

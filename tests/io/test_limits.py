@@ -5,7 +5,7 @@ import pytest
 
 from cmbframe.errors import InputError
 from cmbframe.io import files
-from cmbframe.io.tables import read_beam
+from cmbframe.io.beams import read_beam
 
 UNDER_A_CAP = """
 import resource

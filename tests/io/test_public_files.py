@@ -9,8 +9,9 @@ from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cmbframe.errors import InputError
+from cmbframe.io.beams import read_beam
 from cmbframe.io.maps import read_map
-from cmbframe.io.tables import read_beam, read_spectrum
+from cmbframe.io.spectra import read_spectrum
 
 
 @pytest.fixture

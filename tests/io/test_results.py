@@ -7,7 +7,8 @@ import xarray as xr
 
 from cmbframe import export
 from cmbframe.errors import InputError
-from cmbframe.io.results import FORMAT_VERSION, open_result, save_result
+from cmbframe.io.results import open_result, save_result
+from cmbframe.labels import FORMAT_VERSION
 
 
 def make_result(amplitude=1.0):

@@ -8,7 +8,8 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from cmbframe.errors import CmbframeWarning, InputError
-from cmbframe.io.tables import read_beam, read_spectrum
+from cmbframe.io.beams import read_beam
+from cmbframe.io.spectra import read_spectrum
 
 LCDM = np.loadtxt(str(files("cmbframe") / "model" / "lcdm.txt"))[:119]
 ELL = LCDM[:, 0]
