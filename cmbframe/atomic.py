@@ -5,7 +5,7 @@ import glob
 import os
 import secrets
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -40,7 +40,7 @@ def atomic_path(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
             _check_target(target, overwrite)  # again, now that no other writer can create it
             if exclusive:
                 _remove_leftovers(target)
-            temporary = target.with_name(f".partial-{secrets.token_hex(4)}-{target.name}")
+            temporary = _temporary_beside(target)
             try:
                 yield temporary
                 _flush(temporary, os.O_RDWR)
@@ -75,6 +75,16 @@ def make_folder(path: Path) -> None:
         path.mkdir(parents=True, exist_ok=True)
 
 
+def refuse_existing(paths: Iterable[Path]) -> None:
+    """Raise if any of these is there. A writer of several files asks before it writes the first."""
+    for path in paths:
+        if path.exists():
+            raise InputError(
+                f"{path}: exists already; write elsewhere, or replace it with --overwrite "
+                "(overwrite=True in Python)"
+            )
+
+
 def _resolve(path: PathLike) -> Path:
     """Follow links, so that two names of one file share a lock and a link stays a link."""
     return Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111 (never raises)
@@ -97,10 +107,7 @@ def _check_target(target: Path, overwrite: bool) -> None:
     if not target.is_file():
         raise InputError(f"{target}: is a folder or a device; give the name of a file")
     if not overwrite:
-        raise InputError(
-            f"{target}: exists already; choose another name, or replace it with --overwrite "
-            "(overwrite=True in Python)"
-        )
+        refuse_existing([target])
     if not os.access(target, os.W_OK):
         raise InputError(f"{target}: is read-only; choose another name")
 
@@ -143,11 +150,15 @@ def _still_names(path: Path, descriptor: int) -> bool:
 
 def _probe(target: Path) -> None:
     """Really write beside the target: permission bits do not tell of quotas or full disks."""
-    probe = target.with_name(f".partial-{secrets.token_hex(4)}-{target.name}")
+    probe = _temporary_beside(target)
     try:
         probe.write_bytes(bytes(4096))
     finally:
         probe.unlink(missing_ok=True)
+
+
+def _temporary_beside(target: Path) -> Path:
+    return target.with_name(f".partial-{secrets.token_hex(4)}-{target.name}")
 
 
 def _remove_leftovers(target: Path) -> None:

@@ -1,9 +1,11 @@
 """Checks that no single input can fail: files against each other, and data against the model."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from cmbframe.arrays import Array
 from cmbframe.errors import InputError, warn
 from cmbframe.interfaces import Geometry
 from cmbframe.io.inputs import MapNote
@@ -27,22 +29,27 @@ def frame_problems(maps: Sequence[MapNote]) -> list[str]:
 
 def grid_problems(geometry: Geometry, maps: Sequence[MapNote]) -> list[str]:
     """Maps whose headers put their pixels elsewhere than the first map's does."""
-    first, found = geometry.replace(**geometry.options_from_map(maps[0].shape, maps[0].header)), []
+    first = geometry.replace(**geometry.options_from_map(maps[0].shape, maps[0].header))
+    found = []
     for note in maps[1:]:
         try:
-            expected, stated = (
-                first.for_map(note.shape),
-                first.options_from_map(note.shape, note.header),
-            )
+            expected = first.for_map(note.shape)
+            stated = first.options_from_map(note.shape, note.header)
         except InputError:
             continue  # whatever uses the map reports a wrong shape
-        for key, value in stated.items():
-            own = getattr(expected, key)
-            if value != own and (isinstance(own, str) or not np.allclose(value, own, 1e-5, 1e-3)):
-                found.append(
-                    f"{note.path} has {key} = {value}, but to match {maps[0].path} it needs {own}"
-                )
+        found += [
+            f"{note.path} has {key} = {value}, but to match {maps[0].path} it needs {own}"
+            for key, value in stated.items()
+            if _differ(value, own := getattr(expected, key))
+        ]
     return found
+
+
+def _differ(stated: Any, expected: Any) -> bool:
+    """Numbers in headers are rounded, so they need only be close."""
+    if stated == expected:
+        return False
+    return isinstance(expected, str) or not np.allclose(stated, expected, rtol=1e-5, atol=1e-3)
 
 
 def require_room(geometry: Geometry, channels: int) -> None:
@@ -53,8 +60,13 @@ def require_room(geometry: Geometry, channels: int) -> None:
     require_memory(8 * grid * (8 + 8 * channels), f"a run on {geometry.n_pixels} pixels")
 
 
-def review(model: Model) -> None:
+def warn_of_slips(model: Model) -> None:
     """Warn of signs that a unit, the noise or lmax is wrong."""
+    _warn_of_units(model)
+    _warn_of_lmax(model)
+
+
+def _warn_of_units(model: Model) -> None:
     system = model.system()
     for j, (name, seen) in enumerate(zip(model.channel_names, model.observations, strict=True)):
         if seen.dof <= 0 or seen.is_reduced:
@@ -72,6 +84,9 @@ def review(model: Model) -> None:
                 f"noise predict (signal {np.sqrt(signal):.3g} uK rms, noise "
                 f"{np.sqrt(np.median(seen.noise.variance)):.3g} uK); check the units of all three"
             )
+
+
+def _warn_of_lmax(model: Model) -> None:
     ell, ratio = signal_to_noise(model)
     if ratio[:, -1].max() > 10:
         warn(
@@ -81,7 +96,7 @@ def review(model: Model) -> None:
         )
 
 
-def signal_to_noise(model: Model) -> tuple[np.ndarray, np.ndarray]:
+def signal_to_noise(model: Model) -> tuple[Array, Array]:
     """Multipoles, and the start spectrum over the noise at each, of shape ``(field, l)``."""
     family, sensitivity = model.pooled_parameters, model.sensitivity
     return sensitivity.modes.ell, family.power(family.start).diagonal / sensitivity.noise_power()

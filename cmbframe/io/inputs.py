@@ -5,45 +5,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from cmbframe.arrays import Array
-from cmbframe.errors import InputError
-from cmbframe.interfaces.options import Layout, Options, Quantity, existing_file
+from cmbframe.interfaces.options import Layout, Quantity, existing_file
 from cmbframe.io.columns import read_table
 from cmbframe.io.files import reading
 from cmbframe.io.fitsfile import open_fits
 from cmbframe.io.layers import find_layers
 from cmbframe.io.maps import SkyMap, read_map
+from cmbframe.io.sources import MapSource, SpectrumSource, TimestreamSource, locate
 from cmbframe.io.spectra import read_spectrum
 from cmbframe.io.timestreams import describe_timestream, read_timestream
 from cmbframe.model.timestream_data import Timestream
-
-
-class MapSource(Options):
-    """A map in a run file."""
-
-    file: Path
-    column: str | int | tuple[str | int, ...] | None = None
-    unit: str | None = None
-
-
-class TimestreamSource(Options):
-    """A time stream in a run file."""
-
-    file: Path
-    unit: str | None = None
-
-
-class SpectrumSource(Options):
-    """A spectrum in a run file."""
-
-    file: Path
-    columns: tuple[str, ...] | None = None
-    form: Literal["dl", "cl"] | None = None
-    unit: str | None = None
 
 
 class MapNote(NamedTuple):
@@ -58,7 +34,7 @@ class MapNote(NamedTuple):
 
 @dataclass(frozen=True)
 class Inputs:
-    """Reads files for the validators of a run file's options.
+    """Reads files for the validators of a run file's options, as their ``Files``.
 
     Attributes
     ----------
@@ -68,6 +44,8 @@ class Inputs:
         What the channel being read holds.
     notes
         What was understood of each file.
+    maps
+        Every map that was read.
     opened
         The files of this reader alone.
     """
@@ -85,10 +63,7 @@ class Inputs:
 
     def locate(self, name: str | Path) -> Path:
         """Where a name points, whether or not a file is there."""
-        try:
-            return self.folder / Path(name).expanduser()
-        except RuntimeError:
-            raise InputError(f"{name}: there is no such home folder") from None
+        return locate(name, self.folder)
 
     def path(self, name: str | Path) -> Path:
         path = existing_file(self.locate(name))
@@ -101,17 +76,18 @@ class Inputs:
             self.notes[path].append(description)
 
     def map(self, source: object, quantity: Quantity, layout: Layout = "single") -> Array:
-        where = MapSource.model_validate(_as_table(source))
+        where = MapSource.parse(source)
         layers = [self._read(where, column, quantity) for column in self._columns(where, layout)]
         first = layers[0]
-        note = MapNote(
-            first.path, first.values.shape, first.header, first.frame, layout == "stokes"
+        is_data = layout == "stokes"
+        self.maps.append(
+            MapNote(first.path, first.values.shape, first.header, first.frame, is_data)
         )
-        self.maps.append(note)
         return first.values if len(layers) == 1 else np.array([one.values for one in layers])
 
     def timestream(self, source: object) -> Timestream:
-        where = TimestreamSource.model_validate(_as_table(source))
+        """Read the time stream at a file name or at ``{file, unit}``."""
+        where = TimestreamSource.parse(source)
         path = self.path(where.file)
         stream = read_timestream(path, unit=where.unit)
         self.note(path, describe_timestream(stream))
@@ -124,7 +100,7 @@ class Inputs:
         return rows
 
     def spectrum(self, source: object) -> dict[str, Array]:
-        where = SpectrumSource.model_validate(_as_table(source))
+        where = SpectrumSource.parse(source)
         path = self.path(where.file)
         table = read_spectrum(path, columns=where.columns, form=where.form, unit=where.unit)
         self.note(path, table.describe())
@@ -162,7 +138,3 @@ class Inputs:
         )
         self.note(path, found.describe())
         return found
-
-
-def _as_table(source: object) -> object:
-    return source if isinstance(source, Mapping) else {"file": source}

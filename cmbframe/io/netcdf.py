@@ -1,10 +1,24 @@
-"""Turning labelled arrays into the bytes of a netCDF-4 file."""
+"""What results and time streams share as netCDF files."""
 
 import io
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import xarray as xr
+
+from cmbframe.errors import InputError
+
+
+@contextmanager
+def parsing_netcdf(expected: str) -> Iterator[None]:
+    """Turn the many errors that h5py and xarray raise on a damaged file into one."""
+    try:
+        yield
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise InputError(f"is not {expected}, or is damaged ({error})") from error
 
 
 def netcdf_bytes(data: xr.Dataset | xr.DataTree) -> bytes:

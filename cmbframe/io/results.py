@@ -10,7 +10,7 @@ from cmbframe.atomic import PathLike, atomic_path
 from cmbframe.errors import InputError
 from cmbframe.io.files import reading
 from cmbframe.io.limits import require_memory
-from cmbframe.io.netcdf import netcdf_bytes
+from cmbframe.io.netcdf import netcdf_bytes, parsing_netcdf
 from cmbframe.labels import FORMAT_VERSION
 
 # HDF5 returns damaged numbers without complaint, and loops for ever on some damaged attributes.
@@ -33,15 +33,13 @@ def open_result(path: PathLike) -> xr.DataTree:
     """Load a result into memory, and close its file."""
     with reading(path) as file:
         _check_seal(file)
-        try:
-            with xr.open_datatree(file, engine="h5netcdf", decode_timedelta=False) as result:
-                _check_version(result.attrs.get("format_version"))
-                require_memory(result.nbytes, "loading it")
-                return result.load()
-        except (InputError, MemoryError, PermissionError):
-            raise
-        except Exception as error:  # h5py and xarray raise many kinds on a damaged file
-            raise InputError(f"is not a cmbframe result, or is damaged ({error})") from error
+        with (
+            parsing_netcdf("a cmbframe result"),
+            xr.open_datatree(file, engine="h5netcdf", decode_timedelta=False) as result,
+        ):
+            _check_version(result.attrs.get("format_version"))
+            require_memory(result.nbytes, "loading it")
+            return result.load()
 
 
 def _check_seal(path: Path) -> None:

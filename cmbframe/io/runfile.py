@@ -2,10 +2,9 @@
 
 import json
 import math
-import re
 import secrets
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,12 +20,13 @@ from cmbframe.inference.driver import as_method, infer
 from cmbframe.inference.method import Method
 from cmbframe.interfaces import Foreground, Geometry
 from cmbframe.interfaces.options import problems
-from cmbframe.io.consistency import frame_problems, grid_problems, require_room, review
+from cmbframe.io.consistency import frame_problems, grid_problems, require_room, warn_of_slips
 from cmbframe.io.files import read_text, reading
-from cmbframe.io.inputs import Inputs
+from cmbframe.io.inputs import Inputs, MapNote
 from cmbframe.io.limits import require_memory, resident_bytes
+from cmbframe.io.map_writer import position_cards
+from cmbframe.io.sources import expand_patterns, file_of
 from cmbframe.io.split import SplitChannel
-from cmbframe.io.timestreams import expand
 from cmbframe.model.channel import Channel, MapChannel, Passband
 from cmbframe.model.kinds import as_spectrum
 from cmbframe.model.model import Model
@@ -42,10 +42,7 @@ _CHANNELS: dict[str, type[Channel]] = {  # by a key that no map has
     "split_timestreams": SplitChannel,
     "timestream": TimestreamChannel,
 }
-_PLACE = re.compile(  # the FITS cards that put a map on the sky
-    r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|L(ON|AT)POLE"
-    r"|COORDSYS|RADESYS|EQUINOX"
-)
+_MOST_NAMES = 8  # of files, after a problem
 _SEED: TypeAdapter[int] = TypeAdapter(Annotated[StrictInt, Field(ge=0, lt=2**63)])
 _FOREGROUND: TypeAdapter[Foreground] = TypeAdapter(
     Annotated[Foreground, PluginOption("foreground")]
@@ -54,7 +51,17 @@ _FOREGROUND: TypeAdapter[Foreground] = TypeAdapter(
 
 @dataclass(frozen=True, eq=False)
 class RunFile:
-    """A run file that has been read and checked."""
+    """A run file that has been read and checked.
+
+    Attributes
+    ----------
+    path, text, tables
+        The file, its text, and its TOML with one ``channel`` table for each channel.
+    seed, model, solver, method
+        What :meth:`run` passes to :func:`~cmbframe.infer`. A seed is drawn if the file has none.
+    inputs
+        The files that it names.
+    """
 
     path: Path
     text: str
@@ -78,8 +85,7 @@ class RunFile:
             result = infer(self.model, self.method, seed=self.seed, solver=self.solver, **options)
         result.attrs |= {"run_file": self.text, "input_checksums": checksums}
         if maps := [note for note in self.inputs.maps if note.is_data]:
-            place = {key: value for key, value in maps[0].header.items() if _PLACE.fullmatch(key)}
-            result.attrs["map_header"] = json.dumps(place)
+            result.attrs["map_header"] = json.dumps(position_cards(maps[0].header))
         return result
 
 
@@ -94,7 +100,7 @@ def load_run(path: PathLike, *, registry: Registry | None = None, client: object
         A Dask client, for channels with ``split_timestreams``.
     """
     run = _Loader(path, registry, mock=False, client=client).load()
-    review(run.model)
+    warn_of_slips(run.model)
     return run
 
 
@@ -115,12 +121,13 @@ class _Loader:
                 self.tables = tomllib.loads(self.text)
             except (ValueError, RecursionError) as error:
                 raise InputError(f"is not valid TOML: {error}") from None
-        stokes = self._table("geometry", report=False).get("stokes")
+        geometry = self.tables.get("geometry")
+        stokes = geometry.get("stokes") if isinstance(geometry, dict) else None
         self.inputs = Inputs(self.path.parent, stokes if stokes in ("QU", "IQU") else "I")
         self.registry, self.mock = registry or Registry(), mock
         self.context = {"files": self.inputs, "registry": self.registry, "client": client}
         self.problems: list[str] = []
-        self.files: dict[int, list[Path]] = {}
+        self.channel_files: dict[str, list[Path]] = {}
 
     def load(self) -> RunFile:
         for key in self.tables.keys() - _KEYS:
@@ -146,26 +153,41 @@ class _Loader:
         if geometry is None:
             return None
         valid = {j: channel for j, channel in enumerate(channels) if channel is not None}
-        try:
-            if len(valid) == len(channels):
-                model = Model(geometry, list(valid.values()), spectrum, foregrounds)
-                if not self.mock:
-                    model.require_data()
-                return model if spectrum and model.parameters else None
-        except InputError as error:
-            self.problems += map(self._naming_files, error.problems)
-            return None
+        if len(valid) == len(channels):
+            return self._assemble(geometry, list(valid.values()), spectrum, foregrounds)
         for j, channel in valid.items():
             with self._checking(f"channel[{j}]"):
                 channel.observe(geometry, foregrounds)
         return None
 
-    def _naming_files(self, problem: str) -> str:
-        """The model knows only arrays, so say which files those of a channel came from."""
-        which = re.search(r"channel\[(\d+)\]|every sample", problem)
-        chosen = [files for j, files in self.files.items() if which and which[1] in (None, str(j))]
-        names = dict.fromkeys(self.inputs.name(path) for files in chosen for path in files)
-        return f"{problem} (from {', '.join(list(names)[:8])})" if names else problem
+    def _assemble(
+        self,
+        geometry: Geometry,
+        channels: list[Channel],
+        spectrum: Spectrum | None,
+        foregrounds: list[Foreground],
+    ) -> Model | None:
+        """The model. One with a bad spectrum is still built, to find the channels' problems."""
+        every_file = [path for files in self.channel_files.values() for path in files]
+        with self._naming_files():
+            model = Model(geometry, channels, spectrum, foregrounds)
+            if not self.mock:
+                with self._naming_files(otherwise=every_file):
+                    model.require_data()
+            return model if spectrum and model.parameters else None
+        return None
+
+    @contextmanager
+    def _naming_files(self, otherwise: Sequence[Path] = ()) -> Iterator[None]:
+        """The model knows only arrays, so follow a channel's problem with that channel's files."""
+        try:
+            yield
+        except InputError as error:
+            for problem in error.problems:
+                key = problem.partition(":")[0]
+                names = dict.fromkeys(map(self.inputs.name, self.channel_files.get(key, otherwise)))
+                listed = ", ".join(list(names)[:_MOST_NAMES])
+                self.problems.append(f"{problem} (from {listed})" if names else problem)
 
     def _channel_tables(self) -> list[dict[str, Any]]:
         """One table a channel: a list or pattern of time streams stands for several."""
@@ -174,17 +196,34 @@ class _Loader:
             self.problems.append("channel: a run needs at least one [[channel]]")
         for j, table in enumerate(given):
             with self._checking(f"channel[{j}]"):
-                if self.mock:
-                    table = {k: value for k, value in table.items() if not self._to_make(k, value)}
-                tables += expand(table, self.inputs.folder)
+                tables += self._each_stream(self._to_simulate(table) if self.mock else table)
         self.tables["channel"] = tables
         return tables
+
+    def _each_stream(self, table: dict[str, Any]) -> list[dict[str, Any]]:
+        if "timestream" not in table:
+            return [table]
+        with blame("timestream"):
+            sources = expand_patterns(table["timestream"], self.inputs.folder)
+        if sources == [table["timestream"]]:
+            return [table]
+        prefix = f"{table['name']}:" if "name" in table else ""
+        return [table | {"timestream": s, "name": f"{prefix}{file_of(s)}"} for s in sources]
+
+    def _to_simulate(self, table: dict[str, Any]) -> dict[str, Any]:
+        """A channel without its map, if that is not there yet."""
+        if "split_timestreams" in table:
+            raise InputError("split_timestreams: cannot be simulated; name them as `timestream`")
+        name = file_of(table.get("map"))
+        if isinstance(name, str) and not self.inputs.locate(name).exists():
+            return {key: value for key, value in table.items() if key != "map"}
+        return table
 
     def _channel(self, j: int, table: dict[str, Any]) -> Channel | None:
         with self._checking(f"channel[{j}]"):
             cls = next((_CHANNELS[key] for key in table if key in _CHANNELS), MapChannel)
             files = self.inputs.for_channel(self._frequencies(table))
-            self.files[j] = files.opened
+            self.channel_files[f"channel[{j}]"] = files.opened
             return cls.model_validate(table, context=self.context | {"files": files})
         return None
 
@@ -194,11 +233,6 @@ class _Loader:
         with suppress(ValidationError):  # reported with the rest of the channel
             return Passband.model_validate(given, context=self.context).frequency_weights()
         return None
-
-    def _to_make(self, key: str, source: object) -> bool:
-        """Whether this key names data that are not there, and that a simulation will make."""
-        name = source.get("file") if isinstance(source, Mapping) else source
-        return key == "map" and isinstance(name, str) and not self.inputs.locate(name).exists()
 
     def _foregrounds(self) -> list[Foreground]:
         foregrounds = []
@@ -210,30 +244,20 @@ class _Loader:
     def _geometry(self, channels: list[Channel | None]) -> Geometry | None:
         """The geometry, with the options that the file leaves out taken from the finest data."""
         complete = bool(channels) and all(channels)
+        maps = sorted(self.inputs.maps, key=lambda note: (not note.is_data, -math.prod(note.shape)))
         with self._checking("geometry"):
-            name, options = name_and_options(
-                self._table("geometry"), self.registry.names("geometry")
-            )
+            name, given = name_and_options(self._table("geometry"), self.registry.names("geometry"))
             cls: type[Geometry] = self.registry.get("geometry", name)
-            maps = sorted(
-                self.inputs.maps, key=lambda note: (not note.is_data, -math.prod(note.shape))
-            )
-            if maps and (complete or maps[0].is_data):
-                with blame(str(maps[0].path)):
-                    options = cls.options_from_map(maps[0].shape, maps[0].header) | options
-            if streams := [c for c in channels if isinstance(c, TimestreamChannel)]:
-                options = cls.options_from_pointing(streams[0].good_pointing()) | options
+            finest = maps[0] if maps and (complete or maps[0].is_data) else None
+            options = _options_from_data(cls, finest, channels) | given
             try:
                 geometry = cls.model_validate(options, context=self.context)
             except ValidationError as error:
-                # What an unreadable map would have supplied is not a second problem.
-                excused = [] if complete else cls.model_fields.keys() - Geometry.model_fields.keys()
-                lines = problems(error, "geometry")
-                known = [f"geometry.{key}: is required" for key in excused]
-                self.problems += [line for line in lines if line not in known]
+                excused = [] if complete else _left_to_the_data(cls)
+                self.problems += [p for p in problems(error, "geometry") if p not in excused]
                 return None
             require_room(geometry, len(channels))
-            if maps and maps[0].is_data:
+            if finest and finest.is_data:
                 self.problems += grid_problems(geometry, maps)
             return geometry
         return None
@@ -246,13 +270,11 @@ class _Loader:
             return spectrum
         return None
 
-    def _table(self, key: str, report: bool = True) -> dict[str, Any]:
+    def _table(self, key: str) -> dict[str, Any]:
         table = self.tables.get(key, {})
-        if isinstance(table, dict):
-            return table
-        if report:
+        if not isinstance(table, dict):
             raise InputError(f"should be a table, under the heading [{key}]")
-        return {}
+        return table
 
     def _tables(self, key: str) -> list[dict[str, Any]]:
         tables = self.tables.get(key, [])
@@ -269,3 +291,21 @@ class _Loader:
             self.problems += problems(error, key)
         except InputError as error:
             self.problems += [f"{key}: {problem}" for problem in error.problems]
+
+
+def _options_from_data(
+    cls: type[Geometry], finest: MapNote | None, channels: Sequence[Channel | None]
+) -> dict[str, Any]:
+    """What the first time stream's pointing and the finest map say of the geometry."""
+    streams = [channel for channel in channels if isinstance(channel, TimestreamChannel)]
+    options = cls.options_from_pointing(streams[0].good_pointing()) if streams else {}
+    if finest is None:
+        return options
+    with blame(str(finest.path)):
+        return options | cls.options_from_map(finest.shape, finest.header)
+
+
+def _left_to_the_data(cls: type[Geometry]) -> list[str]:
+    """The problems that follow from an unreadable map, and so are not reported beside it."""
+    keys = cls.model_fields.keys() - Geometry.model_fields.keys()
+    return [f"geometry.{key}: is required" for key in keys]

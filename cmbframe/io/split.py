@@ -13,8 +13,8 @@ from pydantic import Field, PlainValidator, ValidationInfo
 from cmbframe.arrays import Array
 from cmbframe.errors import CmbframeWarning, InputError, blame, require_extra, warn
 from cmbframe.interfaces import Foreground, Geometry, MapOption, Observation, Samples
-from cmbframe.io.inputs import TimestreamSource
-from cmbframe.io.timestreams import expand, read_timestream
+from cmbframe.io.sources import TimestreamSource, expand_patterns, locate
+from cmbframe.io.timestreams import read_timestream
 from cmbframe.model.channel import Channel
 from cmbframe.model.reduced import (
     ReducedNoise,
@@ -53,15 +53,8 @@ def _as_sources(value: object, info: ValidationInfo) -> tuple[TimestreamSource, 
     folder = info.context["files"].folder if info.context and "files" in info.context else Path()
     items = value if isinstance(value, list | tuple) else [value]
     given = [dict(item) if isinstance(item, TimestreamSource) else item for item in items]
-    given = [str(item) if isinstance(item, Path) else item for item in given]
-    sources = []
-    for table in expand({"timestream": given}, folder):
-        found = table["timestream"]
-        source = TimestreamSource.model_validate(
-            found if isinstance(found, Mapping) else {"file": found}
-        )
-        sources.append(source.replace(file=(folder / source.file.expanduser()).absolute()))
-    return tuple(sources)
+    sources = map(TimestreamSource.parse, expand_patterns(given, folder))
+    return tuple(source.replace(file=locate(source.file, folder).absolute()) for source in sources)
 
 
 class SplitChannel(Channel):

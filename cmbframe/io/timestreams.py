@@ -1,8 +1,5 @@
 """Time streams in netCDF files."""
 
-import glob
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +13,7 @@ from cmbframe.errors import InputError, blame, suggest
 from cmbframe.interfaces.options import problems
 from cmbframe.io.files import reading
 from cmbframe.io.limits import require_memory
-from cmbframe.io.netcdf import netcdf_bytes
+from cmbframe.io.netcdf import netcdf_bytes, parsing_netcdf
 from cmbframe.io.units import ask_for_unit, is_stated, to_microkelvin
 from cmbframe.labels import labelled
 from cmbframe.model.timestream import TimestreamChannel
@@ -45,17 +42,8 @@ def read_timestream(path: PathLike, *, unit: str | None = None) -> Timestream:
         The unit of ``signal``, in place of its attribute ``units``.
     """
     with reading(path) as file:
-        with _opened(file) as dataset:
-            names = [name for name in SERIES if name in dataset.variables]
-            require_memory(16 * sum(dataset[name].size for name in names), "reading it")
-            for name in {"theta", "phi"} - set(names):
-                raise InputError(f"has no variable {name!r}; {suggest(name, map(str, dataset))}")
-            if "sample_rate_hz" not in dataset.attrs:
-                raise InputError("has no sample rate; give it the global attribute sample_rate_hz")
-            options: dict[str, Any] = {name: _series(name, dataset[name], unit) for name in names}
-            options |= {
-                key: _plain(dataset.attrs[key]) for key in _ATTRIBUTES if key in dataset.attrs
-            }
+        with parsing_netcdf("a netCDF time stream"), _open(file) as dataset:
+            options = _options(dataset, unit)
         try:
             return Timestream.model_validate(options)
         except ValidationError as error:
@@ -83,48 +71,25 @@ def describe_timestream(stream: Timestream) -> str:
     return f"{stream.theta.size} samples of {held} at {rate:g} Hz, {flagged:.1%} flagged"
 
 
-def expand(table: Mapping[str, Any], folder: Path) -> list[dict[str, Any]]:
-    """One channel for each file of a ``timestream`` that is a list or a pattern."""
-    source = table.get("timestream")
-    sources = source if isinstance(source, list) else [source]
-    with blame("timestream"):
-        files = [found for item in sources for found in _matches(item, folder)]
-        if files == [source]:
-            return [dict(table)]
-        names = [str(file.get("file") if isinstance(file, Mapping) else file) for file in files]
-        if not names:
-            raise InputError("is an empty list")
-        if len({(folder / name).resolve() for name in names}) < len(names):
-            raise InputError("names a file twice, which would count its data twice")
-    prefix = f"{table['name']}:" if "name" in table else ""
-    pairs = zip(files, names, strict=True)
-    return [{**table, "timestream": file, "name": prefix + name} for file, name in pairs]
-
-
-def _matches(source: object, folder: Path) -> list[object]:
-    """A file name or ``{file, unit}`` as it is, or once for each file that its pattern matches."""
-    pattern = source.get("file") if isinstance(source, Mapping) else source
-    if not isinstance(pattern, str) or not set("*?[") & set(pattern) or (folder / pattern).exists():
-        return [source]
-    names = sorted(glob.glob(pattern, root_dir=folder))  # noqa: PTH207 (it may be absolute)
-    if not names:
-        raise InputError(f"no file matches {folder / pattern}")
-    return [{**source, "file": name} if isinstance(source, Mapping) else name for name in names]
-
-
-@contextmanager
-def _opened(file: Path) -> Iterator[xr.Dataset]:
+def _open(file: Path) -> xr.Dataset:
     with file.open("rb") as stream:
         engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
-    try:
-        with xr.open_dataset(
-            file, engine=engine, decode_times=False, decode_timedelta=False, cache=False
-        ) as dataset:
-            yield dataset
-    except (InputError, MemoryError, PermissionError):
-        raise
-    except Exception as error:  # h5py and xarray raise many kinds on a damaged file
-        raise InputError(f"is not a netCDF time stream, or is damaged ({error})") from error
+    return xr.open_dataset(
+        file, engine=engine, decode_times=False, decode_timedelta=False, cache=False
+    )
+
+
+def _options(dataset: xr.Dataset, unit: str | None) -> dict[str, Any]:
+    """The file's variables and attributes, as the options of a ``Timestream``."""
+    names = [name for name in SERIES if name in dataset.variables]
+    require_memory(16 * sum(dataset[name].size for name in names), "reading it")
+    for name in ("theta", "phi"):
+        if name not in names:
+            raise InputError(f"has no variable {name!r}; {suggest(name, map(str, dataset))}")
+    if "sample_rate_hz" not in dataset.attrs:
+        raise InputError("has no sample rate; give it the global attribute sample_rate_hz")
+    series = {name: _series(name, dataset[name], unit) for name in names}
+    return series | {key: _plain(dataset.attrs[key]) for key in _ATTRIBUTES if key in dataset.attrs}
 
 
 def _series(name: str, variable: xr.DataArray, unit: str | None) -> Array:

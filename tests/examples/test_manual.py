@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import cmbframe as cf
-from cmbframe.io.maps import write_map
+from cmbframe.io.map_writer import write_map
 from cmbframe.io.runfile import load_instrument
 from cmbframe_healpix import Healpix
 

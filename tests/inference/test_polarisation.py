@@ -7,7 +7,7 @@ import cmbframe as cf
 from cmbframe.inference.fisher import FisherMeter
 from cmbframe.inference.run import Run
 from cmbframe.inference.score import Forecast
-from cmbframe.io.maps import write_map
+from cmbframe.io.map_writer import write_map
 from cmbframe.sphere import to_alm
 from cmbframe.testing import DenseReference
 from cmbframe_beams import GaussianBeam

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 import cmbframe as cf
+from cmbframe.io.runfile import load_instrument
 from cmbframe_scans import RingScan
 
 CHANNEL = """
@@ -87,6 +88,24 @@ def test_a_list_or_a_pattern_gives_a_channel_for_each_file(tmp_path, source):
     assert model.channel_names == ["d0.nc", "d1.nc"]
     expected = [1000 * dataset(seed)["signal"].dropna("time") for seed in (0, 1)]
     np.testing.assert_allclose(model.data, np.concatenate(expected))
+
+
+def test_a_pattern_may_start_at_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    dataset().to_netcdf(tmp_path / "d0.nc", engine="h5netcdf")
+    assert cf.load_run(run_file(tmp_path, 'timestream = "~/d*.nc"')).model.data.size == 119
+
+
+def test_mock_streams_keep_the_names_of_their_channels(cli, tmp_path):
+    dataset().to_netcdf(tmp_path / "d0.nc", engine="h5netcdf")
+    cli("simulate", run_file(tmp_path, 'timestream = "d*.nc"'), "--out", tmp_path / "mock")
+    assert load_instrument(tmp_path / "mock/run.toml").model.channel_names == ["d0.nc"]
+
+
+def test_split_streams_are_not_simulated(cli, tmp_path):
+    path = run_file(tmp_path, 'split_timestreams = "d*.nc"')
+    status, _, errors = cli("simulate", path, "--out", tmp_path / "mock")
+    assert status == 2 and "cannot be simulated" in errors
 
 
 @pytest.mark.parametrize(

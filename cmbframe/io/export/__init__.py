@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import xarray as xr
 
-from cmbframe.atomic import PathLike, make_folder
+from cmbframe.atomic import PathLike, make_folder, refuse_existing
 from cmbframe.errors import InputError, suggest
 from cmbframe.interfaces import Geometry
 from cmbframe.io.export.bands import sacc_files, text_files
@@ -48,12 +48,8 @@ def export(
     writers = {Path(f"{root}{ending}"): write for ending, write in makers[format]().items()}
     # GetDist reads every numbered file that it finds, so those of a run with more chains must go.
     stale = set(old_chains(root) if format == "getdist" else ()) - set(writers)
-    for path in (*writers, *stale):
-        if path.exists() and not overwrite:
-            raise InputError(
-                f"{path}: exists already; choose another folder, or replace it with --overwrite "
-                "(overwrite=True in Python)"
-            )
+    if not overwrite:
+        refuse_existing([*writers, *stale])
     make_folder(root.parent)
     for path, write in writers.items():
         write(path)

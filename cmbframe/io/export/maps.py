@@ -1,7 +1,6 @@
 """Maps as FITS files."""
 
 from functools import partial
-from typing import Any
 
 import xarray as xr
 
@@ -9,13 +8,14 @@ from cmbframe.errors import InputError
 from cmbframe.inference.findings import recorded, require_geometry, sky_maps, slices
 from cmbframe.interfaces import Geometry
 from cmbframe.io.export.writers import Plan, plain_names
-from cmbframe.io.maps import write_map
+from cmbframe.io.map_writer import output_header, write_map
 
 
 def fits_files(result: xr.DataTree, geometry: Geometry | None) -> Plan:
     """A file for each variable, draw and component, with its Stokes parameters together."""
     geometry = require_geometry(result, geometry)
-    header, names, writers = _header(result, geometry), [], []
+    header = output_header(geometry, recorded(result, "map_header"))
+    names, writers = [], []
     for name, variable in sky_maps(result, geometry).items():
         stokes = "".join(variable["stokes"].values) if "stokes" in variable.dims else "I"
         unit = str(variable.attrs.get("units", "")).replace("uK", "uK_CMB")
@@ -28,9 +28,3 @@ def fits_files(result: xr.DataTree, geometry: Geometry | None) -> Plan:
     if not names:
         raise InputError("has no maps to export")
     return {f"_{name}.fits": w for name, w in zip(plain_names(names), writers, strict=True)}
-
-
-def _header(result: xr.DataTree, geometry: Geometry) -> dict[str, Any]:
-    """The input's own cards where it had any, so that maps lie exactly where the data did."""
-    given = recorded(result, "map_header")
-    return given if "CTYPE1" in given else geometry.header() | given
