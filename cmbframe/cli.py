@@ -4,11 +4,16 @@ import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cmbframe.errors import CmbframeWarning, ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from rich.text import Text
+
+    from cmbframe.markup import Table
 
 app = typer.Typer(
     help="Exact Bayesian analysis of the cosmic microwave background.",
@@ -153,11 +158,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def _show(parts: Iterable[Any], written: Iterable[Path] = ()) -> None:
-    from rich.console import Console
+def _show(parts: Iterable["Table | Text | str"], written: Iterable[Path] = ()) -> None:
+    from cmbframe.commands.terminal import show
 
-    console = Console(highlight=False, markup=False, width=None if sys.stdout.isatty() else 120)
-    for part in parts:
-        console.print(part, soft_wrap=not hasattr(part, "columns"))
-    for path in written:
-        console.print(f"Wrote {path}", soft_wrap=True)
+    show(parts, written)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from cmbframe.arrays import Array
+from cmbframe.arrays import Array, Flags
 from cmbframe.errors import InputError, blame, require_extra, suggest
 from cmbframe.inference.findings import require_windows
 from cmbframe.inference.mcmc.blackwell_rao import BlackwellRao
@@ -78,16 +78,11 @@ class _ChosenBands:
         self, result: xr.DataTree, lmin: int, lmax: int | None, spectra: Sequence[str] | None
     ) -> None:
         bands, weight = require_windows(result)
-        held = list(bands["spectrum"].values)
-        wanted = [name.upper() for name in spectra] if spectra else held
-        for name in set(wanted) - set(held):
-            raise InputError(f"has no spectrum {name!r}; {suggest(name, held)}")
-        inside = ((bands["ell_min"] >= lmin) & (bands["ell_max"] <= (lmax or np.inf))).values
-        if not inside.any():
-            raise InputError(f"has no band that lies within lmin = {lmin} and lmax = {lmax}")
+        held = [str(name) for name in bands["spectrum"].values]
+        wanted, inside = _wanted_spectra(spectra, held), _bands_inside(bands, lmin, lmax)
         ell = weight["multipole"].values[: bands["ell_max"].values[inside].max() + 2]
         on_cl = weight.values[:, inside, : ell.size] * ell * (ell + 1) / (2 * np.pi)
-        self.windows = {str(name): on_cl[i] for i, name in enumerate(held) if name in wanted}
+        self.windows = {name: on_cl[i] for i, name in enumerate(held) if name in wanted}
         chosen = np.outer(np.isin(held, wanted), inside).ravel()
         self._dl = bands["dl"].values.ravel()[chosen]
         covariance = bands["dl_covariance"].values[np.ix_(chosen, chosen)]
@@ -101,3 +96,18 @@ class _ChosenBands:
         theory = [window @ cl[name][: window.shape[1]] for name, window in self.windows.items()]
         white = linalg.solve_triangular(self._root, self._dl - np.concatenate(theory), lower=True)
         return float(-white @ white / 2)
+
+
+def _wanted_spectra(spectra: Sequence[str] | None, held: list[str]) -> list[str]:
+    wanted = [name.upper() for name in spectra] if spectra else held
+    for name in wanted:
+        if name not in held:
+            raise InputError(f"has no spectrum {name!r}; {suggest(name, held)}")
+    return wanted
+
+
+def _bands_inside(bands: xr.Dataset, lmin: int, lmax: int | None) -> Flags:
+    inside = (bands["ell_min"] >= lmin) & (bands["ell_max"] <= (lmax or np.inf))
+    if not inside.any():
+        raise InputError(f"has no band that lies within lmin = {lmin} and lmax = {lmax}")
+    return inside.values

@@ -1,15 +1,29 @@
-"""HTML tables and settings. Every text that passes through here is escaped."""
+"""Tables and settings, and their HTML. Every text that passes into HTML here is escaped."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
+from typing import NamedTuple
+
+
+class Table(NamedTuple):
+    """Cells to show, whether in a terminal or on a page."""
+
+    title: str
+    headings: Sequence[object]
+    rows: Iterable[Sequence[object]]
+
+
+def cell_text(cell: object) -> str:
+    """A cell as it is shown, with a number cut to four digits."""
+    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)
 
 
 def html_table(title: str, headings: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
     """A table with a caption. Without headings it has no head."""
 
     def row(tag: str, cells: Sequence[object]) -> str:
-        texts = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells)
-        return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
+        texts = map(escape, map(cell_text, cells))
+        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
 
     head = f"<thead>{row('th', headings)}</thead>" if headings else ""
     body = "\n".join(row("td", cells) for cells in rows)

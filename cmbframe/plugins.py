@@ -86,6 +86,7 @@ KINDS = {
 }
 
 _Offers = list[tuple[str, str, type[Options]]]
+"""Each class with its kind and its name."""
 
 
 class Registry:
@@ -108,21 +109,14 @@ class Registry:
 
     def register(self, plugin: object) -> None:
         """Add what a module or object offers through its ``hookimpl`` functions."""
-        offers = _offers(plugin)
-        for kind, name, cls in offers:
-            if name in self._classes[kind]:
-                raise _duplicate(kind, name, [*self._classes[kind][name], cls])
-        for kind, name, cls in offers:
-            self._classes[kind][name] = [cls]
+        self._adopt(_offers(plugin))
 
     def add(self, name: str, cls: type[Options]) -> None:
         """Add one class. Its kind is that of the interface that it implements."""
         kinds = [kind for kind in KINDS if issubclass(cls, KINDS[kind].interface)]
         if not kinds:
             raise InputError(f"{cls.__name__} implements none of: {', '.join(KINDS)}")
-        if name in self._classes[kinds[0]]:
-            raise _duplicate(kinds[0], name, [*self._classes[kinds[0]][name], cls])
-        self._classes[kinds[0]][name] = [cls]
+        self._adopt([(kinds[0], name, cls)])
 
     def names(self, kind: str) -> list[str]:
         """The names offered for a kind, such as ``"beam"``."""
@@ -145,6 +139,14 @@ class Registry:
             return self.get(kind, name).model_validate(options, context={"registry": self})
         except ValidationError as error:
             raise InputError.listing(f"{kind} {name!r}", problems(error)) from None
+
+    def _adopt(self, offers: _Offers) -> None:
+        """Add all of these, or none if one's name is taken."""
+        for kind, name, cls in offers:
+            if name in self._classes[kind]:
+                raise _duplicate(kind, name, [*self._classes[kind][name], cls])
+        for kind, name, cls in offers:
+            self._classes[kind][name] = [cls]
 
 
 @cache

@@ -15,6 +15,7 @@ from cmbframe.atomic import atomic_path, claim_output, make_folder
 from cmbframe.errors import CmbframeWarning
 from cmbframe.inference.driver import infer
 from cmbframe.inference.em import EM
+from cmbframe.inference.findings import group
 from cmbframe.inference.ml import ML
 from cmbframe.io.results import save_result
 from cmbframe.model.bandpowers import BandPowers
@@ -23,8 +24,8 @@ from cmbframe.model.model import Model, Simulation
 from cmbframe.model.spectrum import lcdm
 from cmbframe.plugins import Registry
 from cmbframe.progress import progress_bars
-from cmbframe.report.canvas import DL_LABEL, ELL_LABEL
-from cmbframe.report.figures import draw_theory, plot_fit, plot_spectrum
+from cmbframe.report.canvas import DL_LABEL, ELL_LABEL, canvas
+from cmbframe.report.estimates import draw_theory, plot_fit, plot_spectrum
 
 SIZE, PIXEL_ARCMIN, LMAX = 512, 2.0, 5000
 BANDS = (2, *range(100, 2000, 70), 2100, 2300, 2600, 3000)
@@ -76,7 +77,7 @@ def _figures(
 
 def _figure1(mock: Simulation, result: xr.DataTree) -> Figure:
     depth = mock.model.observations[0].depth.reshape(SIZE, SIZE)
-    mean, draw = (np.squeeze(np.asarray(result["maps"][name])) for name in ("mean", "draws"))
+    mean, draw = (group(result, "maps")[name].values.squeeze() for name in ("mean", "draws"))
     sky: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -350, "vmax": 350}
     variance = {"cmap": colormaps["viridis"].with_extremes(bad="black")}
     panels: list[tuple[str, Array, dict[str, Any], str]] = [
@@ -85,7 +86,7 @@ def _figure1(mock: Simulation, result: xr.DataTree) -> Figure:
         ("Mean field", mean, sky, r"$\mu$K"),
         ("Fluctuation map", draw - mean, sky | {"vmin": -120, "vmax": 120}, r"$\mu$K"),
     ]
-    figure, side = Figure(figsize=(10, 8.4), layout="constrained"), SIZE * PIXEL_ARCMIN / 60
+    figure, side = canvas(10, 8.4), SIZE * PIXEL_ARCMIN / 60
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
     for axes, (title, values, style, unit) in zip(grid.flat, panels, strict=True):
         image = axes.imshow(values, origin="lower", extent=(0, side, 0, side), **style)
@@ -103,7 +104,7 @@ def _figure2(seed: int, data_sets: int = 10) -> Figure:
     }
     model = instrument()
     model = Model(model.geometry, model.channels, BandPowers(bands=(*BANDS, 3400, 3800)))
-    figure = Figure(figsize=(12, 5), layout="constrained")
+    figure = canvas(12, 5)
     panels = figure.subplots(1, 2, sharey=True)
     # That em stops short of the maximum is what the figure shows.
     with progress_bars(True) as progress, catch_warnings(action="ignore", category=CmbframeWarning):
@@ -112,8 +113,8 @@ def _figure2(seed: int, data_sets: int = 10) -> Figure:
             mock = model.simulate(np.random.default_rng([seed, 2, index])).model
             colour = colormaps["Greens"](0.4 + 0.6 * index / data_sets)
             for axes, method in zip(panels, methods.values(), strict=True):
-                estimate = infer(mock, method, seed=seed + index)["estimate"]
-                axes.plot(estimate["ell"], np.asarray(estimate["dl"])[0], ".", color=colour)
+                estimate = group(infer(mock, method, seed=seed + index), "estimate")
+                axes.plot(estimate["ell"], estimate["dl"].values[0], ".", color=colour)
         progress("figure 2", data_sets, data_sets)
     ell, noise = model.sensitivity.modes.ell, model.sensitivity.noise_power()[0]
     for axes, title in zip(panels, methods, strict=True):

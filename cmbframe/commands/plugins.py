@@ -4,28 +4,34 @@ import inspect
 from collections.abc import Iterator
 
 from pydantic.fields import FieldInfo
-from rich.console import RenderableType
-from rich.text import Text
 
 from cmbframe.errors import InputError
+from cmbframe.interfaces import Options
+from cmbframe.markup import Table
 from cmbframe.plugins import KINDS, Registry
-from cmbframe.report.summary import table
 
 
-def describe_plugins(kind: str | None, name: str | None) -> Iterator[RenderableType]:
+def describe_plugins(kind: str | None, name: str | None) -> Iterator[Table | str]:
     """All plugins, those of one kind, or the options of one."""
     registry = Registry()
     if kind and name:
-        cls = registry.get(kind, name)
-        yield Text(f"{inspect.getdoc(cls)}\n\nIn Python: {_home(cls)}.{cls.__name__}\n")
-        fields = cls.model_fields.items()
-        rows = [(key, _default(f), " ".join((f.description or "").split())) for key, f in fields]
-        yield table("Options", ["key", "default", "meaning"], rows)
-        return
-    kinds = [kind] if kind else list(KINDS)
-    listed = [(k, n, _summary(registry, k, n)) for k in kinds for n in registry.names(k)]
-    yield table("Installed plugins", ["kind", "name", "what it is"], listed)
+        return _options(registry.get(kind, name))
+    return _listing(registry, [kind] if kind else list(KINDS))
+
+
+def _listing(registry: Registry, kinds: list[str]) -> Iterator[Table | str]:
+    rows = [(k, name, _summary(registry, k, name)) for k in kinds for name in registry.names(k)]
+    yield Table("Installed plugins", ["kind", "name", "what it is"], rows)
     yield "For a plugin's options: cmbframe plugins KIND NAME"
+
+
+def _options(cls: type[Options]) -> Iterator[Table | str]:
+    yield f"{inspect.getdoc(cls)}\n\nIn Python: {_home(cls)}.{cls.__name__}\n"
+    rows = [
+        (key, _default(field), " ".join((field.description or "").split()))
+        for key, field in cls.model_fields.items()
+    ]
+    yield Table("Options", ["key", "default", "meaning"], rows)
 
 
 def _summary(registry: Registry, kind: str, name: str) -> str:

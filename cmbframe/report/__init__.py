@@ -5,7 +5,7 @@ has nothing of that kind.
 """
 
 from cmbframe.report.diagnostics import plot_chains, plot_convergence
-from cmbframe.report.figures import plot_correlations, plot_fit, plot_spectrum
+from cmbframe.report.estimates import plot_correlations, plot_fit, plot_spectrum
 from cmbframe.report.maps import plot_maps
 from cmbframe.report.page import Report
 

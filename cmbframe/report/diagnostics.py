@@ -24,13 +24,7 @@ def plot_convergence(result: xr.DataTree) -> Figure:
     history = columns(group(result, "history"), ("iteration",))
     figure, places = panels(3 if history else 2, 3, (4.2, 3.4))
     cost, error, *path = (figure.add_subplot(place) for place in places)
-    size = 4 if solver.sizes["solve"] < 100 else 1.5
-    cost.plot(solver["iterations"], "o", ms=size)
-    cost.set(xlabel="solve", ylabel="iterations", ylim=(0, 1.1 * solver["iterations"].max() + 1))
-    error.plot(solver["error"], "o", ms=size)
-    error.set(xlabel="solve", ylabel=r"bound on the error  [$\sigma$]")
-    if (solver["error"] > 0).any():
-        error.set_yscale("log", nonpositive="mask")
+    _draw_solves(cost, error, solver)
     if tolerance := recorded(result, "settings").get("solver", {}).get("tolerance"):
         error.axhline(tolerance, color="0.3", lw=0.8, label="tolerance for maps")
         error.legend(fontsize="small")
@@ -55,8 +49,8 @@ def plot_chains(result: xr.DataTree, names: list[str] | None = None) -> Figure:
     if not names:
         slowest = sorted(chains, key=lambda name: _mobility(chains[name]))[:_MOST_TRACES]
         names = [name for name in chains if name in slowest]
-    for name in set(names) - set(chains):
-        raise InputError(f"this result has no chain {name!r}; {suggest(name, chains)}")
+    if unknown := [name for name in names if name not in chains]:
+        raise InputError(f"this result has no chain {unknown[0]!r}; {suggest(unknown[0], chains)}")
     figure = canvas(10, 0.5 + 1.4 * len(names))
     grid = figure.subplots(len(names), 2, sharey="row", width_ratios=(5, 1), squeeze=False)
     for name, (trace, histogram) in zip(names, grid, strict=True):
@@ -78,6 +72,16 @@ def _mobility(chains: Array) -> float:
     return float(np.mean(np.diff(chains) ** 2) / variance) if variance and chains[0, 1:].size else 0
 
 
+def _draw_solves(cost: Axes, error: Axes, solver: xr.Dataset) -> None:
+    size = 4 if solver.sizes["solve"] < 100 else 1.5
+    cost.plot(solver["iterations"], "o", ms=size)
+    cost.set(xlabel="solve", ylabel="iterations", ylim=(0, 1.1 * solver["iterations"].max() + 1))
+    error.plot(solver["error"], "o", ms=size)
+    error.set(xlabel="solve", ylabel=r"bound on the error  [$\sigma$]")
+    if (solver["error"] > 0).any():
+        error.set_yscale("log", nonpositive="mask")
+
+
 def _draw_history(axes: Axes, history: dict[str, Array]) -> None:
     few = len(history) <= _MOST_LABELS
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(history)))
@@ -87,7 +91,7 @@ def _draw_history(axes: Axes, history: dict[str, Array]) -> None:
     ]
     axes.set(xlabel="step", ylabel="amplitude or parameter, less its final value")
     axes.yaxis.label.set_fontsize("small")
-    named = list(zip(lines, history, strict=True))
-    legend = axes.legend(*zip(*(named if few else [named[0], named[-1]]), strict=True), fontsize=8)
+    names, labelled = list(history), range(len(history)) if few else (0, -1)
+    legend = axes.legend([lines[j] for j in labelled], [names[j] for j in labelled], fontsize=8)
     for text in legend.get_texts():
         text.set_parse_math(False)

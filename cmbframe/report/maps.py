@@ -33,12 +33,8 @@ def plot_maps(
     variable = maps[name].isel(draw=0, missing_dims="ignore")
     parts = list(slices(variable, geometry.dims))[:_MOST_PANELS]
     pictures = [_thinned(geometry.image(part.values.astype(float))) for _, part in parts]
-    across = variable.sizes.get("stokes", variable.sizes.get("field", 1))
-    across = across if across > 1 else min(len(parts), 2)
-    width = (7.5, 5.6, 4.2)[across - 1]
     ratio = pictures[0].shape[0] / pictures[0].shape[1]
-    shown = float(np.clip(ratio, 0.25, 1))
-    figure, places = panels(len(parts), across, (width, 0.8 * width * shown + 0.5))
+    figure, places = panels(len(parts), *_arrangement(variable, len(parts), ratio))
     unit = str(variable.attrs.get("units", "")).replace("uK", "\N{MICRO SIGN}K")
     for (labels, _), picture, place in zip(parts, pictures, places, strict=True):
         axes = figure.add_subplot(place, xticks=[], yticks=[], frame_on=False)
@@ -48,6 +44,16 @@ def plot_maps(
         entitle(axes, ", ".join([str(variable.attrs.get("long_name", name)), *labels]))
         figure.colorbar(image, shrink=0.85).set_label(unit, parse_math=False)
     return figure
+
+
+def _arrangement(
+    variable: xr.DataArray, count: int, ratio: float
+) -> tuple[int, tuple[float, float]]:
+    """Panels in a row, and the size of each in inches, for pictures of this height over width."""
+    parameters = variable.sizes.get("stokes", variable.sizes.get("field", 1))
+    across = parameters if parameters > 1 else min(count, 2)
+    width = (7.5, 5.6, 4.2)[across - 1]
+    return across, (width, 0.8 * width * float(np.clip(ratio, 0.25, 1)) + 0.5)
 
 
 def _thinned(picture: Array) -> Array:

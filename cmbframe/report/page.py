@@ -1,23 +1,22 @@
 """The report: one HTML page that needs no other file, and no network."""
 
 import base64
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from html import escape
 from importlib.resources import files
 
 import xarray as xr
 from matplotlib.figure import Figure
-from rich.table import Table
 
 from cmbframe.atomic import PathLike, atomic_path
 from cmbframe.errors import InputError
 from cmbframe.inference.findings import columns, group, recorded, require_geometry, sky_maps
 from cmbframe.interfaces import Geometry
-from cmbframe.markup import html_table, settings_rows
+from cmbframe.markup import Table, html_table, settings_rows
 from cmbframe.report.canvas import png
 from cmbframe.report.diagnostics import plot_chains, plot_convergence
-from cmbframe.report.figures import plot_correlations, plot_fit, plot_spectrum
+from cmbframe.report.estimates import plot_correlations, plot_fit, plot_spectrum
 from cmbframe.report.maps import plot_maps
 from cmbframe.report.summary import summarise
 
@@ -109,12 +108,7 @@ class Report:
     def _summary(self) -> Iterator[str]:
         """What the terminal shows after a run."""
         for part in summarise(self._result):
-            if isinstance(part, Table):
-                rows = zip(*(map(str, column.cells) for column in part.columns), strict=True)
-                headings = [column.header for column in part.columns]
-                yield _numbers(str(part.title), headings, rows)
-            else:
-                yield f"<p>{escape(str(part))}</p>"
+            yield _numbers(part) if isinstance(part, Table) else f"<p>{escape(part)}</p>"
 
     def _tables(self, name: str, title: str, dim: str, across: bool = False) -> Iterator[str]:
         """A group's numbers, with a dimension running down the page or across it."""
@@ -122,7 +116,7 @@ class Report:
         if found := columns(dataset, (dim,)):
             lines = [[dim, *dataset[dim].values], *([key, *row] for key, row in found.items())]
             headings, *rows = lines if across else zip(*lines, strict=True)
-            yield _numbers(title, headings, rows)
+            yield _numbers(Table(title, headings, rows))
 
     def _maps(self) -> Iterator[str]:
         if not group(self._result, "maps"):
@@ -144,5 +138,5 @@ class Report:
             yield f"<h3>Run file</h3><pre>{escape(str(text))}</pre>"
 
 
-def _numbers(title: str, headings: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
-    return f'<div class="numbers">{html_table(title, headings, rows)}</div>'
+def _numbers(table: Table) -> str:
+    return f'<div class="numbers">{html_table(*table)}</div>'

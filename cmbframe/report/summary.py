@@ -1,43 +1,29 @@
-"""Tables for the terminal."""
+"""What a run found, in a few tables and lines, for the terminal and the page."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 
-import numpy as np
 import xarray as xr
-from rich import box
-from rich.console import RenderableType
-from rich.table import Table
-from rich.text import Text
+
+from cmbframe.inference.findings import group
+from cmbframe.markup import Table
 
 
-def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
-    """A plain table. Cells are taken literally, never as markup."""
-    made = Table(title=Text(title), title_justify="left", title_style="bold", box=box.SIMPLE_HEAD)
-    made.min_width = len(title)
-    for heading in headings:
-        made.add_column(Text(heading), overflow="fold")
-    for row in rows:
-        made.add_row(*(Text(f"{c:.4g}" if isinstance(c, float) else str(c)) for c in row))
-    return made
-
-
-def summarise(result: xr.DataTree) -> Iterator[RenderableType]:
+def summarise(result: xr.DataTree) -> Iterator[Table | str]:
     """A result's estimates, its goodness of fit, and what the solver did."""
-    if "estimate" in result:
-        estimate = result["estimate"].to_dataset()
-        if "band" in estimate.dims:
-            yield from _band_tables(estimate)
-        if rows := _parameter_rows(estimate):
-            yield table("Parameters", ["name", "value", "error", "MC error"], rows)
-    if "diagnostics" in result:
-        r_hat, ess = (np.asarray(result["diagnostics"][name]) for name in ("r_hat", "ess_bulk"))
-        yield f"Chains: R-hat up to {r_hat.max():.3f}, at least {ess.min():.0f} effective draws"
-    if "fit" in result:
-        chi2, dof, p_value = (float(result["fit"][name]) for name in ("chi2", "dof", "p_value"))
+    estimate = group(result, "estimate")
+    if "band" in estimate.dims:
+        yield from _band_tables(estimate)
+    if rows := _parameter_rows(estimate):
+        yield Table("Parameters", ["name", "value", "error", "MC error"], rows)
+    if diagnostics := group(result, "diagnostics"):
+        r_hat, ess = diagnostics["r_hat"].values.max(), diagnostics["ess_bulk"].values.min()
+        yield f"Chains: R-hat up to {r_hat:.3f}, at least {ess:.0f} effective draws"
+    if fit := group(result, "fit"):
+        chi2, dof, p_value = (float(fit[name]) for name in ("chi2", "dof", "p_value"))
         yield f"Goodness of fit: chi-square {chi2:.1f} for {dof:.0f} dof, p = {p_value:.2g}"
-    iterations = np.asarray(result["solver/iterations"])
+    iterations = group(result, "solver")["iterations"].values
     if iterations.size:
-        yield f"Solver: {iterations.size} solves, {np.mean(iterations):.1f} iterations on average"
+        yield f"Solver: {iterations.size} solves, {iterations.mean():.1f} iterations on average"
 
 
 def _band_tables(estimate: xr.Dataset) -> Iterator[Table]:
@@ -52,9 +38,8 @@ def _band_tables(estimate: xr.Dataset) -> Iterator[Table]:
     bands = [f"{low}-{high}" for low, high in limits]
     for name in estimate["spectrum"].values:
         values = [estimate[column].sel(spectrum=name).values for column in columns]
-        yield table(
-            f"{name} band powers", ["l", *columns.values()], zip(bands, *values, strict=True)
-        )
+        rows = list(zip(bands, *values, strict=True))
+        yield Table(f"{name} band powers", ["l", *columns.values()], rows)
 
 
 def _parameter_rows(estimate: xr.Dataset) -> list[list[object]]:
