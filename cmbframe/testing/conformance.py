@@ -16,6 +16,7 @@ from cmbframe.interfaces import (
     Operator,
     Samples,
     Scan,
+    SkyPrior,
 )
 
 
@@ -58,12 +59,18 @@ def check_operator(operator: Operator, rng: np.random.Generator, precision: floa
 
 def check_geometry(geometry: Geometry, rng: np.random.Generator) -> None:
     """The modes, the synthesis, the layout of maps and the neighbours are consistent."""
-    modes, grid = geometry.modes, (len(geometry.stokes), geometry.n_pixels)
+    modes = geometry.modes
     require(modes.fields == geometry.fields, "the modes must have the geometry's fields")
     require(np.all((modes.ell >= 0) & (modes.ell <= geometry.lmax)), "l must be from 0 to lmax")
     require(np.all(np.asarray(geometry.pixel_area) > 0), "pixel_area must be positive")
     require(len(geometry.dims) == len(geometry.map_shape), "dims must name each axis of a map")
+    _check_synthesis(geometry, rng)
+    _check_layout(geometry, rng)
+    _check_neighbours(geometry)
 
+
+def _check_synthesis(geometry: Geometry, rng: np.random.Generator) -> None:
+    modes, grid = geometry.modes, (len(geometry.stokes), geometry.n_pixels)
     synthesis, chosen = geometry.synthesis(), rng.random(grid) < 0.5
     require(
         synthesis.shape == (grid[0] * grid[1], modes.size), "synthesis must give the whole grid"
@@ -76,13 +83,15 @@ def check_geometry(geometry: Geometry, rng: np.random.Generator) -> None:
         require_close(geometry.synthesis(pixels) @ sky, (synthesis @ sky)[pixels.ravel()], law)
     _check_normalisation(geometry, synthesis)
 
+
+def _check_layout(geometry: Geometry, rng: np.random.Generator) -> None:
+    size = geometry.n_pixels
     maps = rng.standard_normal((2, *geometry.map_shape))
-    require(geometry.to_grid(maps, 0).shape == (2, grid[1]), "to_grid must fill the grid")
+    require(geometry.to_grid(maps, 0).shape == (2, size), "to_grid must fill the grid")
     require_close(geometry.to_map(geometry.to_grid(maps, 0)), maps, "to_map must undo to_grid")
-    window = np.broadcast_to(geometry.pixel_window(), modes.shape)
+    window = np.broadcast_to(geometry.pixel_window(), geometry.modes.shape)
     require(np.all(abs(window) <= 1 + 1e-9), "a pixel window cannot exceed 1")
-    require(all(t.shape == grid[1:] for t in geometry.offsets().values()), "offsets must be grids")
-    _check_neighbours(geometry)
+    require(all(t.shape == (size,) for t in geometry.offsets().values()), "offsets must be grids")
 
 
 def _check_normalisation(geometry: Geometry, synthesis: Operator) -> None:
@@ -179,13 +188,20 @@ def check_foreground(foreground: Foreground, geometry: Geometry, rng: np.random.
     whole = Samples(np.ones((len(geometry.stokes), geometry.n_pixels), bool), geometry)
     for name, pattern in templates.items():
         require(np.nansum(abs(whole.arrange(pattern, name))) > 0, f"the template {name} is empty")
+    _check_emission(foreground)
+    if prior is not None:
+        _check_prior(prior, geometry, rng)
+
+
+def _check_emission(foreground: Foreground) -> None:
     frequency = np.array([30.0, 100.0, 353.0])
     emission = foreground.emission(frequency)
     require(emission.shape == (3,) and np.isfinite(emission).all(), "emission must be finite")
     law = "emission must not depend on which other frequencies are asked for"
     require_close(foreground.emission(frequency[1:2]), emission[1:2], law)
-    if prior is None:
-        return
+
+
+def _check_prior(prior: SkyPrior, geometry: Geometry, rng: np.random.Generator) -> None:
     require(prior.root.shape[0] == geometry.modes.size, "the prior's root must give sky modes")
     check_operator(prior.root, rng)
     total = np.sum(prior.root.as_matrix() ** 2)

@@ -1,11 +1,24 @@
 """Exact answers by dense algebra, for problems of up to a few thousand samples."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg, optimize
 
-from cmbframe.arrays import Array
-from cmbframe.interfaces import Linear, ModeMatrix
+from cmbframe.arrays import Array, Indices
+from cmbframe.interfaces import Linear, ModeMatrix, Observation
 from cmbframe.model.model import Model
+
+
+class _Change(NamedTuple):
+    """``dC / d theta_i``, on the modes ``(field, mode)`` where it is not zero."""
+
+    modes: Indices
+    matrix: ModeMatrix
+
+    @property
+    def flat(self) -> Indices:
+        return self.modes.ravel()
 
 
 class DenseReference:
@@ -13,20 +26,22 @@ class DenseReference:
 
     Templates are marginalised by keeping only the combinations of samples that are blind to
     them. Methods take the parameters ``theta``, and default to the start.
+
+    Attributes
+    ----------
+    response, noise
+        ``R`` for all components at the start, and ``N``, on those combinations of samples.
     """
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        blind, responses, noises = [], [], []
-        for seen in model.observations:
-            size = seen.data.size
-            templates = np.array([t / (np.linalg.norm(t) or 1) for t in seen.templates.values()])
-            basis = linalg.null_space(templates, 1e-7) if templates.size else np.eye(size)
-            blind.append(basis.T)
-            responses.append(basis.T @ seen.response.as_matrix())
-            noises.append(basis.T @ Linear((size, size), seen.noise.apply).as_matrix() @ basis)
-        self._blind = linalg.block_diag(*blind)
-        self._responses = responses
+        blinds = [_blind_to_templates(seen) for seen in model.observations]
+        self._responses, noises = [], []
+        for blind, seen in zip(blinds, model.observations, strict=True):
+            noise = Linear((seen.data.size,) * 2, seen.noise.apply).as_matrix()
+            self._responses.append(blind @ seen.response.as_matrix())
+            noises.append(blind @ noise @ blind.T)
+        self._blind: Array = linalg.block_diag(*blinds)
         self.response = self._response(None)
         self.noise: Array = linalg.block_diag(*noises)
 
@@ -50,49 +65,56 @@ class DenseReference:
 
     def white_mean(self, theta: Array | None = None, data: Array | None = None) -> Array:
         """The mean field in units of the prior, ``G^T S^-1 d``."""
-        weighted = linalg.cho_solve(self._factor(theta), self._reduce(data))
+        weighted = linalg.cho_solve((self._cholesky(theta), True), self._reduce(data))
         return self.model.system(theta).root.apply_adjoint(self._response(theta).T @ weighted)
 
     def chi2(self, theta: Array | None = None, data: Array | None = None) -> float:
         """``d^T S^-1 d``."""
-        data = self._reduce(data)
-        return float(data @ linalg.cho_solve(self._factor(theta), data))
+        white = _whiten(self._cholesky(theta), self._reduce(data))
+        return float(white @ white)
 
     def log_likelihood(self, theta: Array | None = None, data: Array | None = None) -> float:
         """``-(d^T S^-1 d + ln det S) / 2``."""
-        factor, data = self._factor(theta), self._reduce(data)
-        return float(-data @ linalg.cho_solve(factor, data) / 2 - np.log(np.diag(factor[0])).sum())
+        lower = self._cholesky(theta)
+        white = _whiten(lower, self._reduce(data))
+        return float(-white @ white / 2 - np.log(np.diag(lower)).sum())
 
     def fisher(self, theta: Array | None = None) -> Array:
         """``F_ij = tr(S^-1 S_i S^-1 S_j) / 2``."""
-        return self._derivatives(theta, None)[1]
+        return self._score_and_fisher(theta, None)[1]
 
     def score(self, theta: Array | None = None, data: Array | None = None) -> Array:
         """The gradient of the log-likelihood."""
-        return self._derivatives(theta, data)[0]
+        return self._score_and_fisher(theta, data)[0]
 
     def maximum(self, data: Array | None = None) -> Array:
         """The parameters of greatest likelihood, within their bounds."""
         family = self.model.parameters
         theta, value = family.start, self.log_likelihood(None, data)
         for _ in range(200):
-            score, fisher = self._derivatives(theta, data)
-            upper = linalg.cholesky(fisher)
-            target = linalg.solve_triangular(upper, score, trans="T")
-            bounds = (family.lower - theta, family.upper - theta)
-            step = optimize.lsq_linear(upper, target, bounds, "bvls").x
+            score, fisher = self._score_and_fisher(theta, data)
+            step = _scoring_step(score, fisher, family.lower - theta, family.upper - theta)
             if step @ fisher @ step < 1e-7:
                 return theta
-            while True:
-                trial = np.clip(theta + step, family.lower, family.upper)
-                if (
-                    family.feasible(trial)
-                    and (new := self.log_likelihood(trial, data)) >= value - 1e-9
-                ):
-                    break
-                step /= 2
-            theta, value = trial, new
+            theta, value = self._climb(theta, value, step, data)
         raise AssertionError("the dense likelihood's maximum was not found")
+
+    def _climb(
+        self, theta: Array, value: float, step: Array, data: Array | None
+    ) -> tuple[Array, float]:
+        """Halve a step until it is allowed and the log-likelihood, now ``value``, does not fall."""
+        family = self.model.parameters
+        while True:
+            trial = np.clip(theta + step, family.lower, family.upper)
+            if family.feasible(trial) and (new := self.log_likelihood(trial, data)) >= value - 1e-9:
+                return trial, new
+            step = step / 2
+
+    def _theta(self, theta: Array | None) -> Array:
+        return self.model.parameters.start if theta is None else np.asarray(theta, float)
+
+    def _reduce(self, data: Array | None) -> Array:
+        return self._blind @ (self.model.data if data is None else data)
 
     def _response(self, theta: Array | None) -> Array:
         mixing = self.model.others.mixing(self.model.split(self._theta(theta))[1])
@@ -109,59 +131,82 @@ class DenseReference:
             total += gain @ gain.T
         return total
 
-    @property
-    def _cmb(self) -> Array:
-        """The response to the CMB, of shape ``(sample, field, mode)``."""
+    def _cholesky(self, theta: Array | None) -> Array:
+        """``L``, with ``S = L L^T`` the covariance of the data."""
         modes = self.model.modes
-        return self.response[:, : modes.size].reshape(len(self.response), *modes.shape)
+        cmb, power = self.response[:, : modes.size], self.model.parameters.power(self._theta(theta))
+        signal = _times(cmb.reshape(len(cmb), *modes.shape), power) @ cmb.T
+        lower: Array = linalg.cholesky(signal + self._nuisance(theta), lower=True)
+        return lower
 
-    def _theta(self, theta: Array | None) -> Array:
-        return self.model.parameters.start if theta is None else np.asarray(theta, float)
+    def _score_and_fisher(self, theta: Array | None, data: Array | None) -> tuple[Array, Array]:
+        """The CMB's parameters come first, and then the foregrounds'.
 
-    def _reduce(self, data: Array | None) -> Array:
-        return np.asarray(self._blind @ (self.model.data if data is None else data))
-
-    def _factor(self, theta: Array | None) -> tuple[Array, bool]:
-        power = self.model.parameters.power(self._theta(theta))
-        total = _times(self._cmb, power) @ self.response[:, : power.shape[0]].T + self._nuisance(
-            theta
-        )
-        return linalg.cholesky(total, lower=True), True
-
-    def _derivatives(self, theta: Array | None, data: Array | None) -> tuple[Array, Array]:
-        modes, lower = self.model.modes, self._factor(theta)[0]
-        white = linalg.solve_triangular(lower, self.response[:, : modes.size], lower=True)
-        y = white.T @ linalg.solve_triangular(lower, self._reduce(data), lower=True)
-        q = white.T @ white
-        index, terms, score = [], [], []
-        for derivative in self.model.parameters.derivatives(self._theta(theta)):
-            rows = np.arange(modes.size).reshape(modes.shape)[:, derivative.support]
-            index.append(rows.ravel())
-            terms.append(_times(q[:, rows], derivative.matrix))  # the columns of Q C_i
-            power = y[index[-1]] @ (derivative.matrix @ y[index[-1]])
-            score.append(power - np.trace(terms[-1][index[-1]]))
-        pairs = list(zip(index, terms, strict=True))
-        fisher = np.array([[np.sum(a[j] * b[i].T) for j, b in pairs] for i, a in pairs])
-        theta, residual = self._theta(theta), np.linalg.solve(lower, self._reduce(data))
-        slopes = []  # L^-1 (dS / d theta) L^-T for the foregrounds' parameters, by differences
-        for step in 1e-5 * np.eye(theta.size)[len(pairs) :]:
-            change = self._nuisance(theta + step) - self._nuisance(
-                np.maximum(theta - step, self.model.parameters.lower)
-            )
-            change /= np.sum(theta + step - np.maximum(theta - step, self.model.parameters.lower))
-            slopes.append(np.linalg.solve(lower, np.linalg.solve(lower, change).T))
-            score.append(residual @ slopes[-1] @ residual - np.trace(slopes[-1]))
+        With ``r = L^-1 d`` and ``D_i = L^-1 S_i L^-T``, the score is ``(r^T D_i r - tr D_i) / 2``
+        and the Fisher matrix ``tr(D_i D_j) / 2``.
+        """
+        theta, lower = self._theta(theta), self._cholesky(theta)
+        gain = _whiten(lower, self.response[:, : self.model.modes.size])
+        residual = _whiten(lower, self._reduce(data))
+        changes = self._cmb_changes(theta)
+        score, fisher = _cmb_terms(changes, gain, residual)
+        slopes = [
+            _whiten(lower, _whiten(lower, self._nuisance_slope(theta, k)).T)
+            for k in range(len(changes), theta.size)
+        ]
+        score += [residual @ slope @ residual - np.trace(slope) for slope in slopes]
         fisher = np.pad(fisher, (0, len(slopes)))
-        for k, slope in enumerate(slopes, len(pairs)):
-            on_modes = white.T @ slope @ white
-            for i, derivative in enumerate(self.model.parameters.derivatives(theta)):
-                block = on_modes[np.ix_(index[i], index[i])]
-                fisher[i, k] = fisher[k, i] = np.sum(block * derivative.matrix.as_matrix())
-            fisher[k, len(pairs) :] = [np.sum(slope * other) for other in slopes]
+        for k, slope in enumerate(slopes, len(changes)):
+            on_modes = gain.T @ slope @ gain
+            for i, change in enumerate(changes):
+                block = on_modes[np.ix_(change.flat, change.flat)]
+                fisher[i, k] = fisher[k, i] = np.sum(block * change.matrix.as_matrix())
+            fisher[k, len(changes) :] = [np.sum(slope * other) for other in slopes]
         return np.array(score) / 2, fisher / 2
+
+    def _cmb_changes(self, theta: Array) -> list[_Change]:
+        numbers = np.arange(self.model.modes.size).reshape(self.model.modes.shape)
+        derivatives = self.model.parameters.derivatives(theta)
+        return [_Change(numbers[:, found.support], found.matrix) for found in derivatives]
+
+    def _nuisance_slope(self, theta: Array, k: int) -> Array:
+        """``dS / d theta_k`` for a foreground's parameter, by differences."""
+        step = 1e-5 * np.eye(theta.size)[k]
+        above, below = theta + step, np.maximum(theta - step, self.model.parameters.lower)
+        return (self._nuisance(above) - self._nuisance(below)) / float(above[k] - below[k])
+
+
+def _cmb_terms(changes: list[_Change], gain: Array, residual: Array) -> tuple[list[float], Array]:
+    """Twice the score and Fisher matrix, from ``Q = R^T S^-1 R`` and ``y = R^T S^-1 d``."""
+    y, q = gain.T @ residual, gain.T @ gain
+    products = [_times(q[:, change.modes], change.matrix) for change in changes]  # of Q C_i
+    pairs = list(zip(changes, products, strict=True))
+    score = [float(y[c.flat] @ (c.matrix @ y[c.flat]) - np.trace(qc[c.flat])) for c, qc in pairs]
+    fisher = [[np.sum(qa[b.flat] * qb[a.flat].T) for b, qb in pairs] for a, qa in pairs]
+    return score, np.array(fisher)
+
+
+def _scoring_step(score: Array, fisher: Array, least: Array, most: Array) -> Array:
+    """The step within bounds that maximises ``score . step - step^T fisher step / 2``."""
+    upper = linalg.cholesky(fisher)
+    target = linalg.solve_triangular(upper, score, trans="T")
+    step: Array = optimize.lsq_linear(upper, target, (least, most), "bvls").x
+    return step
+
+
+def _blind_to_templates(seen: Observation) -> Array:
+    """Orthonormal rows that span the combinations of samples in which no template shows."""
+    templates = np.array([t / (np.linalg.norm(t) or 1) for t in seen.templates.values()])
+    return linalg.null_space(templates, 1e-7).T if templates.size else np.eye(seen.data.size)
+
+
+def _whiten(lower: Array, values: Array) -> Array:
+    """``L^-1 values``."""
+    white: Array = linalg.solve_triangular(lower, values, lower=True)
+    return white
 
 
 def _times(rows: Array, matrix: ModeMatrix) -> Array:
     """Multiply rows ``(row, field, mode)`` by the matrix, and flatten them."""
-    product = np.einsum("rfk,fgk->rgk", rows, matrix.blocks)
-    return np.asarray(product.reshape(len(rows), matrix.shape[0]))
+    product: Array = np.einsum("rfk,fgk->rgk", rows, matrix.blocks)
+    return product.reshape(len(rows), matrix.shape[0])

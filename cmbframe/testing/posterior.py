@@ -31,8 +31,11 @@ def check_preconditioner(
     approximate(model.system(3 * model.parameters.start))
     law = "a preconditioner must not depend on earlier spectra"
     require_close(approximate(system).operator.as_matrix(), matrix, law, 1e-6)
+    _check_error_bound(Solver(preconditioner=preconditioner), model)
 
-    solver = Solver(preconditioner=preconditioner)
+
+def _check_error_bound(solver: Solver, model: Model) -> None:
+    system = model.system()
     found = solver.prepare(system)(system).solve(model.data)
     dense = DenseReference(model)
     error = found.white - dense.white_mean()

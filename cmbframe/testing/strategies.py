@@ -70,8 +70,8 @@ def map_channels(draw: st.DrawFn, geometry: Geometry) -> MapChannel:
     }
     return MapChannel(
         mask=mask,
-        beam=_create("beam", "gaussian", beam),
-        noise=_create("noise", "white", {"inverse_variance": weight}),
+        beam=Registry().create("beam", "gaussian", **beam),
+        noise=Registry().create("noise", "white", inverse_variance=weight),
         marginalise_offsets=draw(st.booleans()),
     )
 
@@ -89,9 +89,5 @@ def models(
 
 
 def _geometry(name: str, options: dict[str, Any]) -> Geometry:
-    geometry: Geometry = _create("geometry", name, options)
+    geometry: Geometry = Registry().create("geometry", name, **options)
     return geometry
-
-
-def _create(kind: str, name: str, options: dict[str, Any]) -> Any:
-    return Registry().create(kind, name, **options)
