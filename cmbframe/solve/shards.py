@@ -2,13 +2,12 @@
 
 import threading
 import time
-import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from distributed import Client, Future, KilledWorker, get_worker
@@ -17,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from cmbframe.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.solve.executor import LocalExecutor
-from cmbframe.solve.workers import await_workers
+from cmbframe.solve.workers import await_workers, unique_name
 from cmbframe.threads import SMALL, limit_threads
 
 Held = TypeVar("Held")
@@ -26,6 +25,15 @@ _FAN_IN = 8  # terms that one worker adds up, so that no machine receives them a
 _POLL_S = 1.0
 _MOST_DEATHS = 3
 _MOST_FAILURES = 10
+_BUSY = threading.Lock()
+
+
+class _Home(NamedTuple):
+    """A worker's address, the numbers of some pieces that it holds, and their ``_Shard``."""
+
+    worker: str
+    numbers: list[int]
+    shard: Future
 
 
 class Shards(Generic[Held]):
@@ -42,7 +50,7 @@ class Shards(Generic[Held]):
 
     def __init__(self, client: Client, load: Callable[[int], Held], count: int) -> None:
         self._client, self._load, self._lock = client, load, threading.Lock()
-        self._homes: list[tuple[str, list[int], Future]] = []
+        self._homes: list[_Home] = []
         self._deaths = Counter[int]()
         self._deal(range(count))
 
@@ -63,25 +71,26 @@ class Shards(Generic[Held]):
     def __reduce__(self) -> tuple[object, ...]:
         raise TypeError("it holds time streams that are split across workers")
 
-    def _start(self, homes: Sequence[Any], term: Callable[..., Array], argument: Array) -> Future:
+    def _start(self, homes: list[_Home], term: Callable[..., Array], argument: Array) -> Future:
+        """Set each worker to its own sum, and add those up in a tree."""
         (sent,) = self._client.scatter([argument], hash=False)
-        sums = [self._submit(_Shard.total, shard, term, sent, on=at) for at, _, shard in homes]
+        sums = [self._submit(_Shard.total, h.shard, term, sent, on=h.worker) for h in homes]
         while len(sums) > 1:
             sums = [self._submit(sum, sums[j : j + _FAN_IN]) for j in range(0, len(sums), _FAN_IN)]
         return sums[0]
 
-    def _wait(self, total: Future, homes: Sequence[Any]) -> Array | None:
+    def _wait(self, total: Future, homes: list[_Home]) -> Array | None:
         """The sum, or ``None`` if it needs a dead worker, for which Dask would wait for ever."""
         while True:
             with suppress(TimeoutError):
                 return np.asarray(total.result(timeout=_POLL_S))
-            if not {worker for worker, *_ in homes} <= self._client.nthreads().keys():
+            if not {home.worker for home in homes} <= self._client.nthreads().keys():
                 return None
 
     def _replace_the_dead(self) -> None:
         with self._lock:
             alive = self._client.nthreads()
-            lost = [j for worker, numbers, _ in self._homes if worker not in alive for j in numbers]
+            lost = [j for home in self._homes if home.worker not in alive for j in home.numbers]
             self._deaths.update(lost)
             if any(self._deaths[j] >= _MOST_DEATHS for j in lost):
                 raise InputError(
@@ -93,34 +102,39 @@ class Shards(Generic[Held]):
     def _deal(self, numbers: Sequence[int]) -> None:
         """Give each piece to the worker that has the fewest for each of its threads."""
         threads = await_workers(self._client)
-        homes = [home for home in self._homes if not set(home[1]) & set(numbers)]
-        load = Counter(worker for worker, held, _ in homes for _ in held)
+        homes = [home for home in self._homes if not set(home.numbers) & set(numbers)]
+        load = Counter(home.worker for home in homes for _ in home.numbers)
         hands: dict[str, list[int]] = {}
         for number in numbers:
             worker = min(sorted(threads), key=lambda at: (load[at] + 1) / threads[at])
             hands.setdefault(worker, []).append(number)
             load[worker] += 1
         for worker, hand in hands.items():
-            homes.append((worker, hand, self._submit(partial(_Shard, self._load, hand), on=worker)))
+            shard = self._submit(partial(_Shard, self._load, hand), on=worker)
+            homes.append(_Home(worker, hand, shard))
         self._homes = homes
 
     def _submit(
         self, function: Callable[..., Any], *arguments: Any, on: str | None = None
     ) -> Future:
-        key = f"cmbframe-{uuid.uuid4().hex}"
-        return self._client.submit(function, *arguments, key=key, workers=on and [on])
+        return self._client.submit(function, *arguments, key=unique_name(), workers=on and [on])
 
 
 class _Shard:
     """The pieces on one worker."""
 
-    _busy = threading.Lock()  # one task takes all of a worker's threads
-
     def __init__(self, load: Callable[[int], Any], numbers: list[int]) -> None:
-        with self._busy, threadpool_limits(1), limit_threads(get_worker().state.nthreads):
+        with _whole_worker():
             self._pieces = [load(number) for number in numbers]
 
     def total(self, term: Callable[[Any, Array], Array], argument: Array) -> Array:
-        with self._busy, threadpool_limits(1), limit_threads(get_worker().state.nthreads):
-            terms = LocalExecutor(SMALL + 1).map(lambda held: term(held, argument), self._pieces)
-            return np.asarray(sum(terms))
+        executor = LocalExecutor(SMALL + 1)  # a piece is taken to be worth a thread
+        with _whole_worker():
+            return np.asarray(sum(executor.map(lambda held: term(held, argument), self._pieces)))
+
+
+@contextmanager
+def _whole_worker() -> Iterator[None]:
+    """One task at a time, with all of the worker's threads."""
+    with _BUSY, threadpool_limits(1), limit_threads(get_worker().state.nthreads):
+        yield

@@ -50,26 +50,26 @@ class DaskExecutor(Executor):
         window = 2 * sum(await_workers(self._client).values())
         try:
             for item in items:
-                pending.append(self.submit(task, item))
+                pending.append(self._submit(task, item))
                 if len(pending) > window:
-                    yield outcome(pending.popleft())
+                    yield _outcome(pending.popleft())
             while pending:
-                yield outcome(pending.popleft())
+                yield _outcome(pending.popleft())
         finally:
             if pending:
                 self._client.cancel(list(pending))
 
-    def submit(self, task: Callable[[Item], Result], item: Item, **placement: Any) -> Future:
-        """Start one task. :func:`outcome` waits for it."""
+    def _submit(self, task: Callable[[Item], Result], item: Item) -> Future:
+        """Start one task, after sending what has been shared since the last."""
         if self._unsent:
             depot, self._unsent = _Depot(self._manifest.pack(self._unsent)), []
-            self._depots.append(_unique_name())
+            self._depots.append(unique_name())
             self._client.register_plugin(depot, name=self._depots[-1])
         work = self._manifest.dumps((task, item))
         with catch_warnings():  # Dask takes a sky-sized argument for a mistake
             filterwarnings("ignore", "Sending large graph")
             arguments = tuple(self._depots), self._threads, work
-            return self._client.submit(_perform, *arguments, key=_unique_name(), **placement)
+            return self._client.submit(_perform, *arguments, key=unique_name())
 
     def close(self) -> None:
         """Free the workers' memory."""
@@ -89,7 +89,7 @@ def await_workers(client: Client) -> dict[str, int]:
     return dict(client.nthreads()) or await_workers(client)
 
 
-def outcome(future: Future) -> Any:
+def _outcome(future: Future) -> Any:
     """What a task returned. What it raised is raised here."""
     try:
         return pickle.loads(future.result())
@@ -132,5 +132,6 @@ def _perform(depots: tuple[str, ...], threads: int, work: bytes) -> bytes:
         return bytes(cloudpickle.dumps(task(item)))
 
 
-def _unique_name() -> str:
+def unique_name() -> str:
+    """A name for a task or a plugin. Dask takes two tasks of one name for the same task."""
     return f"cmbframe-{uuid.uuid4().hex}"
