@@ -31,10 +31,11 @@ class EllipticalBeam(Beam):
         return self._term(ell, 0)
 
     def moments(self, ell: Array, field: str) -> Moments:
-        rows = [self._term(ell, 0).astype(complex)]
-        while (term := self._term(ell, (len(rows) + 1) // 2)).max(initial=0) > _NEGLIGIBLE:
-            turn = np.exp(-1j * (len(rows) + 1) * np.radians(self.angle_deg))
-            rows += [np.zeros(ell.shape, complex), term * turn]
+        rows, j = [self._term(ell, 0).astype(complex)], 1
+        while (term := self._term(ell, j)).max(initial=0) > _NEGLIGIBLE:
+            turn = np.exp(-2j * j * np.radians(self.angle_deg))
+            rows += [np.zeros(ell.shape, complex), term * turn]  # the odd moments vanish
+            j += 1
         return np.array(rows)
 
     def _term(self, ell: Array, order: int) -> Array:

@@ -29,7 +29,7 @@ class TabulatedBeam(Beam):
     file: Annotated[Path, FileOption()] | None = None
     """A text or FITS table of b_l, not squared."""
     column: str | int | None = None
-    """The file's column of b_l, if it is not the first."""
+    """The file's column of b_l, by name or position from 0. Default: the temperature's."""
     bl: Annotated[Array, MapOption()] | None = None
     """The values from l = 0, in place of a file."""
 

@@ -60,7 +60,8 @@ class SpectrumNoise(Noise):
         return Uncorrelated(area_scaled / depth[samples.observed] + self.floor_rms**2)
 
     def field(self, samples: Samples) -> SkyPrior | None:
-        geometry, spectrum = _geometry(samples), self._spectrum(_geometry(samples))
+        geometry = _geometry(samples)
+        spectrum = self._spectrum(geometry)
         if spectrum.max() == spectrum.min():
             return None
         excess = np.eye(len(geometry.fields))[..., None] * (spectrum - spectrum.min())
@@ -69,12 +70,10 @@ class SpectrumNoise(Noise):
         # Depth under the mask must not matter, so there the noise has its mean level.
         variance = 1 / np.where(samples.observed, self._depth(samples), np.nan)
         mean = float(np.nanmean(variance)) if samples.observed.any() else 1.0
-        departure = (
-            np.sqrt(np.nan_to_num(variance, nan=mean)) - np.sqrt(mean)
-        ) * geometry.pixel_area
+        departure = np.sqrt(np.nan_to_num(variance, nan=mean)) - np.sqrt(mean)
         synthesis, plain = geometry.synthesis(), ModeMatrix(excess).sqrt()
         # A grid's quadrature is not exact, so only the departure from the mean goes through it.
-        through_grid = synthesis.T @ Diagonal(departure) @ synthesis
+        through_grid = synthesis.T @ Diagonal(departure * geometry.pixel_area) @ synthesis
         root = Linear(plain.shape, lambda x: np.sqrt(mean) * x + through_grid.apply(x)) @ plain
         return SkyPrior(root, ModeMatrix(mean * excess))
 

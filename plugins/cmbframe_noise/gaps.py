@@ -20,7 +20,7 @@ _SHORT = 256  # the longest gap for which a matrix product beats FFTs
 _TOLERANCE = 1e-10
 
 
-class Stationary(Covariance):
+class StationaryCovariance(Covariance):
     """A circulant covariance, of which some samples are observed.
 
     Parameters
@@ -73,10 +73,8 @@ class Stationary(Covariance):
     @cached_property
     def _gap_inverse(self) -> Function:
         """Roughly ``P_mm^-1``. It leaves out the stream's ends, and the coupling of many gaps."""
-        column, missing = (
-            Circulant.with_spectrum(self._weight, self._length).column(),
-            self._missing,
-        )
+        missing = self._missing
+        column = Circulant.with_spectrum(self._weight, self._length).column()
         if missing.size > _DENSE:
             return _EachGap(missing, column, self._spectrum)
         inverse = np.linalg.inv(column[abs(missing - missing[:, None])])
@@ -92,12 +90,15 @@ class Stationary(Covariance):
         return 1 / self._spectrum(frequency)
 
     def _colour(self, white: Array) -> Array:
-        root = Circulant.with_spectrum(lambda f: np.sqrt(self._spectrum(f)), self._length)
-        return self._gather(root(white)[: self._observed.size])
+        return self._gather(self._circulant_root()(white)[: self._observed.size])
 
     def _colour_adjoint(self, samples: Array) -> Array:
-        root = Circulant.with_spectrum(lambda f: np.sqrt(self._spectrum(f)), self._length)
-        return root(np.pad(self._scatter(samples), (0, self._length - self._observed.size)))
+        padded = np.pad(self._scatter(samples), (0, self._length - self._observed.size))
+        return self._circulant_root()(padded)
+
+    def _circulant_root(self) -> Circulant:
+        """Not kept: it is as long as the stream, and is used once a draw."""
+        return Circulant.with_spectrum(lambda f: np.sqrt(self._spectrum(f)), self._length)
 
     def _scatter(self, samples: Array) -> Array:
         if not self._missing.size:

@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from cmbframe import InputError
 from cmbframe.interfaces import Array, Covariance, Noise, Samples, TableOption
 
-from .gaps import Stationary
+from .gaps import StationaryCovariance
 
 _MAX_RANGE = 1e13  # beyond it the white level is lost in the rounding of the largest power
 
@@ -28,7 +28,10 @@ class StationaryNoise(Noise):
         if (rate := samples.sample_rate_hz) is None:
             raise InputError("a spectrum in frequency describes a time stream, not a map")
         lowest = rate / max(samples.observed.size * (1 if self.periodic else 2), 2)
-        frequency = np.geomspace(lowest, rate / 2, 2000)
+        self._require_invertible(np.geomspace(lowest, rate / 2, 2000))
+        return StationaryCovariance(lambda f: self.power(f * rate), samples.observed, self.periodic)
+
+    def _require_invertible(self, frequency: Array) -> None:
         with np.errstate(over="ignore"):
             power = self.power(frequency)
         if (bad := np.flatnonzero(~(power > 0))).size:
@@ -41,7 +44,6 @@ class StationaryNoise(Noise):
                 f"the noise spectrum runs from {power.min():.3g} to {power.max():.3g} uK^2, too "
                 "wide a range for double precision; flatten it, as `floor_hz` does for 1/f noise"
             )
-        return Stationary(lambda f: self.power(f * rate), samples.observed, self.periodic)
 
 
 class OneOverF(StationaryNoise):

@@ -5,7 +5,17 @@ from typing import Annotated
 import numpy as np
 
 from cmbframe import InputError
-from cmbframe.interfaces import Array, Covariance, MapOption, ModeMatrix, Noise, Samples, Select
+from cmbframe.interfaces import (
+    Array,
+    Covariance,
+    Geometry,
+    Indices,
+    MapOption,
+    ModeMatrix,
+    Noise,
+    Samples,
+    Select,
+)
 
 
 class StokesNoise(Noise):
@@ -30,23 +40,22 @@ class StokesNoise(Noise):
             entry = samples.arrange(values, "matrix")[0, pixels]
             # A masked parameter is cut loose from the others, which deletes its row and column.
             blocks[i, j] = blocks[j, i] = np.where(seen[i] & seen[j], entry, i == j)
-        _require_positive(blocks, np.flatnonzero(pixels), samples)
+        _require_positive(blocks, np.flatnonzero(pixels), samples.geometry)
         return PixelBlocks(blocks, Select(seen))
 
 
-def _require_positive(blocks: Array, pixels: np.ndarray, samples: Samples) -> None:
-    assert samples.geometry is not None
+def _require_positive(blocks: Array, pixels: Indices, geometry: Geometry) -> None:
     scale = np.sqrt(abs(np.diagonal(blocks)))
     with np.errstate(all="ignore"):
         scaled = blocks.T / scale[:, None] / scale[..., None]
     bad = np.linalg.eigvalsh(np.where(np.isfinite(scaled), scaled, -1))[:, 0] < 1e-12
     if bad.any():
-        flags = np.zeros(samples.geometry.n_pixels)
+        flags = np.zeros(geometry.n_pixels)
         flags[pixels[bad]] = 1
-        places = [",".join(map(str, p)) for p in np.argwhere(samples.geometry.to_map(flags))[:8]]
+        places = [",".join(map(str, p)) for p in np.argwhere(geometry.to_map(flags))[:8]]
         raise InputError(
             f"matrix is not positive definite in {bad.sum()} pixels, the first at "
-            f"{', '.join(samples.geometry.dims)} = {'; '.join(places)}; mask them or correct it"
+            f"{', '.join(geometry.dims)} = {'; '.join(places)}; mask them or correct it"
         )
 
 
@@ -54,12 +63,10 @@ class PixelBlocks(Covariance):
     """A small dense covariance for each pixel."""
 
     def __init__(self, blocks: Array, seen: Select) -> None:
-        inverse, root = (
-            ModeMatrix(np.array(np.linalg.inv(blocks.T).T, float, order="C")),
-            ModeMatrix(blocks).sqrt(),
-        )
-        self._forward, self._inverse = seen @ ModeMatrix(blocks) @ seen.T, seen @ inverse @ seen.T
-        self.root = seen @ root @ seen.T
+        matrix = ModeMatrix(blocks)  # with pixels in the place of modes
+        inverse = ModeMatrix(np.array(np.linalg.inv(blocks.T).T, float, order="C"))
+        self._forward, self._inverse = seen @ matrix @ seen.T, seen @ inverse @ seen.T
+        self.root = seen @ matrix.sqrt() @ seen.T
         self.variance = seen @ (1 / inverse.diagonal).ravel()
 
     def apply(self, samples: Array) -> Array:

@@ -14,9 +14,9 @@ _LEVELS = ("rms", "variance", "inverse_variance", "hits")
 class WhiteNoise(Noise):
     """Independent noise in each sample. Give its level in exactly one of four ways.
 
-    Each takes one number, one for each Stokes parameter, or one for each sample.
-    A sample is unobserved if its rms or variance
-    is infinite, or if its inverse variance or hit count is zero or missing.
+    Each takes one number, one for each Stokes parameter, or one for each sample. A sample is
+    unobserved if its rms or variance is infinite, or if its inverse variance or hit count is zero
+    or missing.
     """
 
     rms: Annotated[Array, MapOption("temperature", "stokes or single")] | None = None

@@ -84,17 +84,11 @@ class Transform:
     """From real modes to the blocks' complex coefficients, and back."""
 
     def __init__(self, layout: Layout) -> None:
-        lmax, found = layout.lmax, []
-        for block in layout.blocks:
-            m = np.repeat(block.orders, lmax + 1 - abs(block.orders))
-            place = abs(m) * (2 * lmax + 1 - abs(m)) // 2 + block.ell  # as in healpy
-            real = np.where(m == 0, place, 2 * place - lmax - 1)
-            offsets = (lmax + 1) ** 2 * np.arange(layout.rows)[:, None]
-            found.append([(real + offsets).ravel(), np.tile(np.sign(m), layout.rows)])
-        real, sign = np.concatenate(found, axis=1)
+        # A coefficient is (x[real] + i sign x[real + 1]) / sqrt(2), or x[real] at m = 0.
+        real, sign = np.concatenate([_real_parts(block, layout) for block in layout.blocks], axis=1)
         values = np.array([np.where(sign, np.sqrt(0.5), 1), 1j * sign * np.sqrt(0.5)]).T
         entries = values.ravel(), np.array([real, real + abs(sign)]).T.ravel()
-        shape = (real.size, layout.rows * (lmax + 1) ** 2)
+        shape = (real.size, layout.rows * (layout.lmax + 1) ** 2)
         self._forward = sparse.csr_array((*entries, 2 * np.arange(real.size + 1)), shape)
         copies = np.repeat([float(block.copies) for block in layout.blocks], layout.sizes)
         self._backward = (self._forward.conj().T * copies).tocsr()
@@ -107,6 +101,16 @@ class Transform:
     def join(self, parts: Sequence[Matrix]) -> Array:
         """Undo :meth:`split`."""
         return np.ascontiguousarray((self._backward @ np.concatenate(parts)).real)
+
+
+def _real_parts(block: Block, layout: Layout) -> tuple[Indices, Indices]:
+    """Where each coefficient's real part is among the real modes, and the sign of its m."""
+    lmax = layout.lmax
+    m = np.repeat(block.orders, lmax + 1 - abs(block.orders))
+    place = abs(m) * (2 * lmax + 1 - abs(m)) // 2 + block.ell  # as in healpy
+    real = np.where(m == 0, place, 2 * place - lmax - 1)
+    offsets = (lmax + 1) ** 2 * np.arange(layout.rows)[:, None]
+    return (real + offsets).ravel(), np.tile(np.sign(m), layout.rows)
 
 
 def by_degree(matrices: Sequence[ModeMatrix], lmax: int) -> Array:
@@ -124,7 +128,7 @@ def is_isotropic(system: System) -> bool:
     return system.is_isotropic and np.array_equal(modes.ell, sphere.multipoles(modes.lmax))
 
 
-def irregular(size: int) -> Array:
+def probe_vector(size: int) -> Array:
     """A fixed vector with every frequency in it, on which to compare two operators."""
     return np.asarray(np.cos(np.arange(size) ** 2 * np.sqrt(2.0)))
 
@@ -138,5 +142,9 @@ def gram(rows: Matrix) -> Matrix:
     """``conj(rows) rows^T``, for half the work of a product."""
     if not np.iscomplexobj(rows):
         return np.asarray(rows @ rows.T)
-    upper = linalg.get_blas_funcs("herk", (rows,))(1, rows.T, trans=2)
+    return hermitian(linalg.get_blas_funcs("herk", (rows,))(1, rows.T, trans=2))
+
+
+def hermitian(upper: Matrix) -> Matrix:
+    """The whole matrix, from the upper triangle that BLAS and LAPACK return."""
     return np.asarray(upper + np.triu(upper, 1).conj().T)

@@ -26,7 +26,8 @@ from cmbframe.interfaces import (
 )
 
 from .likelihood import ring_likelihood
-from .rings import SAME, Rings, find_spin, separation, typical, wrap
+from .rings import SAME, Rings, separation, typical, wrap
+from .spin import find_spin
 from .torus import Torus
 
 _CARDS = {

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import splu
 from cmbframe import sphere
 from cmbframe.interfaces import Array, Linear, Observation, Operator, System, threads_for
 
-from .blocks import irregular
+from .blocks import probe_vector
 from .weights import Detector
 
 _SHALLOW = 0.3  # of the median depth: below it a pixel is part of a hole
@@ -54,9 +54,8 @@ class Forecast:
 
     def signal(self, root: Array) -> Array:
         """The smoothed temperature's power over the noise's, given the table of ``F``."""
-        return np.asarray(
-            (np.einsum("ijl,lj->il", root, self.source) ** 2).sum(0) / (self.depth or 1)
-        )
+        amplitude: Array = np.einsum("ijl,lj->il", root, self.source)
+        return np.asarray((amplitude**2).sum(axis=0) / (self.depth or 1))
 
     def reach(self, root: Array) -> int:
         """The highest l at which the signal matters."""
@@ -144,7 +143,7 @@ def safe_share(correction: Operator, system: System) -> float:
     correction spills into the observed sky. A few power iterations measure by how much.
     """
     gain, largest = system.response @ system.root, 0.0
-    source = irregular(correction.shape[1])
+    source = probe_vector(correction.shape[1])
     for _ in range(3):
         x = correction @ source
         if not (norm := x @ source) > 0:

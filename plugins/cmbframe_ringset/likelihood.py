@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import linalg
@@ -11,8 +12,9 @@ from scipy import linalg
 from cmbframe import sphere
 from cmbframe.interfaces import Array, Beam, ExactLikelihood, ModeMatrix, Observation, System
 
-from .blocks import Block, Layout, Matrix, Transform, agree, by_degree, irregular, is_isotropic
-from .rings import Rings, Spin, find_spin
+from .blocks import Block, Layout, Matrix, Transform, agree, by_degree, is_isotropic, probe_vector
+from .rings import Rings
+from .spin import Spin, find_spin
 from .weights import Detector, exact_weights, stream_detectors
 from .wigner import MAX_DEGREE
 
@@ -46,15 +48,14 @@ class RingLikelihood(ExactLikelihood):
 
     def score(self, power: ModeMatrix, derivatives: Sequence[ModeMatrix]) -> Array:
         filters, columns = self._filters(power)
-        fields, traces = (
-            len(power.blocks),
-            np.zeros(power.blocks[..., : self._layout.lmax + 1].shape),
-        )
+        fields = len(power.blocks)
+        traces = np.zeros((fields, fields, self._layout.lmax + 1))
         for block, matrix in zip(self._layout.blocks, filters, strict=True):
             diagonal = np.einsum("fege->efg", matrix.reshape(fields, -1, fields, block.ell.size))
             np.add.at(traces.T, block.ell, block.copies * diagonal.real)
-        quadratic = [sum(v @ (c @ v) for v in columns.T) for c in derivatives]
-        return np.asarray(quadratic - np.tensordot(self._tables(derivatives), traces, 3)) / 2
+        quadratic = np.array([sum(v @ (c @ v) for v in columns.T) for c in derivatives])
+        score: Array = (quadratic - np.tensordot(self._tables(derivatives), traces, 3)) / 2
+        return score
 
     def fisher(self, power: ModeMatrix, derivatives: Sequence[ModeMatrix]) -> Array:
         filters, columns = self._filters(power)
@@ -117,10 +118,11 @@ class RingLikelihood(ExactLikelihood):
         for block, matrix in zip(self._layout.blocks, filters, strict=True):
             q = matrix.reshape(fields, -1, fields, block.ell.size)
             terms = block.copies * np.einsum("fehk,geik->fgehik", q, q.conj()).real
-            runs = list(zip(abs(block.orders), np.cumsum(degrees - abs(block.orders)), strict=True))
-            for (m, end), (n, stop) in ((a, b) for a in runs for b in runs):
-                part = terms[:, :, end - degrees + m : end, :, :, stop - degrees + n : stop]
-                coupling[:, :, m:, :, :, n:] += part
+            lowest = abs(block.orders)  # each m of the block has a run of l from |m| up
+            ends = np.cumsum(degrees - lowest)
+            runs = [(m, slice(end - degrees + m, end)) for m, end in zip(lowest, ends, strict=True)]
+            for (m, rows), (n, columns) in product(runs, repeat=2):
+                coupling[:, :, m:, :, :, n:] += terms[:, :, rows, :, :, columns]
         return coupling.reshape(fields * fields * degrees, -1)
 
 
@@ -140,7 +142,7 @@ def ring_likelihood(system: System, rings: Rings) -> RingLikelihood | None:
     layout = Layout(lmax, len(system.priors) * len(system.modes.fields), rings.count)
     weights, transform = exact_weights(layout, detectors), Transform(layout)
     # The blocks must be those of the system itself, whatever its plugins do.
-    probe = irregular(system.response.shape[1])
+    probe = probe_vector(system.response.shape[1])
     blocked = transform.join([h @ v for h, v in zip(weights, transform.split(probe), strict=True)])
     if not agree(blocked, system.response.T @ (system.inverse_noise @ (system.response @ probe))):
         return None
@@ -167,11 +169,9 @@ def _detectors(seen: Observation, rings: Rings, mixing: Array) -> list[Detector]
             for row, level in zip(moments, levels, strict=True)
         ]
     spin = find_spin(seen.pointing)
-    if (
-        spin is None
-        or (own := spin.rings) is None
-        or (own.count, own.size) != (rings.count, seen.data.size)
-    ):
+    if spin is None or spin.rings is None:
+        return None
+    if (spin.rings.count, spin.rings.size) != (rings.count, seen.data.size):
         return None
     found = stream_detectors(seen, spin, mixing, blind=False)
     return found if len(found) == 1 else None
@@ -179,12 +179,11 @@ def _detectors(seen: Observation, rings: Rings, mixing: Array) -> list[Detector]
 
 def _log_det(seen: Observation, detectors: list[Detector]) -> float | None:
     """``ln det N``, if it is the circulant matrix that the detectors take it for."""
-    probe = irregular(seen.data.size).reshape(len(detectors), -1)
+    probe = probe_vector(seen.data.size).reshape(len(detectors), -1)
     weights = np.array([d.weight(np.fft.fftfreq(probe.shape[1])) for d in detectors])
     expected = np.fft.ifft(np.fft.fft(probe) * weights).real
-    return (
-        -np.log(weights).sum() if agree(seen.noise.solve(probe.ravel()), expected.ravel()) else None
-    )
+    is_circulant = agree(seen.noise.solve(probe.ravel()), expected.ravel())
+    return -np.log(weights).sum() if is_circulant else None
 
 
 def _templates_and_data(system: System) -> Array:

@@ -9,9 +9,9 @@ from scipy import linalg
 from cmbframe import InputError, Registry
 from cmbframe.interfaces import ApproximateInverse, Array, Linear, Preconditioner, System
 
-from .blocks import Layout, Matrix, Transform, by_degree, is_isotropic
+from .blocks import Layout, Matrix, Transform, by_degree, hermitian, is_isotropic
 from .holes import Forecast, Holes, safe_share
-from .rings import find_spin
+from .spin import find_spin
 from .weights import Detector, exact_weights, mean_weights, stream_detectors
 from .wigner import MAX_DEGREE
 
@@ -84,12 +84,7 @@ class _Plan:
             raise _unsuitable("every channel to be a time stream")
         if lmax > MAX_DEGREE or not is_isotropic(system):
             raise _unsuitable(f"isotropic components on the sphere, up to lmax = {MAX_DEGREE}")
-        self.detectors: list[Detector] = []
-        for seen, mixing in zip(system.observations, system.mixing, strict=True):
-            if seen.pointing is not None and seen.data.size:
-                if (spin := find_spin(seen.pointing)) is None:
-                    raise _unsuitable("scans that go round in circles")
-                self.detectors += stream_detectors(seen, spin, mixing, "offset" in seen.templates)
+        self.detectors = _detectors(system)
         rings = [detector.spin.rings for detector in self.detectors]
         counts = {r.count for r in rings if r}
         self.on_rings = all(rings) and len(counts) == 1
@@ -115,6 +110,16 @@ class _Plan:
         return float(1 + min(near, 0.7 * diagonal))
 
 
+def _detectors(system: System) -> list[Detector]:
+    detectors = []
+    for seen, mixing in zip(system.observations, system.mixing, strict=True):
+        if seen.pointing is not None and seen.data.size:
+            if (spin := find_spin(seen.pointing)) is None:
+                raise _unsuitable("scans that go round in circles")
+            detectors += stream_detectors(seen, spin, mixing, blind="offset" in seen.templates)
+    return detectors
+
+
 def _unsuitable(need: str) -> InputError:
     return InputError(f'the preconditioner "ringset" needs {need}; use "auto"')
 
@@ -128,8 +133,7 @@ def _inverse(matrix: Matrix) -> Matrix:
     """Of a Hermitian matrix that is at least the identity, but for rounding."""
     factor, invert = linalg.get_lapack_funcs(("potrf", "potri"), (matrix,))
     matrix[np.diag_indices_from(matrix)] *= 1 + 1e-14 * len(matrix)
-    upper = invert(factor(matrix)[0])[0]
-    return np.asarray(upper + np.triu(upper, 1).conj().T)
+    return hermitian(invert(factor(matrix)[0])[0])
 
 
 def _times(matrix: Matrix, vector: Matrix) -> Matrix:

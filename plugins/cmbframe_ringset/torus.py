@@ -30,9 +30,11 @@ class Torus(Operator):
         points = ducc0.fft.good_size(2 * self._lmax + 1)
         self._circle = rings.circle(rings.phase + 2 * np.pi * np.arange(points) / points)
         self._psi = self._circle.psi[:, None] + psi
-        m, n = np.arange(self._lmax + 1), (np.arange(points) + points // 2) % points - points // 2
+        m = np.arange(self._lmax + 1)
+        n = (np.arange(points) + points // 2) % points - points // 2  # in the order of an FFT
         self._turn = np.exp(1j * np.outer(self._circle.phi + rings.longitude, m))
         self._twice = np.where(m > 0, 2, 1)  # for the terms with -m
+        # Where each term (n, m) aliases to, among the frequencies of the torus.
         self._index = rings.direction * m % rings.count * rings.phases + n[:, None] % rings.phases
         self._ell = np.concatenate([m[k:] for k in m])
         self.shape = (len(moments) * rings.size, len(moments) * (self._lmax + 1) ** 2)

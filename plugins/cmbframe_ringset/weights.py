@@ -19,7 +19,8 @@ from cmbframe import sphere
 from cmbframe.interfaces import Array, Moments, Observation, threads_for
 
 from .blocks import Block, Layout, Matrix, gram
-from .rings import Rings, Spin
+from .rings import Rings
+from .spin import Spin
 from .wigner import wigner
 
 _NODES = 4  # more save no iterations: what remains is the scan's change with longitude
@@ -78,10 +79,7 @@ def stream_detectors(seen: Observation, spin: Spin, mixing: Array, blind: bool) 
     """
     assert seen.polariser is not None
     modes, size = seen.geometry.modes, seen.data.size
-    moments, mean = (
-        sphere.beam_harmonics(seen.beam, modes.lmax, modes.fields),
-        seen.polariser.mean(1),
-    )
+    moments = sphere.beam_harmonics(seen.beam, modes.lmax, modes.fields)
 
     def weight(frequency: Array) -> Array:
         return np.where(blind & (frequency == 0), 0, 1 / seen.noise.power(abs(frequency)))
@@ -89,8 +87,10 @@ def stream_detectors(seen: Observation, spin: Spin, mixing: Array, blind: bool) 
     def white(frequency: Array) -> Array:
         return np.full(frequency.shape, np.mean(1 / seen.noise.variance))
 
+    # A plate moves its part of the signal to frequencies at which the noise is white.
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(seen.polariser, bias=True)))
-    parts = [(mean, weight), *((v, white) for v in (vectors * abs(values) ** 0.5).T[values > 1e-9])]
+    modulated = (vectors * abs(values) ** 0.5).T[values > 1e-9]
+    parts = [(seen.polariser.mean(axis=1), weight), *((part, white) for part in modulated)]
     return [Detector(spin, np.tensordot(p, moments, 1), w, size, mixing) for p, w in parts]
 
 
@@ -180,5 +180,6 @@ def _fold(series: Matrix, phases: int) -> Matrix:
 
 
 def _mixed(detector: Detector, matrix: Matrix) -> Matrix:
+    """A block for one component, as a block for all."""
     mixing = np.outer(detector.mixing, detector.mixing)
     return matrix if mixing.tolist() == [[1]] else np.kron(mixing, matrix)

@@ -38,9 +38,9 @@ def wigner(lmax: int, m: Indices, angle: float) -> Array:
 
 
 def _first_values(m: Indices, n: Indices, angle: float) -> Array:
+    """``d^l_mn`` at ``l = max(|m|, |n|)``, where it is a single term."""
     minus, plus = abs(m - n), abs(m + n)
-    log = (
-        special.gammaln(minus + plus + 1) - special.gammaln(minus + 1) - special.gammaln(plus + 1)
-    ) / 2
+    factorial = special.gammaln(np.array([minus + plus, minus, plus]) + 1)  # their logarithms
+    log = (factorial[0] - factorial[1] - factorial[2]) / 2
     log += special.xlogy(minus, np.sin(angle / 2)) + special.xlogy(plus, np.cos(angle / 2))
     return np.asarray(np.where((m > n) & (minus % 2 == 1), -1, 1) * np.exp(log))
