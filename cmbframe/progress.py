@@ -1,7 +1,9 @@
 """Progress bars on standard error."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import TypeAlias
 
 from rich import progress as bars
@@ -13,23 +15,39 @@ Progress: TypeAlias = Callable[[str, int, int], None]
 
 @contextmanager
 def progress_bars(show: bool) -> Iterator[Progress]:
-    """A bar for each stage on a terminal; in a log file, a line as each stage begins."""
-    console, stages = Console(stderr=True), dict[str, bars.TaskID]()
-    live = show and (console.is_terminal or console.is_jupyter)
-    columns = (bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeElapsedColumn())
-    display = bars.Progress("{task.description}", *columns, console=console, disable=not live)
+    """A bar for each stage where bars can move; elsewhere, a line as each stage begins."""
+    console = Console(stderr=True)
+    if not show:
+        yield lambda stage, done, total: None
+    elif _can_redraw(console):
+        columns = (bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeElapsedColumn())
+        with bars.Progress("{task.description}", *columns, console=console) as display:
+            yield _moving_bars(display)
+    else:
+        yield _lines()
+
+
+def _can_redraw(console: Console) -> bool:
+    return find_spec("ipywidgets") is not None if console.is_jupyter else console.is_terminal
+
+
+def _moving_bars(display: bars.Progress) -> Progress:
+    tasks: dict[str, bars.TaskID] = {}
 
     def report(stage: str, done: int, total: int) -> None:
-        if stage not in stages:
-            stages[stage] = display.add_task(stage, total=total)
-            if not live:
-                console.print(f"{stage} ...", highlight=False, markup=False)
-        display.update(stages[stage], completed=done, total=total)
+        if stage not in tasks:
+            tasks[stage] = display.add_task(stage, total=total)
+        display.update(tasks[stage], completed=done, total=total)
 
-    if live:
-        display.start()
-    try:
-        yield report if show else lambda stage, done, total: None
-    finally:
-        if live:
-            display.stop()
+    return report
+
+
+def _lines() -> Progress:
+    begun: set[str] = set()
+
+    def report(stage: str, done: int, total: int) -> None:
+        if stage not in begun:
+            begun.add(stage)
+            print(f"{stage} ...", file=sys.stderr, flush=True)
+
+    return report
