@@ -24,7 +24,7 @@ from cmbframe.model.model import Model, Simulation
 from cmbframe.model.spectrum import lcdm
 from cmbframe.plugins import Registry
 from cmbframe.progress import progress_bars
-from cmbframe.report.canvas import DL_LABEL, ELL_LABEL, canvas
+from cmbframe.report.canvas import DL_LABEL, ELL_LABEL, canvas, png
 from cmbframe.report.estimates import draw_theory, plot_fit, plot_spectrum
 
 SIZE, PIXEL_ARCMIN, LMAX = 512, 2.0, 5000
@@ -61,7 +61,7 @@ def run_demo(
         for name, figure in _figures(mock, result, seed, figure2):
             written.append(folder / f"{name}.png")
             with atomic_path(written[-1]) as temporary:
-                figure.savefig(temporary, dpi=110)
+                temporary.write_bytes(png(figure))
     return result, written
 
 

@@ -60,7 +60,8 @@ def _as_sources(value: object, info: ValidationInfo) -> tuple[TimestreamSource, 
 class SplitChannel(Channel):
     """Time streams with one beam, noise model and frequency, shared out among Dask workers.
 
-    The posterior is that of a :class:`~cmbframe.TimestreamChannel` for each file.
+    The posterior is that of a :class:`~cmbframe.TimestreamChannel` for each file, except that the
+    files share the amplitudes of sky templates, such as point sources.
     """
 
     split_timestreams: Annotated[Any, PlainValidator(_as_sources)]

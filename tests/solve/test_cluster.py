@@ -157,16 +157,20 @@ def split_model(folder, client):
     return cf.Model(SKY, channel, BANDS)
 
 
-@pytest.fixture(scope="module")
-def exact(streams):
+def exact_solver(model):
     """A solver with the whole model's dense inverse, so that a test makes few trips to workers."""
-    invert = DensePreconditioner().prepare(whole := streams[1].system())
+    invert = DensePreconditioner().prepare(whole := model.system())
 
     class Exact(Preconditioner):
         def prepare(self, _):
             return lambda system: invert(replace(whole, priors=system.priors))
 
     return cf.Solver(preconditioner=Exact(), tolerance=1e-6)
+
+
+@pytest.fixture(scope="module")
+def exact(streams):
+    return exact_solver(streams[1])
 
 
 def test_split_streams_give_the_map_and_fit_of_whole_ones(streams, exact, client):
@@ -178,6 +182,28 @@ def test_split_streams_give_the_map_and_fit_of_whole_ones(streams, exact, client
     for name in ("chi2", "samples"):
         total = expected["channels"][name].values.sum()
         assert found["channels"][name].item() == pytest.approx(total)
+
+
+@pytest.mark.filterwarnings("ignore:the channels cannot tell")  # they have one frequency
+def test_they_do_with_polarisation_and_foregrounds(client, tmp_path, rng):
+    sky, registry = Healpix(nside=2, lmax=4, stokes="IQU"), cf.Registry()
+    sed = {"kind": "power_law", "beta": -3.0, "pivot_ghz": 30}
+    spectrum = {"dl": 400, "pivot_ell": 10, "slope": -0.6, "ee": 0.01, "bb": 0.01}
+    foregrounds = [
+        registry.create("foreground", "gaussian", sed=sed, spectrum=spectrum),
+        registry.create("foreground", "template", map=rng.random(sky.map_shape)),
+    ]
+    options = INSTRUMENT | {"frequency_ghz": 40, "noise": {"kind": "white", "rms": 1}}
+    scan, bands = {"kind": "ringset", "rings": 8, "phases": 12}, cf.BandPowers(bands=(2, 5))
+    channels = [cf.TimestreamChannel(scan=scan, polariser_deg=a, **options) for a in (0, 45)]
+    whole = cf.Model(sky, channels, bands, foregrounds).simulate(rng).model
+    for j, channel in enumerate(whole.channels):
+        cf.write_timestream(tmp_path / f"{j}.nc", channel)
+    channel = cf.SplitChannel(split_timestreams=tmp_path / "?.nc", client=client, **options)
+    split, solver = cf.Model(sky, channel, bands, foregrounds), exact_solver(whole)
+    found, expected = (cf.infer(m, "wiener", seed=1, solver=solver) for m in (split, whole))
+    for name in ("maps", "fit"):
+        xr.testing.assert_allclose(found[name].dataset, expected[name].dataset, atol=1e-6)
 
 
 def test_split_streams_give_the_estimate_of_whole_ones(streams, exact, client):
