@@ -20,15 +20,21 @@ from cmbframe_healpix import Healpix
 from cmbframe_preconditioners import DensePreconditioner, DiagonalPreconditioner
 from support import FALSE_ALARM, patch, sphere, z_limit
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
+
+PRELOAD = ["distributed", "cmbframe.io.runfile", "cmbframe_healpix", "cmbframe_preconditioners"]
 
 
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        yield cluster
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        # Workers, and those that replace the killed ones, then start with their imports done.
+        distributed.utils.get_mp_context().set_forkserver_preload(PRELOAD)
+        with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+            yield cluster
 
 
 @pytest.fixture
