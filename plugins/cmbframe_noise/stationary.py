@@ -60,7 +60,7 @@ class OneOverF(StationaryNoise):
 
     def power(self, frequency_hz: Array) -> Array:
         ratio = self.knee_hz / np.maximum(frequency_hz, self.floor_hz)
-        return np.asarray(self.rms**2 * (1 + ratio**self.alpha))
+        return self.rms**2 * (1 + ratio**self.alpha)
 
 
 class TabulatedNoise(StationaryNoise):

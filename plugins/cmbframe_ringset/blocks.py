@@ -141,10 +141,10 @@ def agree(found: Array, expected: Array) -> bool:
 def gram(rows: Matrix) -> Matrix:
     """``conj(rows) rows^T``, for half the work of a product."""
     if not np.iscomplexobj(rows):
-        return np.asarray(rows @ rows.T)
+        return rows @ rows.T
     return hermitian(linalg.get_blas_funcs("herk", (rows,))(1, rows.T, trans=2))
 
 
 def hermitian(upper: Matrix) -> Matrix:
     """The whole matrix, from the upper triangle that BLAS and LAPACK return."""
-    return np.asarray(upper + np.triu(upper, 1).conj().T)
+    return upper + np.triu(upper, 1).conj().T

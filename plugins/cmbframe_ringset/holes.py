@@ -65,7 +65,7 @@ class Forecast:
         """``G^T S^-1`` for the pattern, of shape ``(row, l)``."""
         f = root.transpose(2, 0, 1)
         precision = np.eye(len(root)) + f @ self.weight @ f
-        return np.asarray(np.linalg.solve(precision, f @ self.source[..., None])[..., 0].T)
+        return np.linalg.solve(precision, f @ self.source[..., None])[..., 0].T
 
 
 class Holes:

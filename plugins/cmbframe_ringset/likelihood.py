@@ -67,7 +67,7 @@ class RingLikelihood(ExactLikelihood):
             filtered = self._filter(filters, flat.T).T.reshape(moved.shape)
             fisher += np.tensordot(overlaps, overlaps, ((1, 2), (2, 1)))
             fisher -= 2 * np.tensordot(moved, filtered, ((1, 2), (1, 2)))
-        return np.asarray(fisher / 2)
+        return fisher / 2
 
     def _root(self, power: ModeMatrix) -> Array:
         lmax = self._layout.lmax

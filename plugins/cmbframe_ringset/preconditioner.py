@@ -139,5 +139,5 @@ def _inverse(matrix: Matrix) -> Matrix:
 def _times(matrix: Matrix, vector: Matrix) -> Matrix:
     """The product with a complex vector, without making a real matrix complex."""
     if np.iscomplexobj(matrix):
-        return np.asarray(matrix @ vector)
+        return matrix @ vector
     return np.asarray((matrix @ vector.view(float).reshape(-1, 2)).ravel().view(complex))

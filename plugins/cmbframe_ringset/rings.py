@@ -67,7 +67,7 @@ class Rings:
     def _node(self, phase: Array, phi: Array) -> Indices:
         p = np.rint((phase - self.phase) * self.phases / (2 * np.pi)).astype(np.intp) % self.phases
         turn = (phi - self.pointing(p).phi) * self.direction / (2 * np.pi)
-        return np.asarray(np.rint(turn * self.count).astype(np.intp) % self.count * self.phases + p)
+        return np.rint(turn * self.count).astype(np.intp) % self.count * self.phases + p
 
 
 def separation(a: Pointing, b: Pointing) -> tuple[Array, Array]:

@@ -156,7 +156,7 @@ def _nodes(spin: Spin, lmax: int, m: int) -> Array:
     turning = max(abs(np.sin(spin.axes + side * spin.opening)).max() for side in (1, -1))
     count = min(_NODES, int(np.ceil(lmax * np.std(spin.axes) + 1e-9)))
     count = count if m < lmax * turning + 5 else 1
-    return np.asarray(np.quantile(spin.axes, (np.arange(count) + 0.5) / count))
+    return np.quantile(spin.axes, (np.arange(count) + 0.5) / count)
 
 
 def _wigner_of(blocks: list[Block], lmax: int, angle: float) -> dict[int, Array]:
