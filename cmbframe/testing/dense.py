@@ -44,6 +44,7 @@ class DenseReference:
         self._blind: Array = linalg.block_diag(*blinds)
         self.response = self._response(None)
         self.noise: Array = linalg.block_diag(*noises)
+        self._last: tuple[list[float], Array] | None = None
 
     def prior_root(self, theta: Array | None = None) -> Array:
         """``F``, for all components."""
@@ -132,9 +133,15 @@ class DenseReference:
         return total
 
     def _cholesky(self, theta: Array | None) -> Array:
-        """``L``, with ``S = L L^T`` the covariance of the data."""
+        """``L``, with ``S = L L^T`` the covariance of the data. The last one is kept."""
+        theta = self._theta(theta)
+        if self._last is None or self._last[0] != theta.tolist():
+            self._last = theta.tolist(), self._factorise(theta)
+        return self._last[1]
+
+    def _factorise(self, theta: Array) -> Array:
         modes = self.model.modes
-        cmb, power = self.response[:, : modes.size], self.model.parameters.power(self._theta(theta))
+        cmb, power = self.response[:, : modes.size], self.model.parameters.power(theta)
         signal = _times(cmb.reshape(len(cmb), *modes.shape), power) @ cmb.T
         lower: Array = linalg.cholesky(signal + self._nuisance(theta), lower=True)
         return lower
