@@ -99,6 +99,10 @@ class Geometry(Options):
         """The highest multipole that a map on this grid can carry."""
         return float(4.1 / np.sqrt(np.min(self.pixel_area)))
 
+    def flagged(self, pixels: Flags | None) -> Flags:
+        """The argument of :meth:`synthesis` with its default filled in."""
+        return np.ones((len(self.stokes), self.n_pixels), bool) if pixels is None else pixels
+
     def to_grid(self, maps: Array, fill: float) -> Array:
         """Lay maps ``(..., *map_shape)`` on the grid ``(..., n_pixels)``, with ``fill`` around."""
         return maps.reshape(*maps.shape[: -len(self.map_shape)], -1)
@@ -139,6 +143,17 @@ class Geometry(Options):
         """
         terms = power * (2 * np.arange(power.size) + 1) / (4 * np.pi)
         return np.asarray(np.polynomial.legendre.legval(np.maximum(1 - distance**2 / 2, -1), terms))
+
+    def pointing(self, pixels: Indices) -> Pointing | None:
+        """Where these pixels lie on a sphere, with psi the angle of the axis that Q refers to.
+
+        The sphere may be turned as a whole. The preconditioner for polarised surveys needs it.
+        """
+        return None
+
+    def quadrature(self) -> Geometry:
+        """The same modes on the cheapest grid that resolves them, for preconditioners to use."""
+        return self
 
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         """``R``, from modes to the beam-smoothed sky along a pointing, as rows ``(stokes, time)``.

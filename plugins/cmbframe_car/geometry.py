@@ -7,21 +7,18 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import PositiveInt, model_validator
 
-from cmbframe import InputError, sphere
+from cmbframe import InputError
 from cmbframe.interfaces import (
     Array,
-    Beam,
     Flags,
-    Geometry,
     Indices,
-    Modes,
     Neighbours,
     Operator,
     Pointing,
     z_order,
 )
+from cmbframe.sphere import RingSynthesis, SphericalGeometry
 
-from .transforms import Synthesis
 from .wcs import make_header, read_header
 from .window import pixel_window
 
@@ -29,7 +26,7 @@ _SLACK = 0.01  # of a pixel, for steps that a header has rounded
 _FINEST_ARCMIN = 0.05
 
 
-class CAR(Geometry):
+class CAR(SphericalGeometry):
     """The curved sky in plate carree pixels: all of it, or a cut-out.
 
     The grid continues the map's rows and columns over the whole sphere, from the north and
@@ -68,10 +65,6 @@ class CAR(Geometry):
             raise InputError(f"the map reaches {furthest:g} degrees from the equator, past a pole")
         return self
 
-    @cached_property
-    def modes(self) -> Modes:
-        return Modes(sphere.multipoles(self.lmax), self.lmax, self.fields)
-
     @property
     def map_shape(self) -> tuple[int, ...]:
         return self.shape
@@ -90,9 +83,8 @@ class CAR(Geometry):
         return float(np.hypot(np.pi / self._sides[0], np.pi / widest))
 
     def synthesis(self, pixels: Flags | None = None) -> Operator:
-        shape = (len(self.stokes), self._theta.size, self._ring_length)
-        chosen = np.ones(shape, bool) if pixels is None else pixels.reshape(shape)
-        return Synthesis(self._theta, self._phi0, self.lmax, chosen)
+        layout = self._theta, self._ring_length, self._phi0
+        return RingSynthesis(self.lmax, self.flagged(pixels), *layout)
 
     def to_grid(self, maps: Array, fill: float) -> Array:
         grids = np.full((*maps.shape[:-2], self.n_pixels), fill, float)
@@ -101,16 +93,12 @@ class CAR(Geometry):
 
     def to_map(self, grids: Array) -> Array:
         rings = grids.reshape(*grids.shape[:-1], -1, self._ring_length)
-        up, east = self._directions
+        up, east = self._handedness
         return rings[..., self._rows, : self.shape[1]][..., ::-up, ::east]
 
     def pixel_window(self) -> Array:
         edges = self._ring_edges[[self._rows.stop, self._rows.start]]
         return pixel_window(self.lmax, self._sides, np.pi / 2 - edges)
-
-    def offsets(self) -> dict[str, Array]:
-        x, y, z = self.positions(np.arange(self.n_pixels)).T
-        return {"monopole": np.ones(self.n_pixels), "dipole x": x, "dipole y": y, "dipole z": z}
 
     def neighbours(self, pixels: Indices) -> Neighbours:
         length = self._ring_length
@@ -126,13 +114,10 @@ class CAR(Geometry):
     def quadtree(self, pixels: Indices) -> Indices:
         return z_order(*np.divmod(pixels, self._ring_length))
 
-    def positions(self, pixels: Indices) -> Array:
+    def pointing(self, pixels: Indices) -> Pointing:
         ring, column = np.divmod(pixels, self._ring_length)
         phi = self._phi0 + self._sides[1] * column
-        return Pointing(self._theta[ring], phi, np.zeros(phi.size)).directions()
-
-    def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
-        return sphere.sampling(self.modes, pointing, beam)
+        return Pointing(self._theta[ring], phi, np.zeros(pixels.shape))
 
     def locate(self, pointing: Pointing) -> tuple[Indices, Array]:
         ring = np.searchsorted(self._ring_edges[1:-1], pointing.theta)
@@ -146,16 +131,16 @@ class CAR(Geometry):
         return {"shape": shape} | read_header(header)
 
     def header(self) -> dict[str, Any]:
-        dy, dx = (np.degrees(self._sides) * self._directions).tolist()
+        dy, dx = (np.degrees(self._sides) * self._handedness).tolist()
         return make_header(self.shape, (dy, dx), self.first_deg, self.frame)
 
     def image(self, values: Array) -> Array:
         """North up, and east to the left."""
-        up, east = self._directions
+        up, east = self._handedness
         return values[::up, ::-east]
 
     @property
-    def _directions(self) -> tuple[int, int]:
+    def _handedness(self) -> tuple[int, int]:
         """1 if y runs north, and 1 if x runs east; else -1."""
         return (1 if self.step_arcmin[0] > 0 else -1, 1 if self.step_arcmin[1] > 0 else -1)
 

@@ -23,6 +23,7 @@ from cmbframe.interfaces import (
     z_order,
 )
 
+from .sampling import locate, sampling, wrap_onto_sphere
 from .transforms import SpinRotation, hartley_synthesis
 from .wcs import centre_option, pixel_options, tangent_header
 
@@ -110,9 +111,7 @@ class FlatSky(Geometry):
         return float(np.hypot(*np.pi / self.pixel_radians)) + 1
 
     def synthesis(self, pixels: Flags | None = None) -> Operator:
-        if pixels is None:
-            pixels = np.ones((len(self.stokes), self.n_pixels), bool)
-        synthesis = hartley_synthesis(self.in_band, pixels, self.pixel_area)
+        synthesis = hartley_synthesis(self.in_band, self.flagged(pixels), self.pixel_area)
         return synthesis if self.stokes == "I" else synthesis @ self.to_stokes
 
     @cached_property
@@ -142,13 +141,9 @@ class FlatSky(Geometry):
         return np.asarray((np.sinc(ly * dy) * np.sinc(lx * dx))[self.in_band])
 
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
-        from .sampling import sampling
-
         return sampling(self, pointing, beam)
 
     def locate(self, pointing: Pointing) -> tuple[Indices, Array]:
-        from .sampling import locate
-
         return locate(self, pointing)
 
     def neighbours(self, pixels: Indices) -> Neighbours:
@@ -162,6 +157,9 @@ class FlatSky(Geometry):
 
     def positions(self, pixels: Indices) -> Array:
         return np.column_stack(np.divmod(pixels, self.grid_shape[1])) * self.pixel_radians
+
+    def pointing(self, pixels: Indices) -> Pointing:
+        return wrap_onto_sphere(self, pixels)
 
     def correlation(self, power: Array, distance: Array) -> Array:
         """That of the infinite plane, summed over rings in l narrow enough for these distances."""

@@ -1,6 +1,7 @@
 """The same patch and the same modes, in pixels of another size."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -28,12 +29,20 @@ class Regridded(FlatSky):
         return self.sky.modes
 
     def synthesis(self, pixels: Flags | None = None) -> Operator:
-        if pixels is None:
-            pixels = np.ones((len(self.stokes), self.n_pixels), bool)
         moved = sparse.block_diag([self._transfer_matrix()] * len(self.stokes), "csr")
-        whole = hartley_synthesis(np.ones(self.grid_shape, bool), pixels, self.pixel_area)
+        whole = hartley_synthesis(
+            np.ones(self.grid_shape, bool), self.flagged(pixels), self.pixel_area
+        )
         synthesis = whole @ Linear(moved.shape, moved.dot, moved.T.dot)
         return synthesis if self.stokes == "I" else synthesis @ self.sky.to_stokes
+
+    def quadrature(self) -> FlatSky:
+        return self.sky
+
+    def replace(self, **changes: object) -> Self:
+        """Options that define the modes change in ``sky`` too."""
+        shared = {key: changes[key] for key in ("lmax", "stokes") if key in changes}
+        return super().replace(**{"sky": self.sky.replace(**shared)} | changes)
 
     def pixel_window(self) -> Array:
         cycles = self._wave_vectors() * self.pixel_radians / (2 * np.pi)

@@ -55,6 +55,14 @@ def project(geometry: FlatSky, pointing: Pointing) -> tuple[Array, Array]:
     return position, local.phi + local.psi
 
 
+def wrap_onto_sphere(geometry: FlatSky, pixels: Indices) -> Pointing:
+    """The pixels about a pole, by the stereographic projection, which keeps E and B apart."""
+    middle = (np.array(geometry.shape) - 1) / 2 * geometry.pixel_radians
+    offset, (south, east) = geometry.positions(pixels) - middle, _compass(geometry)
+    phi = np.arctan2(offset @ east, offset @ south)
+    return Pointing(2 * np.arctan(np.hypot(*offset.T) / 2), phi, -phi)
+
+
 class Plane(NamedTuple):
     """One filtered sky, and its share in one Stokes parameter."""
 

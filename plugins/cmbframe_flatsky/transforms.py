@@ -2,6 +2,7 @@
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
 from cmbframe.interfaces import Array, Diagonal, Flags, Operator, threads_for
 
@@ -22,29 +23,57 @@ def hartley_synthesis(modes: Flags, pixels: Flags, pixel_area: float) -> Operato
 
 
 class _Hartley(Operator):
-    """The unscaled Hartley transform between chosen wave vectors and chosen pixels."""
+    """The unscaled Hartley transform between chosen wave vectors and chosen pixels.
+
+    With ``F`` a real FFT, ``(1 + i) F(k)`` has the coefficient of ``k`` as its real part and that
+    of ``-k`` as its imaginary part. So each mode is one real number of the half spectrum. Columns
+    beyond the band limit, and rows after the last chosen pixel, are never transformed.
+    """
 
     def __init__(self, modes: Flags, pixels: Flags) -> None:
-        self._grid = (len(pixels), *modes.shape)
-        pixels, modes = pixels.reshape(self._grid), np.broadcast_to(modes, self._grid)
-        self.shape = (int(pixels.sum()), int(modes.sum()))
-        self._pixels, self._modes = (None if f.all() else f.copy() for f in (pixels, modes))
+        ny, nx = modes.shape
+        pixels = pixels.reshape(-1, ny, nx)
+        self._rows = 1 + int(np.flatnonzero(pixels.any(axis=(0, 2))).max(initial=0))
+        self._pixels, self._whole = pixels[:, : self._rows].copy(), pixels[:, : self._rows].all()
+        self._half = (len(pixels), ny, nx // 2 + 1)
+        ky, kx = np.nonzero(modes)
+        mirrored = 2 * kx > nx
+        ky, kx = np.where(mirrored, -ky % ny, ky), np.where(mirrored, nx - kx, kx)
+        self._columns = 1 + int(kx.max())
+        self._slots = 2 * (ky * self._half[2] + kx) + mirrored
+        # The inverse FFT counts a column twice, unless it is its own mirror image.
+        self._phase = np.where(2 * np.arange(self._half[2]) % nx, 0.5 - 0.5j, 1 - 1j)
+        self.shape = (int(pixels.sum()), len(pixels) * ky.size)
 
     def apply(self, x: Array) -> Array:
-        return self._transform(x, self._modes, self._pixels)
+        half = np.zeros(self._half, complex)
+        for numbers, values in zip(_as_reals(half), x.reshape(len(half), -1), strict=True):
+            numbers[self._slots] = values
+        half *= self._phase
+        common = {"forward": False, "nthreads": threads_for(self._pixels.size)}
+        band, length = half[..., : self._columns], self._pixels.shape[2]
+        ducc0.fft.c2c(band, (1,), out=band, **common)
+        grid: Array = ducc0.fft.c2r(half[:, : self._rows], (2,), length, **common)
+        return grid.ravel() if self._whole else grid[self._pixels]
 
     def apply_adjoint(self, y: Array) -> Array:
-        return self._transform(y, self._pixels, self._modes)
-
-    def _transform(self, values: Array, source: Flags | None, target: Flags | None) -> Array:
-        """``None`` stands for the whole grid."""
-        if source is None:
-            given, grid = values.reshape(self._grid).astype(float, copy=False), np.empty(self._grid)
+        if self._whole:
+            grid = y.reshape(self._pixels.shape).astype(float, copy=False)
         else:
-            given = grid = np.zeros(self._grid)
-            grid[source] = values
-        ducc0.fft.genuine_fht(given, (1, 2), out=grid, nthreads=threads_for(grid.size))
-        return grid.ravel() if target is None else grid[target]
+            grid = np.zeros(self._pixels.shape)
+            grid[self._pixels] = y
+        half, threads = np.empty(self._half, complex), threads_for(grid.size)
+        ducc0.fft.r2c(grid, (2,), out=half[:, : self._rows], nthreads=threads)
+        half[:, self._rows :] = 0
+        band = half[..., : self._columns]
+        ducc0.fft.c2c(band, (1,), out=band, nthreads=threads)
+        half *= 1 + 1j
+        return _as_reals(half).take(self._slots, axis=1).ravel()
+
+
+def _as_reals(spectra: NDArray[np.complex128]) -> Array:
+    """A view of shape ``(stokes, number)``."""
+    return spectra.view(np.float64).reshape(len(spectra), -1)
 
 
 class SpinRotation(Operator):

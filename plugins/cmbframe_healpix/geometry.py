@@ -1,7 +1,6 @@
 """The sphere, with real spherical harmonics and HEALPix pixels."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from math import isqrt
 from typing import Any, Self
 
@@ -12,32 +11,24 @@ from pydantic import Field
 from cmbframe import InputError
 from cmbframe.interfaces import (
     Array,
-    Beam,
     Flags,
-    Geometry,
     Indices,
-    Modes,
     Neighbours,
     Operator,
     Pointing,
     threads_for,
     z_order,
 )
-from cmbframe.sphere import multipoles
+from cmbframe.sphere import RingSynthesis, SphericalGeometry
 
-from .transforms import Synthesis
 from .window import pixel_window
 
 
-class Healpix(Geometry):
+class Healpix(SphericalGeometry):
     """The whole sphere in HEALPix pixels, in RING order."""
 
     nside: int = Field(ge=1, le=16384)
     """The resolution of output maps. A run file takes it from the first map."""
-
-    @cached_property
-    def modes(self) -> Modes:
-        return Modes(multipoles(self.lmax), self.lmax, self.fields)
 
     @property
     def map_shape(self) -> tuple[int, ...]:
@@ -52,39 +43,34 @@ class Healpix(Geometry):
         return 4 * self.nside
 
     def synthesis(self, pixels: Flags | None = None) -> Operator:
-        if pixels is None:
-            pixels = np.ones((len(self.stokes), self.n_pixels), bool)
-        return Synthesis(self.nside, self.lmax, pixels)
+        rings = _base(self.nside).sht_info()
+        layout = rings["theta"], rings["nphi"], rings["phi0"]
+        return RingSynthesis(self.lmax, self.flagged(pixels), *layout)
 
     def pixel_window(self) -> Array:
         spins = [0 if field == "T" else 2 for field in self.fields]
         return np.array([self.modes.spread(pixel_window(self.nside, self.lmax, s)) for s in spins])
 
-    def offsets(self) -> dict[str, Array]:
-        x, y, z = self._directions(np.arange(self.n_pixels)).T
-        return {"monopole": np.ones(self.n_pixels), "dipole x": x, "dipole y": y, "dipole z": z}
+    def pointing(self, pixels: Indices) -> Pointing:
+        theta, phi = _base(self.nside).pix2ang(pixels, nthreads=threads_for(pixels.size)).T
+        return Pointing(theta, phi, np.zeros(pixels.shape))
 
-    def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
-        from .sampling import sampling
-
-        return sampling(self, pointing, beam)
+    def positions(self, pixels: Indices) -> Array:
+        vectors: Array = _base(self.nside).pix2vec(pixels, nthreads=threads_for(pixels.size))
+        return vectors
 
     def locate(self, pointing: Pointing) -> tuple[Indices, Array]:
-        from .sampling import locate
-
-        return locate(self, pointing)
+        where = np.stack([pointing.theta, pointing.phi], axis=1)
+        return _base(self.nside).ang2pix(where, nthreads=threads_for(len(where))), pointing.psi
 
     def neighbours(self, pixels: Indices) -> Neighbours:
         index = _base(self.nside).neighbors(pixels, nthreads=threads_for(pixels.size))
-        chord = self._directions(np.maximum(index, 0)) - self._directions(pixels)[:, None]
+        chord = self.positions(np.maximum(index, 0)) - self.positions(pixels)[:, None]
         return Neighbours(index, 2 * np.arcsin(np.sqrt(np.einsum("...i,...i", chord, chord)) / 2))
 
     def quadtree(self, pixels: Indices) -> Indices:
         x, y, face = _base(self.nside).pix2xyf(pixels).T
         return z_order(y, x + (face << (self.nside - 1).bit_length()))
-
-    def positions(self, pixels: Indices) -> Array:
-        return self._directions(pixels)
 
     def for_map(self, shape: tuple[int, ...]) -> Self:
         return self if shape == self.map_shape else self.replace(nside=_nside(shape))
@@ -114,10 +100,6 @@ class Healpix(Geometry):
 
         picture = MollweideProj(xsize=800).projmap(values, find)
         return np.where(np.isfinite(picture), picture, np.nan)
-
-    def _directions(self, pixels: Indices) -> Array:
-        vectors: Array = _base(self.nside).pix2vec(pixels, nthreads=threads_for(pixels.size))
-        return vectors
 
 
 def _base(nside: int) -> Any:

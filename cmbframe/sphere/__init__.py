@@ -1,0 +1,22 @@
+"""What geometries on the curved sky share: their modes, and the transforms from them.
+
+The modes are real spherical harmonics: ``a_l0`` for every l, then ``sqrt(2) Re a_lm`` and
+``sqrt(2) Im a_lm`` in turn for m > 0, in healpy's order. Each has the variance C_l.
+"""
+
+from cmbframe.sphere.geometry import SphericalGeometry
+from cmbframe.sphere.harmonics import Alm, from_alm, multipoles, spins, to_alm
+from cmbframe.sphere.pointed import beam_harmonics, sampling
+from cmbframe.sphere.rings import RingSynthesis
+
+__all__ = [
+    "Alm",
+    "RingSynthesis",
+    "SphericalGeometry",
+    "beam_harmonics",
+    "from_alm",
+    "multipoles",
+    "sampling",
+    "spins",
+    "to_alm",
+]

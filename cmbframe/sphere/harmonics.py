@@ -1,0 +1,39 @@
+"""Real spherical harmonics as modes, and their complex form."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmbframe.arrays import Array
+
+Alm: TypeAlias = NDArray[np.complex128]
+
+
+def multipoles(lmax: int) -> Array:
+    """The l of each mode."""
+    ell = np.arange(lmax + 1.0)
+    twice = np.repeat(ell, 2)
+    return np.concatenate([ell, *(twice[2 * m :] for m in range(1, lmax + 1))])
+
+
+def to_alm(modes: Array, lmax: int) -> Alm:
+    """Modes ``(field, mode)`` as the complex ``a_lm`` of healpy and ducc0."""
+    alm = np.empty((len(modes), (lmax + 1) * (lmax + 2) // 2), np.complex128)
+    alm[:, : lmax + 1] = modes[:, : lmax + 1]
+    np.multiply(modes[:, lmax + 1 :], np.sqrt(0.5), out=alm.view(float)[:, 2 * lmax + 2 :])
+    return alm
+
+
+def from_alm(alm: Alm, lmax: int) -> Array:
+    """Undo :func:`to_alm`. It also turns the output of ducc0's adjoints into a true adjoint."""
+    modes = np.empty((len(alm), (lmax + 1) ** 2))
+    modes[:, : lmax + 1] = alm[:, : lmax + 1].real
+    np.multiply(alm.view(float)[:, 2 * lmax + 2 :], np.sqrt(2), out=modes[:, lmax + 1 :])
+    return modes
+
+
+def spins(n_fields: int) -> list[tuple[int, slice]]:
+    """The spin of each transform that T, EB or TEB needs, and the rows that it acts on."""
+    scalar = [(0, slice(0, 1))] if n_fields != 2 else []
+    return scalar + ([(2, slice(-2, None))] if n_fields > 1 else [])
