@@ -4,8 +4,8 @@ import numpy as np
 
 from cmbframe.arrays import Array, Indices
 from cmbframe.inference.newton import newton_target, well_inside
+from cmbframe.model.parameters import Parameters
 from cmbframe.model.sensitivity import trace_products
-from cmbframe.model.spectrum import Parameters
 
 
 class CompleteData:

@@ -13,7 +13,7 @@ from cmbframe.arrays import Array
 from cmbframe.errors import InputError, warn
 from cmbframe.inference.run import Job, Run
 from cmbframe.inference.score import Forecast, random_signs
-from cmbframe.model.spectrum import Factor
+from cmbframe.model.derivatives import Factor
 from cmbframe.solve.solver import SkyPosterior, Solution
 
 _MAX_EFFORT = 16.0

@@ -15,8 +15,8 @@ from cmbframe.inference.method import Groups, Method
 from cmbframe.inference.run import Run
 from cmbframe.interfaces import Geometry, Observation
 from cmbframe.labels import labelled
+from cmbframe.model.detector import grid_weights, nearest_pixel
 from cmbframe.model.model import Model
-from cmbframe.model.timestream import nearest_pixel, on_grid
 from cmbframe.solve.solver import SolveInfo
 
 _SINGULAR = 1e-10
@@ -92,7 +92,7 @@ class _Stream:
         offset = {"offset": seen.templates["offset"]} if self.has_offset else {}
         self.seen, self._n_pixels = replace(seen, templates=offset), geometry.n_pixels
         self.pixels, psi = geometry.locate(seen.pointing.select(seen.samples.observed))
-        self._weights = on_grid(seen.polariser, psi)
+        self._weights = grid_weights(seen.polariser, psi)
         self.matrix = nearest_pixel(self.pixels, self._weights, geometry.n_pixels)
 
     def project(self, samples: Array) -> Array:

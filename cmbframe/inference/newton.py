@@ -5,7 +5,7 @@ from scipy import linalg, optimize
 
 from cmbframe.arrays import Array
 from cmbframe.inference.fisher import invert, require_definite
-from cmbframe.model.spectrum import Parameters
+from cmbframe.model.parameters import Parameters
 
 _MAX_CUTS = 60
 

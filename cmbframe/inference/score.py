@@ -14,9 +14,8 @@ from cmbframe.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.inference.run import Job, Run
 from cmbframe.interfaces import System
-from cmbframe.model.joint import FieldDerivative, field_derivatives
+from cmbframe.model.derivatives import Derivative, FieldDerivative, field_derivatives
 from cmbframe.model.model import Model
-from cmbframe.model.spectrum import Derivative
 from cmbframe.solve.solver import SkyPosterior, Solution
 
 

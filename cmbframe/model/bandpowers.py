@@ -1,6 +1,6 @@
 """Band powers: a spectrum of fixed shape, with a free amplitude in each band."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise, product
 from typing import Self
 
@@ -12,17 +12,18 @@ from cmbframe.arrays import Array
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import ModeMatrix, Modes
 from cmbframe.labels import labelled
+from cmbframe.model.derivatives import Derivative
+from cmbframe.model.parameters import Bands, Parameters
 from cmbframe.model.positivity import Cone
 from cmbframe.model.sensitivity import Sensitivity
 from cmbframe.model.spectrum import (
     SPECTRA,
-    Bands,
-    Derivative,
-    Parameters,
     Spectra,
     Spectrum,
+    dl_per_cl,
     lcdm,
     spectrum_table,
+    spread_table,
 )
 
 _DIMS = ("spectrum", "band")
@@ -78,51 +79,32 @@ class BandPowers(Spectrum):
             return spectrum_table(self.start, modes.fields, modes.lmax)
 
 
-def spread_table(table: Array, modes: Modes) -> Array:
-    """Read a covariance ``(field, field, l)`` at each mode."""
-    return np.array([[modes.spread(cl) for cl in row] for row in table])
-
-
 class Amplitudes(Parameters):
     """The amplitudes of some spectra in some bands, spectrum by spectrum."""
 
     def __init__(self, modes: Modes, table: Array, edges: Array, spectra: list[str]) -> None:
-        self._edges, self._spectra = edges, spectra
+        self._edges, self._spectra, bands = edges, spectra, list(pairwise(edges))
         self._pairs = [tuple(modes.fields.index(field) for field in name) for name in spectra]
-        table, first = table.copy(), np.ones(len(spectra))
-        for row, (i, j) in enumerate(self._pairs):
-            if i != j and not table[i, j].any():
-                table[i, j] = table[j, i] = np.sqrt(table[i, i] * table[j, j])
-                first[row] = 0
-        self._shape, self._outside = spread_table(table, modes), first
+        table, self._outside = _with_cross_shapes(table, self._pairs)
+        self._shape, dl = spread_table(table, modes), table * dl_per_cl(modes.lmax)
+        self._dl = np.array([[dl[pair][a:b].mean() for a, b in bands] for pair in self._pairs])
         # Index 0 is for modes below the bands, and the last for those above.
-        self._band = np.searchsorted(edges, np.arange(modes.lmax + 1), "right")[
-            modes.ell.astype(np.intp)
-        ]
-        ell = np.arange(modes.lmax + 1)
-        dl = table * ell * (ell + 1) / (2 * np.pi)
-        self._dl = np.array([[dl[p][a:b].mean() for a, b in pairwise(edges)] for p in self._pairs])
+        self._band = np.searchsorted(edges, modes.ell.astype(np.intp), "right")
 
-        bands = list(pairwise(edges))
         self.names = [f"{name} {a}-{b - 1}" for name, (a, b) in product(spectra, bands)]
-        self.start = np.repeat(first, len(bands))
+        self.start = np.repeat(self._outside, len(bands))
         self.lower = np.repeat([0 if i == j else -np.inf for i, j in self._pairs], len(bands))
         self.upper = np.full(len(self.names), np.inf)
         self._derivatives = [
             self._derivative(pair, band + 1)
             for pair, band in product(self._pairs, range(len(bands)))
         ]
-        if empty := [
-            n for n, d in zip(self.names, self._derivatives, strict=True) if not d.support.size
-        ]:
-            raise InputError(
-                f"bands: {', '.join(empty)} would be empty, as the geometry has no mode there or "
-                "the start spectrum is zero; widen or drop them"
-            )
+        self._require_modes()
+
         # Between integers the spectrum is a mixture of its neighbours, so they vouch for it.
         extra = int(np.any(modes.ell % 1))
-        coupled = table[np.triu_indices(len(table), 1)].any()
         tables = [table[..., a : b + extra] for a, b in bands]
+        coupled = table[np.triu_indices(len(table), 1)].any()
         self._cones = [Cone(shape, self._pairs) for shape in tables if coupled]
         self.bands = self._structure(modes.fields, tables)
 
@@ -198,21 +180,36 @@ class Amplitudes(Parameters):
         """Each band's cone, and the place of its amplitudes."""
         return [(cone, slice(b, None, len(self._cones))) for b, cone in enumerate(self._cones)]
 
+    def _require_modes(self) -> None:
+        pairs = zip(self.names, self._derivatives, strict=True)
+        if empty := [name for name, derivative in pairs if not derivative.support.size]:
+            raise InputError(
+                f"bands: {', '.join(empty)} would be empty, as the geometry has no mode there or "
+                "the start spectrum is zero; widen or drop them"
+            )
+
     def _structure(self, fields: str, tables: list[Array]) -> Bands:
-        count = self._edges.size - 1
-        of_mode = np.where(self._band > count, 0, self._band) - 1
-        scaled, cones = np.full((len(self._pairs), count), -1), []
+        count = len(tables)
+        scaled = np.full((len(self._pairs), count), -1)
         for band, shape in enumerate(tables):
             coupled = shape.any(axis=2).sum(axis=1) > 1
             scaled[:, band] = [i if i == j and not coupled[i] else -1 for i, j in self._pairs]
-            if fields == "TEB" and (te := shape[0, 1] != 0).any():
-                at = {name: row * count + band for row, name in enumerate(self._spectra)}
+        return Bands(
+            edges=self._edges.astype(np.intp),
+            of_mode=np.where(self._band > count, 0, self._band) - 1,
+            of_parameter=np.tile(np.arange(count), len(self._pairs)),
+            scaled_field=scaled.ravel(),
+            cones=list(self._te_limits(tables)) if fields == "TEB" else [],
+        )
+
+    def _te_limits(self, tables: list[Array]) -> Iterator[tuple[int, int, int, float]]:
+        """``Bands.cones``. If EE is fixed, TT takes its place as the amplitude that is limited."""
+        limited, other = ("EE", "TT") if "EE" in self._spectra else ("TT", "EE")
+        for band, shape in enumerate(tables):
+            at = {name: row * len(tables) + band for row, name in enumerate(self._spectra)}
+            if limited in at and (te := shape[0, 1] != 0).any():
                 k = float(np.max(shape[0, 1, te] ** 2 / (shape[0, 0, te] * shape[1, 1, te])))
-                larger, smaller = ("EE", "TT") if "EE" in at else ("TT", "EE")
-                if larger in at:
-                    cones.append((at[larger], at.get("TE", -1), at.get(smaller, -1), k))
-        of_parameter = np.tile(np.arange(count), len(self._pairs))
-        return Bands(self._edges.astype(np.intp), of_mode, of_parameter, scaled.ravel(), cones)
+                yield at[limited], at.get("TE", -1), at.get(other, -1), k
 
     def _derivative(self, pair: tuple[int, ...], band: int) -> Derivative:
         inside = np.flatnonzero(self._band == band)
@@ -220,3 +217,13 @@ class Amplitudes(Parameters):
         blocks = np.zeros((*self._shape.shape[:2], support.size))
         blocks[pair] = blocks[pair[::-1]] = self._shape[pair][support]
         return Derivative(support, ModeMatrix(blocks))
+
+
+def _with_cross_shapes(table: Array, pairs: list[tuple[int, ...]]) -> tuple[Array, Array]:
+    """Give each free cross spectrum that is zero a shape. Also return each spectrum's start."""
+    table, start = table.copy(), np.ones(len(pairs))
+    for row, (i, j) in enumerate(pairs):
+        if i != j and not table[i, j].any():
+            table[i, j] = table[j, i] = np.sqrt(table[i, i] * table[j, j])
+            start[row] = 0
+    return table, start

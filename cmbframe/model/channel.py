@@ -113,16 +113,13 @@ class MapChannel(Channel):
             if self.map is not None:
                 geometry = geometry.for_map(self.map.shape[-len(geometry.map_shape) :])
             values = self._values(geometry)
-        samples = Samples(np.isfinite(values) & self._kept(geometry), geometry)
+        samples = Samples(np.isfinite(values) & self._unmasked(geometry), geometry)
         with blame("noise"):
             samples = Samples(samples.observed & ~self.noise.unobserved(samples), geometry)
             noise = self.noise.covariance(samples)
         data = values[samples.observed]
         self._warn_of_zeros(data)
-        transfer = self.transfer(geometry)
-        windowed = np.array([[self.beam_of(field).pixel_window] for field in geometry.fields])
-        if windowed.any():
-            transfer *= np.where(windowed, geometry.pixel_window(), 1)
+        transfer = self._windowed_transfer(geometry)
         return Observation(
             data=data,
             response=geometry.synthesis(samples.observed) @ Diagonal(transfer),
@@ -150,7 +147,14 @@ class MapChannel(Channel):
             )
         return geometry.to_grid(maps.reshape(shape), np.nan)
 
-    def _kept(self, geometry: Geometry) -> Flags:
+    def _windowed_transfer(self, geometry: Geometry) -> Array:
+        transfer = self.transfer(geometry)
+        windowed = np.array([[self.beam_of(field).pixel_window] for field in geometry.fields])
+        if windowed.any():
+            transfer *= np.where(windowed, geometry.pixel_window(), 1)
+        return transfer
+
+    def _unmasked(self, geometry: Geometry) -> Flags:
         kept = np.ones((len(geometry.stokes), geometry.n_pixels), bool)
         for row, stokes in zip(kept, geometry.stokes, strict=True):
             key = "mask" if stokes == "I" or self.polarisation_mask is None else "polarisation_mask"

@@ -23,11 +23,14 @@ from cmbframe.interfaces import (
     SkyPrior,
 )
 from cmbframe.model.channel import Channel
+from cmbframe.model.priors import straddle
 
 AMPLITUDE = "amplitude"
 
+_STEP = 1e-5  # of finite differences in the parameters of a frequency law
 
-class Free(NamedTuple):
+
+class FreeParameter(NamedTuple):
     """A foreground parameter that is estimated with the CMB's."""
 
     name: str
@@ -39,7 +42,7 @@ class Free(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class NonGaussianField:
     """A foreground with a non-Gaussian prior. It is no part of the linear system."""
 
     name: str
@@ -69,6 +72,10 @@ class Components:
         Of the Gaussian foregrounds.
     free
         Their free parameters. The methods here take the values of these.
+    start, lower, upper
+        The first guess at those values, and their bounds.
+    fields
+        The non-Gaussian foregrounds.
     """
 
     def __init__(
@@ -78,8 +85,11 @@ class Components:
         observations: Sequence[Observation],
         foregrounds: Sequence[Foreground],
     ) -> None:
-        self._channels, self._foregrounds = channels, list[Foreground]()
-        self._priors, self.free, self.fields = list[SkyPrior](), list[Free](), list[Field]()
+        self._channels = channels
+        self._foregrounds: list[Foreground] = []
+        self._priors: list[SkyPrior] = []
+        self.free: list[FreeParameter] = []
+        self.fields: list[NonGaussianField] = []
         for index, foreground in enumerate(foregrounds):
             with blame(f"foreground[{index}]"):
                 self._add(foreground, geometry)
@@ -93,7 +103,8 @@ class Components:
                 self._priors.append(_before_the_beam(noise, seen.transfer))
                 columns.append(np.eye(len(channels))[j])
         self._mixing = np.array(columns).T
-        self.start = np.array([free.range.value for free in self.free], float)
+        ranges = np.array([free.range for free in self.free], float).reshape(-1, 3)
+        self.start, self.lower, self.upper = ranges.T
 
     def priors(self, values: Array) -> list[SkyPrior]:
         """Each component's prior."""
@@ -125,9 +136,7 @@ class Components:
         slopes = []
         for i, free in enumerate(self.free):
             if free.key != AMPLITUDE:
-                step, (_, lower, upper) = np.eye(values.size)[i] * 1e-5, free.range
-                below, above = values - step, values + step
-                below[i], above[i] = max(below[i], lower), min(above[i], upper)
+                below, above = straddle(values, i, _STEP, self.lower, self.upper)
                 change = (self.mixing(above) - self.mixing(below))[:, free.component + 1]
                 slopes.append(change / (above - below)[i])
         return np.reshape(slopes, (-1, len(self._channels))).T
@@ -142,9 +151,11 @@ class Components:
             if "I" not in geometry.stokes:
                 raise InputError("a non-Gaussian field is unpolarised, and the run has no I")
             brightness = self._brightness(foreground)
-            self.fields.append(Field(foreground.name, density, brightness, geometry))
-        if prior is None:
-            return
+            self.fields.append(NonGaussianField(foreground.name, density, brightness, geometry))
+        if prior is not None:
+            self._add_gaussian(foreground, prior)
+
+    def _add_gaussian(self, foreground: Foreground, prior: SkyPrior) -> None:
         # At zero amplitude the frequency law would have no effect, and so no estimate.
         least = 1e-6 if foreground.fit.keys() - {AMPLITUDE} else 0
         ranges = {AMPLITUDE: Range(1, least, np.inf), **foreground.emission_parameters()}
@@ -152,7 +163,7 @@ class Components:
             if key not in ranges:
                 raise InputError(f"fit: {key!r} cannot be fitted; {suggest(key, ranges)}")
             name = f"{foreground.name}_{key}"
-            self.free.append(Free(name, len(self._priors), key, ranges[key], belief))
+            self.free.append(FreeParameter(name, len(self._priors), key, ranges[key], belief))
         self._foregrounds.append(foreground)
         self._priors.append(prior)
 

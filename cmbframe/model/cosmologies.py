@@ -12,11 +12,32 @@ from cmbframe.errors import InputError, require_extra
 from cmbframe.model.parametric import Parametric
 from cmbframe.model.spectrum import SPECTRA, Spectra, built_in, lcdm
 
+PLANCK_2018: dict[str, float] = {
+    "H0": 67.32117,
+    "ombh2": 0.0223828,
+    "omch2": 0.1201075,
+    "tau": 0.05430842,
+    "As": 2.100549e-9,
+    "ns": 0.9660499,
+    "mnu": 0.06,
+    "nnu": 3.046,
+}
+"""The maximum of Planck's TT,TE,EE+lowE+lensing likelihood (base_plikHM), as CAMB names it."""
+
 _POSITIVE = (0.0, np.inf)
 _CAMB_LOCK = threading.Lock()  # CAMB's Fortran has global state, and chains run in threads
 
 
-class AmplitudeTilt(Parametric):
+class _Selective(Parametric):
+    """A formula with an option for each parameter's start, of which ``free`` picks some to vary."""
+
+    free: tuple[str, ...]
+
+    def first_guess(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in self.free}
+
+
+class AmplitudeTilt(_Selective):
     """``C_l = amplitude start_l (l / pivot_ell)^tilt``, for every spectrum."""
 
     ranges: ClassVar = {"amplitude": _POSITIVE, "tilt": (-5.0, 5.0)}
@@ -32,16 +53,13 @@ class AmplitudeTilt(Parametric):
     free: tuple[Literal["amplitude", "tilt"], ...] = Field(("amplitude", "tilt"), min_length=1)
     """The parameters that are free. The others stay at their start."""
 
-    def first_guess(self) -> dict[str, float]:
-        return {name: getattr(self, name) for name in self.free}
-
     def evaluate(self, ell: Array, values: dict[str, float]) -> Mapping[str, Array]:
         amplitude, tilt = values.get("amplitude", self.amplitude), values.get("tilt", self.tilt)
         factor = amplitude * (np.maximum(ell, 1) / self.pivot_ell) ** tilt
         return {name: cl[: ell.size] * factor[: cl.size] for name, cl in self.start.items()}
 
 
-class SachsWolfe(Parametric):
+class SachsWolfe(_Selective):
     """COBE's ``C_2 = 4 pi Q^2 / 5`` and ``C_l = C_(l-1) (2l + n - 3) / (2l + 3 - n)``. TT only."""
 
     ranges: ClassVar = {"Q": _POSITIVE, "n": (-3.0, 8.0)}
@@ -54,16 +72,13 @@ class SachsWolfe(Parametric):
     free: tuple[Literal["Q", "n"], ...] = Field(("Q", "n"), min_length=1)
     """The parameters that are free. The others stay at their start."""
 
-    def first_guess(self) -> dict[str, float]:
-        return {name: getattr(self, name) for name in self.free}
-
     def evaluate(self, ell: Array, values: dict[str, float]) -> Mapping[str, Array]:
         quadrupole, n = values.get("Q", self.Q), values.get("n", self.n)
         ratios = (2 * ell[3:] + n - 3) / (2 * ell[3:] + 3 - n)
         return {"TT": np.r_[0, 0, np.cumprod(np.r_[4 * np.pi * quadrupole**2 / 5, ratios])]}
 
 
-class TensorRatio(Parametric):
+class TensorRatio(_Selective):
     """``C_l = start_l + r tensor_l``, with the start's BB multiplied by ``lensing``."""
 
     ranges: ClassVar = {"r": _POSITIVE, "lensing": _POSITIVE}
@@ -79,9 +94,6 @@ class TensorRatio(Parametric):
     """The start of the lensing B modes' amplitude."""
     free: tuple[Literal["r", "lensing"], ...] = Field(("r",), min_length=1)
     """The parameters that are free. The others stay at their start."""
-
-    def first_guess(self) -> dict[str, float]:
-        return {name: getattr(self, name) for name in self.free}
 
     def evaluate(self, ell: Array, values: dict[str, float]) -> Mapping[str, Array]:
         r, lensing = values.get("r", self.r), values.get("lensing", self.lensing)
@@ -112,7 +124,8 @@ class CambSpectrum(Parametric):
             import camb
         lmax, given = ell.size - 1, {**self.fixed, **values}
         # Lensing brings B modes down from far higher multipoles.
-        defaults = {**_PLANCK, "lmax": max(lmax + 150, 2500), "WantTensors": "r" in given}
+        accuracy = {"lmax": max(lmax + 150, 2500), "lens_potential_accuracy": 1}
+        defaults = {**PLANCK_2018, **accuracy, "WantTensors": "r" in given}
         if given.keys() & {"cosmomc_theta", "thetastar"}:
             del defaults["H0"]
         with _CAMB_LOCK:
@@ -122,16 +135,3 @@ class CambSpectrum(Parametric):
                 raise InputError(f"CAMB failed: {error}") from None
             table = results.get_total_cls(lmax, CMB_unit="muK", raw_cl=True)
         return dict(zip(SPECTRA, table.T, strict=False))
-
-
-_PLANCK: dict[str, float] = {
-    "H0": 67.32117,
-    "ombh2": 0.0223828,
-    "omch2": 0.1201075,
-    "tau": 0.05430842,
-    "As": 2.100549e-9,
-    "ns": 0.9660499,
-    "mnu": 0.06,
-    "nnu": 3.046,
-    "lens_potential_accuracy": 1,
-}

@@ -1,12 +1,4 @@
-"""The CMB's parameters followed by those of the foregrounds.
-
-Derivatives of the data's covariance act on *directions*: the system's components, and then one for
-each parameter of a frequency law, whose brightness in the channels is that law's slope. The
-derivative by such a parameter is then a cross spectrum of two directions, much as TE is of two
-fields, and the methods need no more than they have.
-"""
-
-from dataclasses import dataclass
+"""The CMB's parameters followed by those of the foregrounds."""
 
 import numpy as np
 import xarray as xr
@@ -14,75 +6,12 @@ from scipy import linalg
 
 from cmbframe.arrays import Array
 from cmbframe.errors import blame
-from cmbframe.interfaces import ModeMatrix, Operator
+from cmbframe.interfaces import ModeMatrix
 from cmbframe.labels import labelled
-from cmbframe.model.components import AMPLITUDE, Components
+from cmbframe.model.components import Components
+from cmbframe.model.derivatives import Derivative
+from cmbframe.model.parameters import Parameters
 from cmbframe.model.priors import JointPrior, as_priors
-from cmbframe.model.spectrum import Derivative, Factor, Parameters
-
-
-@dataclass(frozen=True, eq=False)
-class FieldDerivative:
-    """``weight (e_p e_q^T + e_q e_p^T) / 2`` between two directions, times a prior ``F F^T``."""
-
-    p: int
-    q: int
-    weight: float
-    root: Operator
-    directions: int
-
-    def form(self, left: Array, right: Array) -> float:
-        """``left^T C_i right``, for vectors of shape ``(direction * field, mode)``."""
-        rows = {self.p, self.q}
-        lefts = {k: self.root.apply_adjoint(left.reshape(self.directions, -1)[k]) for k in rows}
-        rights = {k: self.root.apply_adjoint(right.reshape(self.directions, -1)[k]) for k in rows}
-        total = lefts[self.p] @ rights[self.q] + lefts[self.q] @ rights[self.p]
-        return float(self.weight * total / 2)
-
-    def factors(self, scale: Array) -> list[Factor]:
-        """``C_i`` as a sum of ``sign L L^T``, balanced between directions by ``scale``."""
-        of_p, of_q = scale.reshape(self.directions, -1)[[self.p, self.q]]
-        both = (of_p > 0) & (of_q > 0)
-        balance = float(np.sqrt(np.median(of_p[both] / of_q[both])))
-
-        def factor(sign: int) -> Factor:
-            column = np.zeros(self.directions)
-            column[self.p] += balance
-            column[self.q] += sign / balance
-            column *= np.sqrt(self.weight) / 2
-            return Factor(
-                sign,
-                self.root.shape[1],
-                lambda white: np.outer(column, self.root.apply(white)).reshape(scale.shape),
-            )
-
-        return [factor(1)] if self.p == self.q else [factor(1), factor(-1)]
-
-    def pooled(self, power: Array) -> Derivative:
-        """Its isotropic part, given the pooled power ``(field, field, pool)`` of ``F F^T``."""
-        coupling = np.zeros((self.directions, self.directions, 1))
-        coupling[self.p, self.q] += self.weight / 2
-        coupling[self.q, self.p] += self.weight / 2
-        support = np.flatnonzero(power.any(axis=(0, 1)))
-        return Derivative(support, ModeMatrix(np.kron(coupling, power[..., support]).astype(float)))
-
-
-def field_derivatives(components: Components, values: Array) -> list[FieldDerivative]:
-    """The derivative by each free foreground parameter."""
-    if not components.free:
-        return []
-    roots = [prior.root for prior in components.priors(components.start)]
-    amplitudes, slope = components.amplitudes(values), 1 + len(roots)
-    count = slope + sum(free.key != AMPLITUDE for free in components.free)
-    derivatives = []
-    for free in components.free:
-        p, root = free.component + 1, roots[free.component]
-        if free.key == AMPLITUDE:
-            derivatives.append(FieldDerivative(p, p, 1, root, count))
-        else:
-            derivatives.append(FieldDerivative(p, slope, 2 * amplitudes[p - 1], root, count))
-            slope += 1
-    return derivatives
 
 
 class WithForegrounds(Parameters):
@@ -91,7 +20,7 @@ class WithForegrounds(Parameters):
     def __init__(self, cmb: Parameters, components: Components) -> None:
         self._cmb, self._size = cmb, cmb.start.size
         self._extra = [free.name for free in components.free]
-        start, lower, upper = np.array([free.range for free in components.free], float).T
+        start, lower, upper = components.start, components.lower, components.upper
         with blame("fit"):
             beliefs = as_priors({free.name: free.prior for free in components.free})
             extra = JointPrior(beliefs, self._extra, start, lower, upper)
@@ -103,7 +32,7 @@ class WithForegrounds(Parameters):
         return self._cmb.power(theta[: self._size])
 
     def derivatives(self, theta: Array) -> list[Derivative]:
-        """Those of the CMB's spectrum. :func:`field_derivatives` gives the others."""
+        """Those of the CMB's spectrum. ``field_derivatives`` gives the others."""
         return self._cmb.derivatives(theta[: self._size])
 
     def feasible(self, theta: Array) -> bool:

@@ -18,9 +18,10 @@ from cmbframe.model.channel import Channel
 from cmbframe.model.components import Components
 from cmbframe.model.display import model_html
 from cmbframe.model.joint import WithForegrounds
+from cmbframe.model.parameters import Parameters
 from cmbframe.model.sensitivity import Sensitivity
 from cmbframe.model.skymaps import SkyMaps
-from cmbframe.model.spectrum import Parameters, Spectrum
+from cmbframe.model.spectrum import Spectrum
 from cmbframe.model.templates import require_distinct, with_sky_templates
 
 
@@ -47,6 +48,19 @@ class Model:
         data's depth.
     foregrounds
         Other emission, to be marginalised.
+
+    Attributes
+    ----------
+    observations
+        Each channel as linear algebra.
+    others
+        Every component but the CMB.
+    fields
+        The non-Gaussian ones among those.
+    mixing
+        The Gaussian components' brightness at the start, of shape ``(channel, component)``.
+    maps
+        Turns a sky's modes into labelled maps.
     """
 
     def __init__(
@@ -61,7 +75,7 @@ class Model:
         self.foregrounds = tuple(foregrounds)
         self._spectrum = spectrum or BandPowers()
         self._check_names()
-        self.observations = self._observe()
+        self.observations = self._observe_all()
         self.others = Components(geometry, self.channels, self.observations, self.foregrounds)
         self.mixing, self.fields = self.others.mixing(self.others.start), self.others.fields
         self.maps = SkyMaps(geometry, ["cmb", *self.others.names], [f.name for f in self.fields])
@@ -127,6 +141,11 @@ class Model:
         priors = (SkyPrior.isotropic(self.cmb_parameters.power(own)), *self.others.priors(others))
         return System(self.modes, self.observations, self.others.mixing(others), priors)
 
+    @property
+    def fields_shape(self) -> tuple[int, int]:
+        """``(field, pixel)``, of the non-Gaussian fields' grids."""
+        return len(self.fields), self.geometry.n_pixels
+
     @cached_property
     def field_responses(self) -> list[Operator]:
         """From each non-Gaussian field's grid to the samples."""
@@ -139,9 +158,7 @@ class Model:
         """Draw a sky from the start spectrum, and observe it with the channels' beams and noise."""
         system = self.system()
         sky, data = draw_data(system, rng)
-        fields = np.reshape(
-            [f.density.draw(rng) for f in self.fields], (-1, self.geometry.n_pixels)
-        )
+        fields = np.reshape([f.density.draw(rng) for f in self.fields], self.fields_shape)
         for response, field in zip(self.field_responses, fields, strict=True):
             data += response @ field
         parts = zip(self.channels, self.observations, system.by_channel(data), strict=True)
@@ -178,14 +195,11 @@ class Model:
             if twice := sorted({name for name in names if names.count(name) > 1}):
                 raise InputError(f"{key}: {twice[0]!r} is used twice; give each its own `name`")
 
-    def _observe(self) -> tuple[Observation, ...]:
+    def _observe_all(self) -> tuple[Observation, ...]:
         observations, problems = [], []
         for j, channel in enumerate(self.channels):
             try:
-                seen = channel.observe(self.geometry, self.foregrounds)
-                observations.append(with_sky_templates(seen, self.geometry, self.foregrounds))
-                if self.foregrounds and observations[-1].templates.keys() - self.offset_names:
-                    require_distinct(observations[-1])
+                observations.append(self._observe(channel))
             except InputError as error:
                 problems.append(f"channel[{j}]: {error}")
         limits = [np.inf if o.pixels is None else o.geometry.ell_limit for o in observations]
@@ -197,6 +211,13 @@ class Model:
         if problems:
             raise InputError.listing("the model", problems)
         return tuple(observations)
+
+    def _observe(self, channel: Channel) -> Observation:
+        seen = channel.observe(self.geometry, self.foregrounds)
+        seen = with_sky_templates(seen, self.geometry, self.foregrounds)
+        if self.foregrounds and seen.templates.keys() - self.offset_names:
+            require_distinct(seen)
+        return seen
 
 
 def draw_data(system: System, rng: np.random.Generator) -> tuple[Array, Array]:

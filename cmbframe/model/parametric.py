@@ -12,13 +12,21 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import Field, field_validator, model_validator
 
-from cmbframe.arrays import Array, as_array
+from cmbframe.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.interfaces import ModeMatrix, Modes
 from cmbframe.labels import labelled
-from cmbframe.model.bandpowers import spread_table
+from cmbframe.model.derivatives import Derivative
+from cmbframe.model.parameters import Parameters
 from cmbframe.model.priors import straddle
-from cmbframe.model.spectrum import SPECTRA, Derivative, Parameters, Spectrum, spectrum_table
+from cmbframe.model.spectrum import (
+    SPECTRA,
+    Spectrum,
+    dl_per_cl,
+    named_spectra,
+    spectrum_table,
+    spread_table,
+)
 
 _TABLES_KEPT = 64
 _RESERVED = ("chain", "draw", "iteration", "parameter", "covariance", "spectrum", "ell", "dl")
@@ -66,13 +74,7 @@ class Parametric(Spectrum):
         return {}
 
     def _checked(self, values: dict[str, float], modes: Modes) -> Array:
-        found = self.evaluate(np.arange(modes.lmax + 1.0), values)
-        spectra = {name: as_array(cl, name) for name, cl in found.items()}
-        for name, cl in spectra.items():
-            if name not in SPECTRA:
-                raise InputError(f"{name!r} is not one of the spectra {', '.join(SPECTRA)}")
-            if cl.ndim != 1:
-                raise InputError(f"{name} must list C_l from l = 0, but has shape {cl.shape}")
+        spectra = named_spectra(self.evaluate(np.arange(modes.lmax + 1.0), values))
         return spectrum_table(spectra, modes.fields, modes.lmax)
 
 
@@ -91,11 +93,8 @@ class Formula(Parameters):
         return ModeMatrix(spread_table(self._table(theta), self._modes))
 
     def derivatives(self, theta: Array) -> list[Derivative]:
-        steps = self._spectrum.step * np.maximum(
-            abs(theta), np.where(self.start, abs(self.start), 1)
-        )
         derivatives = []
-        for i, step in enumerate(steps):
+        for i, step in enumerate(self._steps(theta)):
             below, above = straddle(theta, i, step, self.lower, self.upper)
             slope = (self._table(above) - self._table(below)) / (above - below)[i]
             blocks = spread_table(slope, self._modes)
@@ -117,6 +116,11 @@ class Formula(Parameters):
         estimate = xr.Dataset(variables, {d: labelled(d, self.names, "parameter") for d in dims})
         return estimate.assign(dl=self._curves(theta))
 
+    def _steps(self, theta: Array) -> Array:
+        """Those of the finite differences."""
+        typical = np.where(self.start, abs(self.start), 1)
+        return self._spectrum.step * np.maximum(abs(theta), typical)
+
     def _table(self, theta: Array) -> Array:
         return self._spectrum.table(theta, self._modes)
 
@@ -136,7 +140,7 @@ class Formula(Parameters):
         names = [name for name in SPECTRA[:4] if set(name) <= set(fields)]
         ell = np.arange(table.shape[-1])
         cl = np.array([table[fields.index(a), fields.index(b)] for a, b in map(tuple, names)])
-        dl = cl * ell * (ell + 1) / (2 * np.pi)
+        dl = cl * dl_per_cl(self._modes.lmax)
         return xr.DataArray(
             labelled(("spectrum", "ell"), dl, "l(l+1)C_l/2pi at the estimate", "uK^2"),
             {
@@ -179,6 +183,5 @@ class FunctionSpectrum(Parametric):
         return self.parameters
 
     def evaluate(self, ell: Array, values: dict[str, float]) -> Mapping[str, ArrayLike]:
-
         spectra = self.function(ell, **values)
         return spectra if isinstance(spectra, Mapping) else {"TT": spectra}

@@ -7,6 +7,7 @@ import numpy as np
 from cmbframe.arrays import Array
 
 _ROUNDING = 1e-9
+_BISECTIONS = 30
 _MARGIN = 1e-4  # cuts aim this far inside, so that finitely many of them reach a valid spectrum
 
 
@@ -59,14 +60,14 @@ class Cone:
 
     def pull_in(self, amplitudes: Array) -> Array:
         """Shrink the free cross spectra just enough to be valid, or else to zero."""
+        if self.contains(amplitudes):
+            return amplitudes
         low, high = 0.0, 1.0
-        for _ in range(0 if self.contains(amplitudes) else 30):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             valid = self.contains(np.where(self._cross, middle, 1) * amplitudes)
             low, high = (middle, high) if valid else (low, middle)
-        return (
-            amplitudes if self.contains(amplitudes) else np.where(self._cross, low, 1) * amplitudes
-        )
+        return np.where(self._cross, low, 1) * amplitudes
 
     def _matrices(self, amplitudes: Array) -> Array:
         return self._fixed + np.tensordot(amplitudes, self._terms, 1)

@@ -48,8 +48,8 @@ class Prior(Options):
         return self
 
 
-Density: TypeAlias = Callable[[Array], float]
-Priors: TypeAlias = Prior | dict[str, Prior] | Density
+LogDensity: TypeAlias = Callable[[Array], float]
+Priors: TypeAlias = Prior | dict[str, Prior] | LogDensity
 
 
 def _as_prior(value: Any) -> Prior:
@@ -59,8 +59,9 @@ def _as_prior(value: Any) -> Prior:
 
 
 def as_priors(value: Any) -> Priors:
+    """One prior, priors by name or a joint log density, from any way of writing them."""
     if callable(value):
-        density: Density = value
+        density: LogDensity = value
         return density
     if not isinstance(value, Mapping) or "kind" in value or {"lower", "upper"} & set(value):
         return _as_prior(value)

@@ -13,7 +13,7 @@ from cmbframe.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.interfaces import ModeMatrix, Modes, Observation
 from cmbframe.model.components import Components
-from cmbframe.model.spectrum import Derivative
+from cmbframe.model.derivatives import Derivative
 
 _STRATA = 8
 
@@ -34,13 +34,12 @@ class Sensitivity:
         The pool of each of the model's modes.
     sky_fraction
         The share of the grid that is observed.
+    foreground_power
+        That of each component after the CMB, of shape ``(field, field, pool)``.
     """
 
     def __init__(
-        self,
-        modes: Modes,
-        observations: Sequence[Observation],
-        components: Components,
+        self, modes: Modes, observations: Sequence[Observation], components: Components
     ) -> None:
         whole = modes.ell.astype(np.intp)
         counts = np.bincount(whole)
@@ -64,17 +63,15 @@ class Sensitivity:
         """``Q = B^T S^-1 B``, of shape ``(stratum, pool, field, field)``.
 
         It is the CMB's part alone, unless ``values`` holds free foreground parameters. Then the
-        fields of all directions follow (see :mod:`cmbframe.model.joint`).
+        fields of all directions follow (see :mod:`cmbframe.model.derivatives`).
         """
         n, others = len(self.modes.fields), self._components
         chosen = others.start if values is None else values
         mixing = np.hstack([others.mixing(chosen), others.slopes(chosen)])
         size = n * mixing.shape[1]
         pairs = mixing[:, :, None] * mixing[:, None]
-        weight = np.einsum(
-            "pqslf,fg->slpfqg", np.tensordot(pairs, self._weights, (0, 0)), np.eye(n)
-        )
-        weight = weight.reshape(_STRATA, -1, size, size)
+        coupled = np.tensordot(pairs, self._weights, (0, 0))  # summed over channels
+        weight = np.einsum("pqslf,fg->slpfqg", coupled, np.eye(n)).reshape(_STRATA, -1, size, size)
         prior, amplitudes = np.zeros(weight.shape[1:]), [1, *others.amplitudes(chosen)]
         for p, blocks in enumerate([power.blocks, *self.foreground_power]):
             prior[:, p * n : p * n + n, p * n : p * n + n] = amplitudes[p] * blocks.T
@@ -115,16 +112,14 @@ class Sensitivity:
     def _channel_weight(self, seen: Observation) -> Array:
         """``b_l^2`` over the noise power, of shape ``(stratum, pool, field)``."""
         step = 1 + seen.depth.shape[1] // 50_000  # a sample is enough for a histogram
-        strata = []
+        strata, edges = [], np.linspace(0, 1, _STRATA + 1)
         area = np.broadcast_to(seen.geometry.pixel_area, seen.depth.shape[1:])
         for depth, covered in zip(seen.depth, _covered(seen), strict=True):
             chosen = np.flatnonzero(depth)[::step]
             chosen = chosen[np.argsort(-depth[chosen] / area[chosen])]
             unit = covered / (self.sky_fraction or 1) / (area[chosen].sum() or 1)
             rank, running = (np.cumsum(np.r_[0, v[chosen]]) * unit for v in (area, depth))
-            strata.append(
-                np.diff(np.interp(np.linspace(0, 1, _STRATA + 1), rank, running)) * _STRATA
-            )
+            strata.append(np.diff(np.interp(edges, rank, running)) * _STRATA)
         return np.asarray(np.einsum("fs,fl->slf", np.array(strata), self.average(seen.transfer**2)))
 
 

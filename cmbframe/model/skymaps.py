@@ -33,9 +33,8 @@ class SkyMaps:
         """Synthesise, with no beam and no pixel window."""
         geometry, stokes = self._geometry, len(self._geometry.stokes)
         grids = np.zeros((*self.shape[:2], geometry.n_pixels))
-        for grid, modes in zip(
-            grids[: self._gaussian], sky.reshape(-1, *geometry.modes.shape), strict=False
-        ):
+        skies = sky.reshape(-1, *geometry.modes.shape)[: self._gaussian]
+        for grid, modes in zip(grids, skies, strict=False):
             grid[:stokes] = (self._synthesis @ modes.ravel()).reshape(stokes, -1)
             for layer, row in enumerate(self._eb, stokes):
                 grid[layer] = self._scalar_synthesis @ modes[row]

@@ -8,21 +8,20 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
 
-from cmbframe.arrays import Array, Flags, Indices
+from cmbframe.arrays import Array, Flags
 from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import (
     Diagonal,
     Foreground,
     Geometry,
-    Linear,
     MapOption,
     Observation,
-    Operator,
     Pointing,
     Samples,
     Scan,
 )
 from cmbframe.model.channel import Channel
+from cmbframe.model.detector import grid_weights, nearest_pixel, through_polariser
 from cmbframe.model.timestream_data import Timestream
 from cmbframe.plugins import PluginOption
 
@@ -78,9 +77,10 @@ class TimestreamChannel(Channel):
     @cached_property
     def stream(self) -> Timestream:
         """The time stream as it is analysed: from either source, with the channel's polariser."""
-        stream = self.timestream
-        if stream is None:
-            assert self.scan is not None
+        if self.scan is None:
+            assert self.timestream is not None  # validation demands one of the two
+            stream = self.timestream
+        else:
             with blame("scan"):
                 stream = _follow(self.scan, *self._schedule(self.scan))
         given: dict[str, Any] = {"polariser_deg": self.polariser_deg, "efficiency": self.efficiency}
@@ -102,13 +102,14 @@ class TimestreamChannel(Channel):
         with blame("noise"):
             noise = self.noise.covariance(samples)
         pixels, psi = geometry.locate(pointing)
-        weights, transfer = on_grid(polariser, psi), self.transfer(geometry)
+        weights, transfer = grid_weights(polariser, psi), self.transfer(geometry)
         if self.sampling == "nearest":
-            transfer *= geometry.pixel_window() if self.beam.pixel_window else 1
+            if self.beam.pixel_window:
+                transfer *= geometry.pixel_window()
             smoothed = geometry.synthesis() @ Diagonal(transfer)
             response = nearest_pixel(pixels, weights, geometry.n_pixels) @ smoothed
         else:
-            response = _combined(geometry.sampling(pointing, self.beam), polariser)
+            response = through_polariser(geometry.sampling(pointing, self.beam), polariser)
         depth = [np.bincount(pixels, w**2 / noise.variance, geometry.n_pixels) for w in weights]
         return Observation(
             data=np.zeros(pixels.size) if stream.signal is None else stream.signal[keep],
@@ -134,10 +135,8 @@ class TimestreamChannel(Channel):
     def _schedule(self, scan: Scan) -> tuple[float, int]:
         """The sample rate and the number of samples."""
         own = scan.schedule()
-        rate, duration = (
-            self.sample_rate_hz or own.sample_rate_hz,
-            self.duration_s or own.duration_s,
-        )
+        rate = self.sample_rate_hz or own.sample_rate_hz
+        duration = self.duration_s or own.duration_s
         if rate is None or duration is None:
             key = "sample_rate_hz" if rate is None else "duration_s"
             raise InputError(f"{key}: is required, as this scan has none of its own")
@@ -185,40 +184,6 @@ class TimestreamChannel(Channel):
         return templates
 
 
-def on_grid(polariser: Array, psi: Array) -> Array:
-    """Turn the weights of I, Q and U in the detector's frame into those in the grid's."""
-    if len(polariser) == 1:
-        return polariser
-    turned = (polariser[-2] + 1j * polariser[-1]) * np.exp(2j * psi)
-    return np.array(np.broadcast_arrays(*polariser[:-2], turned.real, turned.imag))
-
-
-def nearest_pixel(pixels: Indices, weights: Array, n_pixels: int) -> Operator:
-    """``P``, from grids ``(stokes, n_pixels)`` to samples: a weighted look-up."""
-
-    def forward(grids: Array) -> Array:
-        return np.asarray((weights * grids.reshape(-1, n_pixels).take(pixels, axis=1)).sum(axis=0))
-
-    def adjoint(samples: Array) -> Array:
-        sums = [np.bincount(pixels, row * samples, n_pixels) for row in weights]
-        return np.concatenate(sums, dtype=float)
-
-    return Linear((pixels.size, len(weights) * n_pixels), forward, adjoint)
-
-
-def _combined(rows: Operator, polariser: Array) -> Operator:
-    """Add up the Stokes parameters as the detector does."""
-    if len(polariser) == 1:
-        return rows
-    shape = (len(polariser), rows.shape[0] // len(polariser))
-    combine = Linear(
-        (shape[1], rows.shape[0]),
-        lambda stokes: (polariser * stokes.reshape(shape)).sum(axis=0),
-        lambda samples: (polariser * samples).ravel(),
-    )
-    return combine @ rows
-
-
 def _follow(scan: Scan, rate: float, count: int) -> Timestream:
     """A stream without data. Samples to which the scan gives NaN are flagged."""
     angles = np.empty((3, count))
@@ -251,7 +216,7 @@ def _along(geometry: Geometry, pattern: Array, pointing: Pointing, polariser: Ar
     if len(grids) != len(polariser):
         raise InputError(f"has shape {pattern.shape}, but stokes = {geometry.stokes!r}")
     pixels, psi = geometry.locate(pointing)
-    values = nearest_pixel(pixels, on_grid(polariser, psi), geometry.n_pixels) @ grids.ravel()
+    values = nearest_pixel(pixels, grid_weights(polariser, psi), geometry.n_pixels) @ grids.ravel()
     if not np.isfinite(values).all():
         raise InputError("is missing in pixels that the scan observes; mask them")
     return values

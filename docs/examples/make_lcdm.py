@@ -10,24 +10,14 @@ import sys
 import camb
 import numpy as np
 
-LMAX = 10_000
+from cmbframe.model.cosmologies import PLANCK_2018
 
-# The maximum of the Planck 2018 TT,TE,EE+lowE+lensing likelihood (base_plikHM).
-BEST_FIT = {
-    "H0": 67.32117,
-    "ombh2": 0.0223828,
-    "omch2": 0.1201075,
-    "tau": 0.05430842,
-    "As": 2.100549e-9,
-    "ns": 0.9660499,
-    "mnu": 0.06,
-    "nnu": 3.046,
-}
+LMAX = 10_000
 
 
 def main(path: str) -> None:
     # Beyond l = 4000 the spectrum is mostly lensing, which needs the potential to high k.
-    parameters = camb.set_params(**BEST_FIT, lmax=LMAX + 500, lens_potential_accuracy=4)
+    parameters = camb.set_params(**PLANCK_2018, lmax=LMAX + 500, lens_potential_accuracy=4)
     spectra = camb.get_results(parameters).get_lensed_scalar_cls(LMAX, CMB_unit="muK")
     table = np.column_stack([np.arange(LMAX + 1), spectra])[2:]
     np.savetxt(path, table, fmt=["%d"] + 4 * ["%.5g"], header="L TT EE BB TE")

@@ -9,11 +9,12 @@ import sys
 
 import camb
 import numpy as np
-from make_lcdm import BEST_FIT
+
+from cmbframe.model.cosmologies import PLANCK_2018
 
 
 def main(path: str, lmax: int = 1000) -> None:
-    parameters = camb.set_params(**BEST_FIT, r=1, nt=0, ntrun=0, WantTensors=True)
+    parameters = camb.set_params(**PLANCK_2018, r=1, nt=0, ntrun=0, WantTensors=True)
     parameters.WantScalars = parameters.DoLensing = False
     parameters.max_l_tensor, parameters.max_eta_k_tensor = lmax + 200, 4 * lmax + 2000
     spectra = camb.get_results(parameters).get_tensor_cls(lmax, CMB_unit="muK")

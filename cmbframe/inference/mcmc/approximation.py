@@ -13,8 +13,9 @@ from cmbframe.inference.ml import ML
 from cmbframe.inference.newton import Climber, within_prior
 from cmbframe.inference.run import Run
 from cmbframe.inference.score import Forecast, ScoreMeter, observe
+from cmbframe.model.derivatives import Derivative
 from cmbframe.model.model import Model
-from cmbframe.model.spectrum import Derivative, Parameters
+from cmbframe.model.parameters import Parameters
 
 _STEPS = 20
 _PROBES = 3

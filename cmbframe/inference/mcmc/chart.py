@@ -18,7 +18,7 @@ from scipy import linalg, special
 
 from cmbframe.arrays import Array, Indices
 from cmbframe.inference.fisher import invert
-from cmbframe.model.spectrum import Parameters
+from cmbframe.model.parameters import Parameters
 
 _NUDGE = 0.1  # in standard deviations, to see how the errors change
 _TINY = 1e-12

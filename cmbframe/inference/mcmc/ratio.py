@@ -13,7 +13,7 @@ from cmbframe.inference.mcmc.multipoles import Multipoles
 from cmbframe.inference.run import Job, Run, checked_seed, cores
 from cmbframe.labels import labelled
 from cmbframe.model.model import Model
-from cmbframe.model.spectrum import Parameters
+from cmbframe.model.parameters import Parameters
 from cmbframe.solve.solver import Solution, Solver
 
 _FEWEST_DRAWS = 10

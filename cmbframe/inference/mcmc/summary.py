@@ -9,7 +9,7 @@ from cmbframe.arrays import Array
 from cmbframe.errors import require_extra, warn
 from cmbframe.inference.method import Groups
 from cmbframe.labels import labelled
-from cmbframe.model.spectrum import Parameters
+from cmbframe.model.parameters import Parameters
 
 QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
 

@@ -23,9 +23,8 @@ def test_smica_agrees_with_planck_at_low_multipoles(shared, tmp_path):
     assert (tmp_path / "smica_low_ell.png").stat().st_size > 10_000
 
 
-def test_the_tensor_script_remakes_the_built_in_spectrum(tmp_path, monkeypatch):
+def test_the_tensor_script_remakes_the_built_in_spectrum(tmp_path):
     pytest.importorskip("camb")
-    monkeypatch.syspath_prepend(EXAMPLES)
     runpy.run_path(str(EXAMPLES / "make_tensor.py"))["main"](tmp_path / "tensor.txt", 100)
     made = cf.read_spectrum(tmp_path / "tensor.txt").cl
     for name in "TT", "EE", "BB":
