@@ -18,6 +18,9 @@ from cmbframe.inference.run import Run
 from cmbframe.interfaces import Options, System
 from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo
 
+_Block = tuple[slice, SkyPosterior]
+"""A stretch of the sky's modes that is drawn together, and its posterior."""
+
 
 class Alternation(Options):
     """Settings of the chain over the sky's components."""
@@ -40,7 +43,9 @@ class Alternation(Options):
 class SkyChain:
     """A chain over the whole sky at given parameters, kept in the run's checkpoint.
 
-    What each sweep yields is kept too, so a resumed method replays the sweeps already made.
+    What each sweep yields is kept too, so a resumed method replays the sweeps already made. In the
+    state, ``rows`` joins the sweeps' records, which end at ``ends``. A record is the number of the
+    sweep's solves, their entries in the log, and what was observed.
     """
 
     def __init__(self, run: Run, settings: Alternation) -> None:
@@ -53,6 +58,9 @@ class SkyChain:
             "ends": np.zeros(1),
         }
         self._done = 0
+        # Of the sweep in progress. They take effect at its end, so a checkpoint is never partial.
+        self._next: dict[str, Array] = {}
+        self._log: list[SolveInfo] = []
         run.checkpoint.track("sky", lambda: self._state)
 
     def warm_up(self, theta: Array, count: int | None = None) -> None:
@@ -82,12 +90,7 @@ class SkyChain:
             if self._done + 1 == self._state["ends"].size:
                 blocks = blocks or self._blocks(theta)
                 self._advance(blocks, theta, observe, tune)
-            begin, end = self._state["ends"][self._done : self._done + 2].astype(int)
-            solves, record = int(self._state["rows"][begin]), self._state["rows"][begin + 1 : end]
-            log = record[: 3 * solves].reshape(-1, 3).tolist()
-            self.run.log += [SolveInfo(int(n), error, seconds) for n, error, seconds in log]
-            rows.append(record[3 * solves :])
-            self._done += 1
+            rows.append(self._replay())
             if stage:
                 self.run.progress(stage, index + 1, count)
         return np.array(rows)
@@ -115,46 +118,54 @@ class SkyChain:
             return np.asarray(np.mean(maps.reshape(len(maps), -1) ** 2, axis=1))
 
         self._warn_if_slow(self.sweep(theta, count, collect, "mean field and draws"))
-        drawn = np.reshape(
-            [self._state[f"draw{k}"] for k in range(draws)], (draws, *model.maps.shape)
-        )
+        drawn = np.array([self._state[f"draw{k}"] for k in range(draws)])
         return self._state["maps"], drawn, self._state["predicted"]
+
+    def _replay(self) -> Array:
+        """Log the solves of the next recorded sweep, and return what was observed of it."""
+        begin, end = self._state["ends"][self._done : self._done + 2].astype(int)
+        solves, record = int(self._state["rows"][begin]), self._state["rows"][begin + 1 : end]
+        log, row = np.split(record, [solves * len(SolveInfo._fields)])
+        self.run.log_rows(log)
+        self._done += 1
+        return row
 
     def _advance(
         self,
-        blocks: list[tuple[slice, SkyPosterior]],
+        blocks: list[_Block],
         theta: Array,
         observe: Callable[[Array, Array], Array],
         tune: bool,
     ) -> None:
+        """Take a new sweep, and record it."""
         rng, system = self.run.rng("sweep", self._done), self.run.model.system(theta)
-        self._next, self._log = dict(self._state), list[SolveInfo]()
-        sky, fields = self._state["sky"].copy(), self._state["fields"]
-        data = self.moves.subtract(self.run.model.data, fields)
+        self._next, self._log = dict(self._state), []
+        data = self.moves.subtract(self.run.model.data, self._state["fields"])
+        self._next["sky"] = sky = self._draw_gaussian(blocks, system, data, rng)
+        if self.run.model.fields:
+            residual, fields = data - system.response @ sky, self._state["fields"]
+            fields, tuned = self.moves.move(system, residual, fields, self._state, self._done, rng)
+            self._next |= {"fields": fields, **(tuned if tune else {})}
+            data = self.moves.subtract(self.run.model.data, fields)
+        row = observe(sky, data)
+        rows = np.concatenate([self._state["rows"], [len(self._log)], np.ravel(self._log), row])
+        ends = np.append(self._state["ends"], rows.size)
+        with self.run.checkpoint.updating():
+            self._state = self._next | {"rows": rows, "ends": ends}
+
+    def _draw_gaussian(
+        self, blocks: list[_Block], system: System, data: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw each block given the others."""
+        sky = self._state["sky"].copy()
         for part, posterior in blocks:
             sky[part] = 0
             found = posterior.draw(data - system.response @ sky if len(blocks) > 1 else data, rng)
             sky[part] = found.sky
             self._log.append(found.info)
-        if len(fields):
-            tuning = {
-                k: v for k, v in self._state.items() if k.startswith("field") and k != "fields"
-            }
-            residual = data - system.response @ sky
-            fields, tuning = self.moves.move(system, residual, fields, tuning, self._done, rng)
-            self._next |= tuning if tune else {}
-            data = self.moves.subtract(self.run.model.data, fields)
-        self._next |= {"sky": sky, "fields": fields}
-        row = observe(sky, data)
-        rows = np.concatenate([self._state["rows"], [len(self._log)], np.ravel(self._log), row])
-        with self.run.checkpoint.updating():
-            self._state = self._next | {
-                "rows": rows,
-                "ends": np.append(self._state["ends"], rows.size),
-            }
+        return sky
 
-    def _blocks(self, theta: Array) -> list[tuple[slice, SkyPosterior]]:
-        """The stretches of the sky's modes that are drawn together, each with its posterior."""
+    def _blocks(self, theta: Array) -> list[_Block]:
         if not self.settings.gaussian:
             return [(slice(None), self.run.posterior(theta))]
         system, size = self.run.model.system(theta), self.run.model.modes.size

@@ -6,7 +6,8 @@ from scipy import linalg
 from cmbframe.arrays import Array
 from cmbframe.errors import warn
 from cmbframe.inference.alternation import SkyChain
-from cmbframe.inference.score import Forecast, ScoreMeter
+from cmbframe.inference.forecast import Forecast
+from cmbframe.inference.score import Score, ScoreMeter
 
 _LEAST_SHARE = 0.05
 
@@ -35,19 +36,27 @@ class ChainMeter(ScoreMeter):
         root = fisher @ vectors
         return np.asarray(root * np.maximum(1 - lost, _LEAST_SHARE) @ root.T)
 
-    def _solve(
-        self, forecast: Forecast, indices: range, tolerance: float, stage: str | None
-    ) -> list[Array]:
-        def power(_: Array, data: Array) -> Array:
-            y = forecast.filtered(self._chain.solve(forecast.theta, data))
-            return np.array([d.form(y, y) for d in forecast.derivatives])
+    def measure(
+        self, forecast: Forecast, probes: int, tolerance: float, stage: str | None
+    ) -> Score:
+        traces = self._traces(forecast, range(probes), tolerance, None)
+        self._chain.warm_up(forecast.theta, self._chain.settings.stride)
+        self._scores = np.empty((0, traces.shape[1]))
+        return Score(np.zeros(traces.shape[1]), self._paired(forecast, traces, stage))
 
-        probes, stride = range(max(indices.start, 0), indices.stop), self._chain.settings.stride
-        traces = np.array(super()._solve(forecast, probes, tolerance, None))
-        if indices.start < 0:  # the parameters have moved
-            self._chain.warm_up(forecast.theta, stride)
-            self._scores = np.empty((0, traces.shape[1]))
-        powers = self._chain.sweep(forecast.theta, stride * len(probes), power, stage)
+    def extend(
+        self, score: Score, forecast: Forecast, probes: int, tolerance: float, stage: str | None
+    ) -> Score:
+        more = self._traces(forecast, range(len(score.traces), probes), tolerance, None)
+        return Score(
+            score.power, np.concatenate([score.traces, self._paired(forecast, more, stage)])
+        )
+
+    def _paired(self, forecast: Forecast, traces: Array, stage: str | None) -> Array:
+        def power(_: Array, data: Array) -> Array:
+            return forecast.power(self._chain.solve(forecast.theta, data))
+
+        stride = self._chain.settings.stride
+        powers = self._chain.sweep(forecast.theta, stride * len(traces), power, stage)
         self._scores = np.concatenate([self._scores, powers / 2])
-        paired = traces - powers.reshape(len(probes), stride, -1).mean(axis=1)
-        return [np.zeros(traces.shape[1]), *paired] if indices.start < 0 else list(paired)
+        return np.asarray(traces - powers.reshape(len(traces), stride, -1).mean(axis=1))

@@ -1,7 +1,6 @@
 """What is left of each channel once the sky is fitted: template amplitudes and residuals."""
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -10,6 +9,7 @@ from cmbframe.arrays import Array
 from cmbframe.inference.run import Job, Run
 from cmbframe.interfaces import Observation, System
 from cmbframe.labels import labelled
+from cmbframe.model.skymaps import stokes_coordinate
 from cmbframe.solve.solver import SkyPosterior, Solution
 
 _TOLERANCE = 0.02  # of the solves behind template errors, which are then good to 1%
@@ -20,37 +20,47 @@ def describe_channels(run: Run, theta: Array, predicted: Array) -> dict[str, xr.
 
     Templates are linear in the sky, so fitting them to what it leaves gives their posterior mean.
     """
-    model, groups, rows = run.model, {}, []
+    model = run.model
     left = model.system(theta).by_channel(model.data - predicted)
-    names = sorted({name for seen in model.observations for name in seen.templates})
-    amplitudes = np.full((len(left), len(names)), np.nan)
-    for j, (seen, samples) in enumerate(zip(model.observations, left, strict=True)):
-        if seen.templates and len(seen.template_basis) == len(seen.templates):
-            fitted = _estimators(seen) @ samples
-            amplitudes[j, [names.index(name) for name in seen.templates]] = fitted
+    channels = xr.Dataset(coords={"channel": labelled("channel", model.channel_names, "channel")})
+    residuals, chi2 = {}, []
+    for name, seen, samples in zip(model.channel_names, model.observations, left, strict=True):
         weighted = seen.weigh(samples)
-        rows.append((seen.project(samples) @ weighted, seen.count))
+        chi2.append(seen.project(samples) @ weighted)
         if not seen.is_reduced:
-            name = re.sub(r"/|^\.", "_", model.channel_names[j])  # else a path in the tree
-            groups[f"residuals/{name}"] = _laid_out(seen, seen.noise.apply(weighted))
-    chi2, counts = np.array(rows).T
-    channels = xr.Dataset(
+            node = re.sub(r"/|^\.", "_", name)  # else a path in the tree
+            residuals[f"residuals/{node}"] = _laid_out(seen, seen.noise.apply(weighted))
+    counts = [seen.count for seen in model.observations]
+    channels["chi2"] = labelled("channel", chi2, "chi-square of the residual under the noise alone")
+    channels["samples"] = labelled("channel", counts, "observed samples")
+    return {"channels": channels.assign(_templates(run, theta, left)), **residuals}
+
+
+def _templates(run: Run, theta: Array, left: list[Array]) -> xr.Dataset:
+    """The foregrounds' template amplitudes, with NaN where a channel gives none."""
+    observations = run.model.observations
+    names = sorted({name for o in observations for name in o.templates} - run.model.offset_names)
+    if not names:
+        return xr.Dataset()
+    amplitudes, errors = np.full((2, len(left), len(names)), np.nan)
+    for j, (seen, samples) in enumerate(zip(observations, left, strict=True)):
+        own = [name for name in seen.templates if name in names]
+        if own and len(seen.template_basis) == len(seen.templates):
+            rows = _estimators(seen)[[name in names for name in seen.templates]]
+            at = [names.index(name) for name in own]
+            amplitudes[j, at] = rows @ samples
+            if not seen.is_reduced:
+                errors[j, at] = _errors(run, theta, j, rows)
+    dims, spread = ("channel", "template"), "its posterior standard deviation at this spectrum"
+    return xr.Dataset(
         {
-            "chi2": labelled("channel", chi2, "chi-square of the residual under the noise alone"),
-            "samples": labelled("channel", counts.astype(int), "observed samples"),
+            "template_amplitude": labelled(
+                dims, amplitudes, "amplitude, in uK per unit of the template"
+            ),
+            "template_error": labelled(dims, errors, spread),
         },
-        {"channel": labelled("channel", model.channel_names, "channel")},
+        {"template": labelled("template", names, "template")},
     )
-    if wanted := [name for name in names if name not in model.offset_names]:
-        dims, chosen = ("channel", "template"), [names.index(name) for name in wanted]
-        channels.coords["template"] = labelled("template", wanted, "template")
-        channels["template_amplitude"] = labelled(
-            dims, amplitudes[:, chosen], "amplitude, in uK per unit of the template"
-        )
-        channels["template_error"] = labelled(
-            dims, _errors(run, theta, wanted), "its posterior standard deviation at this spectrum"
-        )
-    return {"channels": channels, **groups}
 
 
 def _estimators(seen: Observation) -> Array:
@@ -61,28 +71,20 @@ def _estimators(seen: Observation) -> Array:
     return np.asarray(np.linalg.solve(weighted @ (templates / norms).T, weighted) / norms)
 
 
-def _errors(run: Run, theta: Array, names: list[str]) -> Array:
+def _errors(run: Run, theta: Array, channel: int, estimators: Array) -> Array:
     """For an estimator ``k``, the variance is ``k N k`` and the sky's ``(G^T k) A^-1 (G^T k)``."""
-    errors = np.full((len(run.model.observations), len(names)), np.nan)
-    for j, seen in enumerate(run.model.observations):
-        distinct = len(seen.template_basis) == len(seen.templates)
-        if seen.is_reduced or not (distinct and seen.templates.keys() & names):
-            continue
-        rows = {k: v for k, v in zip(seen.templates, _estimators(seen), strict=True) if k in names}
-        noise = np.array([row @ seen.noise.apply(row) for row in rows.values()])
-        jobs = [_job(j, row / np.sqrt(n)) for row, n in zip(rows.values(), noise, strict=True)]
-        sky = np.ravel(list(run.solve(theta, jobs, "template errors")))
-        errors[j, [names.index(name) for name in rows]] = np.sqrt(noise * (1 + sky))
-    return errors
+    covariance = run.model.observations[channel].noise
+    noise = np.array([row @ covariance.apply(row) for row in estimators])
+    jobs = [_job(channel, row) for row in estimators / np.sqrt(noise)[:, None]]
+    sky = np.ravel(list(run.solve(theta, jobs, "template errors")))
+    return np.asarray(np.sqrt(noise * (1 + sky)))
 
 
 def _job(channel: int, estimator: Array) -> Job:
     def source(system: System) -> Array:
-        return system.root.T @ (system.response.T @ np.concatenate([*parts(system)]))
-
-    def parts(system: System) -> Iterator[Array]:
-        for j, seen in enumerate(system.observations):
-            yield estimator if j == channel else np.zeros(seen.data.size)
+        parts = [np.zeros(seen.data.size) for seen in system.observations]
+        parts[channel] = estimator
+        return system.root.T @ (system.response.T @ np.concatenate(parts))
 
     def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
         nothing = np.zeros(posterior.system.noise.shape[0])
@@ -99,11 +101,5 @@ def _laid_out(seen: Observation, residual: Array) -> xr.Dataset:
     if seen.pixels is None:
         return xr.Dataset({"residual": labelled("time", values, long_name, "uK")})
     geometry = seen.geometry
-    return xr.Dataset(
-        {
-            "residual": labelled(
-                ("stokes", *geometry.dims), geometry.to_map(values), long_name, "uK"
-            )
-        },
-        {"stokes": labelled("stokes", list(geometry.stokes), "Stokes parameter")},
-    )
+    maps = labelled(("stokes", *geometry.dims), geometry.to_map(values), long_name, "uK")
+    return xr.Dataset({"residual": maps}, {"stokes": stokes_coordinate(geometry)})

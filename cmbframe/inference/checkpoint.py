@@ -94,12 +94,9 @@ class Checkpoint:
     @contextmanager
     def saving_on_signals(self) -> Iterator[None]:
         """Save on SIGINT and SIGTERM, and then let the signal have its usual effect."""
-        previous = {}
-        if threading.current_thread() is threading.main_thread():  # no other receives signals
-            previous = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)}
-        previous = {
-            n: usual for n, usual in previous.items() if usual not in (None, signal.SIG_IGN)
-        }
+        listening = threading.current_thread() is threading.main_thread()  # no other gets signals
+        handlers = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM) if listening}
+        previous = {n: h for n, h in handlers.items() if h not in (None, signal.SIG_IGN)}
         for number, usual in previous.items():
             signal.signal(number, partial(self._on_signal, usual))
         try:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cmbframe.arrays import Array, Indices
+from cmbframe.inference.matrices import scales
 from cmbframe.inference.newton import newton_target, well_inside
 from cmbframe.model.parameters import Parameters
 from cmbframe.model.sensitivity import trace_products
@@ -44,7 +45,7 @@ class CompleteData:
         """The inverse of ``information`` with the prior's, and zero where modes have no power."""
         alive = np.ix_(*[np.diag(self.information) > 0] * 2)
         inverse = np.zeros_like(self.information)
-        scale = np.outer(*[np.sqrt(np.diag(self._curvature[alive]))] * 2)
+        scale = scales(self._curvature[alive])
         inverse[alive] = np.linalg.pinv(self._curvature[alive] / scale, hermitian=True) / scale
         return inverse
 

@@ -10,15 +10,15 @@ from cmbframe.errors import warn
 from cmbframe.inference.alternation import SkyChain
 from cmbframe.inference.chain_score import ChainMeter
 from cmbframe.inference.complete import CompleteData
-from cmbframe.inference.estimator import Estimate, Estimator, fluctuation
-from cmbframe.inference.fisher import FisherMeter, invert
+from cmbframe.inference.estimator import Estimate, Estimator
+from cmbframe.inference.fisher import FisherMeter
+from cmbframe.inference.forecast import Forecast
 from cmbframe.inference.guesses import data_minus_noise, flat_spectrum
+from cmbframe.inference.matrices import invert
 from cmbframe.inference.newton import newton_target, well_inside, within_prior
-from cmbframe.inference.run import Job, Run
-from cmbframe.inference.score import Forecast, Score, ScoreMeter
+from cmbframe.inference.run import Key, Run, fluctuation, mean_field
+from cmbframe.inference.score import Score, ScoreMeter
 from cmbframe.solve.solver import Solution
-
-Key = tuple[str | int, ...]
 
 
 class Step(NamedTuple):
@@ -57,12 +57,10 @@ class EM(Estimator):
         meter = ChainMeter(chain) if chain and run.model.fields else ScoreMeter(run, run.model.data)
         score = meter.measure(forecast, max(7, meter.least_probes), run.solver.tolerance, None)
         self._warn_if_short(run, history[-1], score, meter.information(fisher.follow(forecast)))
-        variance = np.zeros((start.size, start.size))
-        for theta, step in zip(history, steps, strict=False):  # each step damps the earlier noise
-            curvature = meter.information(fisher.follow(Forecast(run.model, theta)))
-            damping = np.eye(start.size) - step.gain @ curvature
-            variance = damping @ variance @ damping.T + step.noise
-        return Estimate(history, np.sqrt(np.diag(variance)), fisher, meter)
+        curvatures = [
+            meter.information(fisher.follow(Forecast(run.model, t))) for t in history[:-1]
+        ]
+        return Estimate(history, _carried_noise(steps, curvatures), fisher, meter)
 
     def repeat(self, run: Run, estimate: Estimate, data: Array, index: int) -> Array:
         return self._iterate(run, data, ("simulation", index), None)[1][-1].theta
@@ -118,9 +116,8 @@ def em_step(
         return complete.statistic(found.sky)
 
     if chain is None:
-        mean = Job(lambda sky, start: sky.solve(data, start=start), statistic, "data")
-        jobs = [mean, *(fluctuation(run, (*key, index), statistic) for index in range(draws))]
-        of_mean, *of_draws = run.solve(theta, jobs)
+        jobs = [fluctuation(run, (*key, index), statistic) for index in range(draws)]
+        of_mean, *of_draws = run.solve(theta, [mean_field(data, statistic), *jobs])
         samples = of_mean + np.array(of_draws)
     else:
         stride = chain.settings.stride
@@ -138,16 +135,22 @@ def _with_foregrounds(step: Step, meter: ScoreMeter, probes: int) -> Step:
     Given the sky a spectral index is all but fixed, so EM proper would not move it.
     """
     run, family = meter.run, meter.run.model.parameters
-    forecast, others = (
-        Forecast(run.model, step.theta),
-        slice(run.model.cmb_parameters.start.size, None),
-    )
+    forecast = Forecast(run.model, step.theta)
+    others = slice(run.model.cmb_parameters.start.size, None)
     score = meter.measure(forecast, probes, run.solver.tolerance, None)
     gain = np.zeros_like(step.gain)
-    curvature = forecast.fisher + family.prior.curvature(step.theta)
-    gain[others, others] = invert(curvature[others, others])
+    gain[others, others] = invert(forecast.curvature[others, others])
     target = step.theta + gain @ (score.value + family.prior.gradient(step.theta))
     floor = np.where(np.isfinite(family.lower), 0.9 * family.lower + 0.1 * step.theta, -np.inf)
     target[others] = np.clip(target, floor, family.upper)[others]
     noise = step.noise + np.diag(score.mc_error(gain) ** 2)
     return Step(within_prior(family, step.theta, target), step.gain + gain, noise)
+
+
+def _carried_noise(steps: list[Step], curvatures: list[Array]) -> Array:
+    """The Monte Carlo error at the end: each step damps the earlier noise, and adds its own."""
+    variance = np.zeros_like(steps[0].noise)
+    for step, curvature in zip(steps, curvatures, strict=True):
+        damping = np.eye(len(variance)) - step.gain @ curvature
+        variance = damping @ variance @ damping.T + step.noise
+    return np.asarray(np.sqrt(np.diag(variance)))

@@ -1,7 +1,6 @@
 """What ``em`` and ``ml`` share: a point estimate, and three ways to its error bars."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,10 +11,13 @@ from cmbframe.arrays import Array
 from cmbframe.errors import ConvergenceError, InputError, warn
 from cmbframe.inference.alternation import SkyChain
 from cmbframe.inference.complete import CompleteData
-from cmbframe.inference.fisher import FisherMeter, invert
-from cmbframe.inference.method import Groups, SkyMethod, describe_chain, describe_sky
-from cmbframe.inference.run import Job, Run
-from cmbframe.inference.score import Forecast, ScoreMeter
+from cmbframe.inference.fisher import FisherMeter
+from cmbframe.inference.forecast import Forecast
+from cmbframe.inference.matrices import invert, scales
+from cmbframe.inference.method import Groups, SkyMethod
+from cmbframe.inference.run import Run, fluctuation, mean_field
+from cmbframe.inference.score import ScoreMeter
+from cmbframe.inference.sky import describe_sky
 from cmbframe.labels import labelled
 from cmbframe.model.model import draw_data
 from cmbframe.solve.solver import Solution
@@ -59,11 +61,7 @@ class Estimator(SkyMethod):
             raise InputError('with a non-Gaussian foreground, use errors = "fisher", or mcmc')
         chain, family = self.alternation.start(run), run.model.parameters
         found = self.estimate(run, chain)
-        if chain is None:
-            sky = describe_sky(run, found.theta, self.kept_draws)
-        else:
-            chain.warm_up(found.theta)
-            sky = describe_chain(chain, found.theta, self.kept_draws)
+        sky = describe_sky(run, found.theta, self.kept_draws, chain)
         estimate = family.label_estimate(found.theta, self._covariance(run, found), found.mc_error)
         history = family.label(found.history, ("iteration",))
         history.coords["iteration"] = labelled("iteration", np.arange(len(found.history)), "step")
@@ -87,21 +85,34 @@ class Estimator(SkyMethod):
         return np.atleast_2d(np.cov(estimates, rowvar=False))
 
 
-def fluctuation(run: Run, key: tuple[str | int, ...], keep: Callable[[Solution], Array]) -> Job:
-    """The job of drawing one of the paper's fluctuation maps."""
-    return Job(lambda sky, _: sky.draw(np.zeros(run.model.data.size), run.rng(*key)), keep)
-
-
 def curvature(run: Run, theta: Array, draws: int, fisher: Array) -> Array:
     """Appendix B.2: at the maximum, ``-d^2 ln L = information - Cov[statistic(s)]`` over draws.
 
     The two terms nearly cancel where noise dominates, and both diverge at zero power. Parameters
     that the draws cannot resolve keep their entries of ``fisher``, with a warning.
     """
+    measured, noise = _curvature_of_draws(run, theta, draws)
+    resolved = (noise < 0.3 * np.diag(fisher)) & (np.diag(measured) > 0)
+    if not resolved.all():
+        names = ", ".join(np.array(run.model.parameters.names)[~resolved])
+        warn(
+            f"{draws} draws do not resolve the curvature in {names}, which keep their Fisher "
+            "errors; more `error_samples` help unless the power is zero"
+        )
+    matrix = np.where(np.outer(resolved, resolved), measured, fisher)
+    if np.linalg.eigvalsh(matrix / scales(matrix))[0] <= 0:
+        raise ConvergenceError(
+            f"the curvature from {draws} draws is not positive definite; raise `error_samples`, "
+            'or use errors = "fisher"'
+        )
+    return matrix
+
+
+def _curvature_of_draws(run: Run, theta: Array, draws: int) -> tuple[Array, Array]:
+    """The matrix, and the standard error of its diagonal. Both are zero for foregrounds."""
     own, others = run.model.split(theta)
-    complete, data = CompleteData(run.model.cmb_parameters, own), run.model.data
-    job = Job(lambda sky, start: sky.solve(data, start=start), lambda found: found.sky, "data")
-    (mean,) = run.solve(theta, [job])
+    complete = CompleteData(run.model.cmb_parameters, own)
+    (mean,) = run.solve(theta, [mean_field(run.model.data, lambda found: found.sky)])
 
     def terms(found: Solution) -> Array:
         return np.array([2 * complete.statistic(found.sky, mean), complete.statistic(found.sky)])
@@ -113,18 +124,4 @@ def curvature(run: Run, theta: Array, draws: int, fisher: Array) -> Array:
     spread = linear.T @ linear / draws + quadratic.T @ quadratic / (draws - 1)
     noise = np.sqrt((linear**2 + quadratic**2).var(axis=0) / draws)
     measured = complete.information - spread + complete.family.prior.curvature(own)
-    measured, noise = np.pad(measured, (0, others.size)), np.pad(noise, (0, others.size))
-    resolved = (noise < 0.3 * np.diag(fisher)) & (np.diag(measured) > 0)
-    if not resolved.all():
-        names = ", ".join(np.array(run.model.parameters.names)[~resolved])
-        warn(
-            f"{draws} draws do not resolve the curvature in {names}, which keep their Fisher "
-            "errors; more `error_samples` help unless the power is zero"
-        )
-    matrix = np.where(np.outer(resolved, resolved), measured, fisher)
-    if np.linalg.eigvalsh(matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix))))[0] <= 0:
-        raise ConvergenceError(
-            f"the curvature from {draws} draws is not positive definite; raise `error_samples`, "
-            'or use errors = "fisher"'
-        )
-    return matrix
+    return np.pad(measured, (0, others.size)), np.pad(noise, (0, others.size))

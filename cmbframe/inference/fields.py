@@ -14,7 +14,7 @@ _LEAPS = (4, 17)  # the number of steps is drawn from this range, which avoids p
 _ACCEPTANCE = 0.75
 
 
-class Point(NamedTuple):
+class _Point(NamedTuple):
     """A place in the space that the chain moves in, with its log density and gradient."""
 
     position: Array
@@ -27,14 +27,11 @@ class FieldMoves:
 
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
         self._fields, self._responses = model.fields, model.field_responses
-        self.start = np.reshape(
-            [f.density.start for f in model.fields], (-1, model.geometry.n_pixels)
-        )
+        self.start = np.reshape([f.density.start for f in model.fields], model.fields_shape)
         self._weights = [_mean_weight(model.system(), r, rng) for r in self._responses]
         for field in model.fields:
-            if not np.isfinite(
-                _prior(field.density, _position(field.density, field.density.start)).value
-            ):
+            density = field.density
+            if not np.isfinite(_prior(density, _position(density, density.start)).value):
                 raise InputError(f"the prior of {field.name!r} is not finite at its own start")
 
     def subtract(self, data: Array, fields: Array) -> Array:
@@ -54,28 +51,28 @@ class FieldMoves:
     ) -> tuple[Array, dict[str, Array]]:
         """Move each field in turn. ``residual`` is the data less everything, fields included.
 
-        Returns the fields, and a better ``tuning``, which may be kept during warm-up only.
+        Returns the fields, and better values of the entries of ``tuning`` that these moves read.
+        Those may be kept during warm-up only.
         """
-        fields, tuning, rate = fields.copy(), dict(tuning), (iteration + 2) ** -0.6
+        fields, tuned, rate = fields.copy(), {}, (iteration + 2) ** -0.6
         for k, (field, response) in enumerate(zip(self._fields, self._responses, strict=True)):
             density, target = field.density, residual + response @ fields[k]
             position = _position(density, fields[k])
-            suited = (
-                _curvature(density, position) + self._weights[k] * _slope(density, position) ** 2
-            )
+            of_data = self._weights[k] * _slope(density, position) ** 2
+            suited = _curvature(density, position) + of_data
             mass = tuning.get(f"field{k}_mass", suited)
-            log_step = tuning.get(f"field{k}_log_step", np.log(0.5 * position.size**-0.25))
+            log_step = float(tuning.get(f"field{k}_log_step", np.log(0.5 * position.size**-0.25)))
             posterior = _posterior(density, response, system.weight, target)
-            position, chance = hamiltonian_step(posterior, position, mass, np.exp(log_step), rng)
+            position, chance = _hamiltonian_step(posterior, position, mass, np.exp(log_step), rng)
             fields[k] = _field(density, position)
             residual = target - response @ fields[k]
-            tuning[f"field{k}_mass"] = mass + rate * (suited - mass)
-            tuning[f"field{k}_log_step"] = np.asarray(log_step + rate * (chance - _ACCEPTANCE))
-        return fields, tuning
+            tuned[f"field{k}_mass"] = mass + rate * (suited - mass)
+            tuned[f"field{k}_log_step"] = np.array(log_step + rate * (chance - _ACCEPTANCE))
+        return fields, tuned
 
 
-def hamiltonian_step(
-    evaluate: Callable[[Array], Point],
+def _hamiltonian_step(
+    evaluate: Callable[[Array], _Point],
     position: Array,
     mass: Array,
     step: float,
@@ -99,25 +96,25 @@ def hamiltonian_step(
 
 def _posterior(
     density: Density, response: Operator, weight: Operator, data: Array
-) -> Callable[[Array], Point]:
-    def evaluate(position: Array) -> Point:
+) -> Callable[[Array], _Point]:
+    def evaluate(position: Array) -> _Point:
         prior = _prior(density, position)
         if not np.isfinite(prior.value):
             return prior
         misfit = data - response @ _field(density, position)
         weighted = weight @ misfit
         pull = _slope(density, position) * response.apply_adjoint(weighted)
-        return Point(position, prior.value - float(misfit @ weighted) / 2, prior.gradient + pull)
+        return _Point(position, prior.value - float(misfit @ weighted) / 2, prior.gradient + pull)
 
     return evaluate
 
 
-def _prior(density: Density, position: Array) -> Point:
+def _prior(density: Density, position: Array) -> _Point:
     field = _field(density, position)
     value, gradient = density.log_density(field), density.gradient(field)
     if density.positive:  # with the Jacobian of f = exp(position)
-        return Point(position, value + position.sum(), field * gradient + 1)
-    return Point(position, value, gradient)
+        return _Point(position, value + position.sum(), field * gradient + 1)
+    return _Point(position, value, gradient)
 
 
 def _position(density: Density, field: Array) -> Array:

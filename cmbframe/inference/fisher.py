@@ -5,14 +5,18 @@ and ``y^T C_i y / 2`` estimates all of row j from one solve. Summing over unit v
 probes is exact, and cheaper when the parameter has few modes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from cmbframe.arrays import Array
-from cmbframe.errors import InputError, warn
+from cmbframe.errors import warn
+from cmbframe.inference.forecast import Forecast
+from cmbframe.inference.matrices import degenerate, invert, require_definite
 from cmbframe.inference.run import Job, Run
-from cmbframe.inference.score import Forecast, random_signs
+from cmbframe.inference.score import random_signs
 from cmbframe.model.derivatives import Factor
 from cmbframe.solve.solver import SkyPosterior, Solution
 
@@ -26,8 +30,11 @@ class _Row:
 
     values: Array
     scale: float
+    """The root of the forecast's diagonal, where the row was measured."""
     weight: float
+    """The number of probes."""
     effort: float
+    """The same, over the number that an uncorrelated parameter would need."""
 
 
 class FisherMeter:
@@ -45,19 +52,19 @@ class FisherMeter:
 
     def measure(self, forecast: Forecast) -> Array:
         """The matrix at the forecast's parameters."""
-        scale = np.sqrt(np.diag(forecast.fisher))
+        scale, names = np.sqrt(np.diag(forecast.fisher)), self.run.model.parameters.names
         effort = np.ones(scale.size)
         while True:
             stale = [j for j in range(scale.size) if self._is_stale(j, scale[j], effort[j])]
             self._measure_rows(forecast, stale, effort)
-            # Inverting a strongly correlated matrix magnifies its errors, so it needs more probes.
-            wanted = _inflation(self.follow(forecast)) ** 2
+            fisher = self.follow(forecast)
+            wanted = _effort_needed(fisher, names)
             spent = np.array([self._rows[j].effort for j in range(scale.size)])
             short = (wanted > 2 * spent) & (spent < _MAX_EFFORT)
             if not short.any():
-                require_definite(self.follow(forecast), self.run.model.parameters.names)
+                require_definite(fisher, names)
                 self._warn_if_rough(wanted, spent)
-                return self.follow(forecast)
+                return fisher
             effort[short] = np.minimum(wanted, np.minimum(4 * spent, _MAX_EFFORT))[short]
 
     def follow(self, forecast: Forecast) -> Array:
@@ -85,9 +92,8 @@ class FisherMeter:
         results = iter(list(self.run.solve(forecast.theta, jobs, "Fisher matrix")))
         for j, (plan, weight) in zip(rows, plans, strict=True):
             values = np.sum([next(results) for _ in plan], axis=0) / (scale * scale[j])
-            self._rows[j] = _Row(
-                values, scale[j], weight, np.inf if weight == _EXACT else effort[j]
-            )
+            spent = np.inf if weight == _EXACT else effort[j]
+            self._rows[j] = _Row(values, scale[j], weight, spent)
 
     def _plan(self, forecast: Forecast, j: int, effort: float) -> tuple[list[Job], float]:
         """The jobs whose results add up to row j, and the row's weight."""
@@ -96,33 +102,39 @@ class FisherMeter:
         # A solve's error moves sqrt(2 F_jj) by at most sqrt(largest) times its tolerance.
         tolerance = self.precision / 2 * np.sqrt(2 * forecast.fisher[j, j] / largest / effort)
         factors = forecast.derivatives[j].factors(forecast.probe_scale)
-        exact = max(factor.size for factor in factors) <= count
-
-        def job(factor: Factor, index: int) -> Job:
-            def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
-                if exact:
-                    probe, goal = np.eye(1, factor.size, index)[0], tolerance / np.sqrt(factor.size)
-                else:
-                    probe, goal = (
-                        random_signs(self.run.rng("fisher", j, index), (factor.size,)),
-                        tolerance,
-                    )
-                samples = forecast.observe(posterior.system, factor.apply(probe))
-                return posterior.solve(samples, tolerance=goal)
-
-            def keep(solution: Solution) -> Array:
-                y, weight = forecast.filtered(solution), factor.sign / (1 if exact else count)
-                return np.array([weight * d.form(y, y) / 2 for d in forecast.derivatives])
-
-            return Job(solve, keep)
-
-        jobs = [job(f, index) for f in factors for index in range(f.size if exact else count)]
-        return jobs, _EXACT if exact else count
+        if max(factor.size for factor in factors) <= count:
+            return [
+                _job(forecast, f, partial(_unit_vector, k), tolerance / np.sqrt(f.size), 1)
+                for f in factors
+                for k in range(f.size)
+            ], _EXACT
+        probes = [partial(_signs, self.run, j, index) for index in range(count)]
+        return [_job(forecast, f, z, tolerance, count) for f in factors for z in probes], count
 
     def _warn_if_rough(self, wanted: Array, spent: Array) -> None:
         if (rough := np.flatnonzero(wanted > 4 * spent)).size:
             names = ", ".join(self.run.model.parameters.names[j] for j in rough)
             warn(f"{names} are so correlated that their error bars are rough; use wider bands")
+
+
+def _job(
+    forecast: Forecast, factor: Factor, probe: Callable[[int], Array], tolerance: float, count: int
+) -> Job:
+    """``y^T C_i y / 2`` for ``y = Q L z``, over ``count``. ``probe`` makes ``z`` from its size."""
+
+    def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
+        samples = forecast.observe(posterior.system, factor.apply(probe(factor.size)))
+        return posterior.solve(samples, tolerance=tolerance)
+
+    return Job(solve, lambda found: factor.sign / count * forecast.power(found) / 2)
+
+
+def _unit_vector(index: int, size: int) -> Array:
+    return np.eye(1, size, index).ravel()
+
+
+def _signs(run: Run, row: int, index: int, size: int) -> Array:
+    return random_signs(run.rng("fisher", row, index), (size,))
 
 
 def _probe_statistics(forecast: Forecast, j: int) -> tuple[float, float]:
@@ -135,27 +147,8 @@ def _probe_statistics(forecast: Forecast, j: int) -> tuple[float, float]:
     return 2 * counts @ (fourth - 0.8 * second**2) / (counts @ second) ** 2, np.sqrt(largest)
 
 
-def _inflation(fisher: Array) -> Array:
-    """``F_jj (F^-1)_jj``: how much the other parameters widen each variance."""
-    scale = np.sqrt(abs(np.diag(fisher)))
-    if not scale.all() or np.linalg.eigvalsh(fisher / np.outer(scale, scale))[0] < 1e-10:
-        return np.full(scale.size, np.inf)
-    return np.asarray(np.diag(invert(fisher)) * scale**2)
-
-
-def require_definite(fisher: Array, names: list[str]) -> None:
-    """Refuse a singular Fisher matrix, naming the parameters that can trade off freely."""
-    if np.isfinite(_inflation(fisher)).all():
-        return
-    scale = np.sqrt(np.maximum(abs(np.diag(fisher)), 1e-300))
-    null = abs(np.linalg.eigh(fisher / np.outer(scale, scale))[1][:, 0])
-    involved = ", ".join(np.array(names)[null > 0.1 * null.max()])
-    raise InputError(
-        f"the data cannot tell the parameters {involved} apart; use wider bands, or fix one of them"
-    )
-
-
-def invert(matrix: Array) -> Array:
-    """Invert a positive definite matrix whose rows differ greatly in scale."""
-    scale = np.outer(*[np.sqrt(np.diag(matrix))] * 2)
-    return np.asarray(np.linalg.inv(matrix / scale) / scale)
+def _effort_needed(fisher: Array, names: list[str]) -> Array:
+    """``(F_jj (F^-1)_jj)^2``: inverting a strongly correlated matrix magnifies its errors."""
+    if degenerate(fisher, names):
+        return np.full(len(names), np.inf)
+    return np.asarray((np.diag(invert(fisher)) * np.diag(fisher)) ** 2)

@@ -17,6 +17,7 @@ from cmbframe.interfaces import Geometry, Observation
 from cmbframe.labels import labelled
 from cmbframe.model.detector import grid_weights, nearest_pixel
 from cmbframe.model.model import Model
+from cmbframe.model.skymaps import stokes_coordinate
 from cmbframe.solve.solver import SolveInfo
 
 _SINGULAR = 1e-10
@@ -42,9 +43,8 @@ class GLS(Method):
         _check_channels(model)
         streams = [_Stream(seen, geometry) for seen in model.observations if seen.data.size]
         values, vectors = np.linalg.eigh(sum(stream.white_weight() for stream in streams))
-        inverse = np.divide(
-            1, values, np.zeros_like(values), where=values > _SINGULAR * values[:, -1:]
-        )
+        measured = values > _SINGULAR * values[:, -1:]
+        inverse = np.divide(1, values, np.zeros_like(values), where=measured)
         covariance = np.einsum("pik,pk,pjk->ijp", vectors, inverse, vectors)
         sky = self._solve(run, streams, covariance)
         solved = values[:, 0] > self.min_condition * values[:, -1]
@@ -60,10 +60,11 @@ class GLS(Method):
 
     def _solve(self, run: Run, streams: list["_Stream"], covariance: Array) -> Array:
         """Conjugate gradients, preconditioned by binning. The offsets' null space is harmless."""
-        began, shape, steps = perf_counter(), covariance.shape[1:], [0]
+        began, shape, steps = perf_counter(), covariance.shape[1:], 0
 
         def normal(sky: Array) -> Array:
-            steps[0] += 1
+            nonlocal steps
+            steps += 1
             return np.asarray(sum(stream.project(stream.matrix @ sky) for stream in streams))
 
         def binned(sums: Array) -> Array:
@@ -74,10 +75,10 @@ class GLS(Method):
         sky, failed = cg(a, target, rtol=self.tolerance, maxiter=run.solver.max_iterations, M=m)
         if failed:
             raise ConvergenceError(
-                f"the map has not converged after {steps[0]} iterations; raise "
+                f"the map has not converged after {steps} iterations; raise "
                 "solver.max_iterations or method.tolerance"
             )
-        iterations, residual = steps[0], target - normal(sky)
+        iterations, residual = steps, target - normal(sky)
         error = np.sqrt(residual @ binned(residual))  # exact only for white noise
         run.log.append(SolveInfo(iterations, float(error), perf_counter() - began))
         return np.asarray(sky.reshape(shape))
@@ -124,5 +125,5 @@ def _label(
             "white_rms": labelled(dims, rms, "the map's error from white noise alone", "uK"),
             "hits": labelled(geometry.dims, geometry.to_map(hits), "observed samples"),
         },
-        {"stokes": labelled("stokes", list(geometry.stokes), "Stokes parameter")},
+        {"stokes": stokes_coordinate(geometry)},
     )

@@ -4,8 +4,8 @@ import numpy as np
 
 from cmbframe.arrays import Array
 from cmbframe.inference.complete import CompleteData
-from cmbframe.inference.fisher import invert
-from cmbframe.inference.score import Forecast
+from cmbframe.inference.forecast import Forecast
+from cmbframe.inference.matrices import error_bars
 from cmbframe.model.model import Model
 
 
@@ -25,7 +25,7 @@ def data_minus_noise(model: Model, data: Array, rng: np.random.Generator) -> Arr
     noise = system.noise_root @ rng.standard_normal(system.noise_root.shape[1])
     sky = system.response @ (system.root @ rng.standard_normal(system.root.shape[1]))
     guess = family.start * (power(data) - power(noise)) / power(sky)
-    error = np.sqrt(np.diag(invert(Forecast(model, family.start).fisher)))
+    error = error_bars(Forecast(model, family.start).fisher)
     return np.clip(guess, family.lower + 0.1 * np.minimum(error, 1), family.upper)
 
 

@@ -10,10 +10,12 @@ from cmbframe.errors import ConvergenceError
 from cmbframe.inference.alternation import SkyChain
 from cmbframe.inference.chain_score import ChainMeter
 from cmbframe.inference.estimator import Estimate, Estimator
-from cmbframe.inference.fisher import FisherMeter, invert
+from cmbframe.inference.fisher import FisherMeter
+from cmbframe.inference.forecast import Forecast
+from cmbframe.inference.matrices import invert
 from cmbframe.inference.newton import Climber
 from cmbframe.inference.run import Run
-from cmbframe.inference.score import Forecast, Score, ScoreMeter
+from cmbframe.inference.score import Score, ScoreMeter
 
 _APPROACH_STEPS = 15
 _APPROACH_PROBES = 3
@@ -69,8 +71,7 @@ class ML(Estimator):
             forecast = Forecast(run.model, climber.theta)
             tolerance = max(0.3, 0.02 * np.sqrt(forecast.measured_modes))
             score = meter.measure(forecast, _APPROACH_PROBES, tolerance, _stage(meter, climber))
-            curvature = forecast.fisher + climber.family.prior.curvature(climber.theta)
-            if climber.step(score.value, curvature) < 3:
+            if climber.step(score.value, forecast.curvature) < 3:
                 break
         climber.forget()
 

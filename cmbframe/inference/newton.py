@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from cmbframe.arrays import Array
-from cmbframe.inference.fisher import invert, require_definite
+from cmbframe.inference.matrices import error_bars, require_definite
 from cmbframe.model.parameters import Parameters
 
 _MAX_CUTS = 60
@@ -44,7 +44,7 @@ class Climber:
         theta, lower = self.theta, self.family.lower
         score = score + self.family.prior.gradient(theta)
         require_definite(fisher, self.family.names)
-        sigma = np.sqrt(np.diag(invert(fisher)))
+        sigma = error_bars(fisher)
         target = newton_target(self.family, theta, score * self._length(score, fisher), fisher)
         self.distance = float(np.max(abs(target - theta) / sigma))
         # Power that was clearly detected drops tenfold at most: at zero the weights are all wrong.
@@ -66,14 +66,10 @@ class Climber:
 
 def within_prior(family: Parameters, theta: Array, target: Array) -> Array:
     """Halve a step until it ends on a valid spectrum that the prior allows."""
-
-    def allowed(point: Array) -> bool:
-        return family.feasible(point) and family.prior.log_density(point) > -np.inf
-
     target = family.pull_in(target)
-    while not allowed(target) and not np.allclose(target, theta, 1e-9, 0):
+    while not family.allows(target) and not np.allclose(target, theta, 1e-9, 0):
         target = (theta + target) / 2
-    return target if allowed(target) else theta
+    return target if family.allows(target) else theta
 
 
 def well_inside(family: Parameters, theta: Array, target: Array) -> Array:

@@ -21,6 +21,9 @@ from cmbframe.solve.executor import Executor, LocalExecutor
 from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo, Solver
 from cmbframe.threads import limit_threads
 
+Key = tuple[str | int, ...]
+"""The name of a random stream."""
+
 
 @dataclass(frozen=True)
 class Job:
@@ -93,6 +96,10 @@ class Run:
                 self.progress(stage, index + 1, len(jobs))
             yield kept
 
+    def log_rows(self, rows: Array) -> None:
+        """Add solves that were made elsewhere to the log, from their numbers in a flat array."""
+        self.log += [SolveInfo(int(n), *rest) for n, *rest in rows.reshape(-1, 3).tolist()]
+
     @cached_property
     def prepared(self) -> Callable[[System], SkyPosterior]:
         """The solver, set up for this model."""
@@ -116,6 +123,22 @@ class Run:
                 if unknown is not None:
                     self._journal.remember(job.warm, unknown)
             yield kept, info
+
+
+def mean_field(data: Array, keep: Callable[[Solution], Array]) -> Job:
+    """The job of finding the mean field of the run's data, starting from the last one."""
+    return Job(lambda posterior, start: posterior.solve(data, start=start), keep, "data")
+
+
+def sky_draw(run: Run, key: Key, keep: Callable[[Solution], Array]) -> Job:
+    """The job of drawing a sky given the model's data, from the random stream ``key``."""
+    return Job(lambda posterior, _: posterior.draw(run.model.data, run.rng(*key)), keep)
+
+
+def fluctuation(run: Run, key: Key, keep: Callable[[Solution], Array]) -> Job:
+    """The job of drawing one of the paper's fluctuation maps: a sky given data of zero."""
+    size = run.model.data.size
+    return Job(lambda posterior, _: posterior.draw(np.zeros(size), run.rng(*key)), keep)
 
 
 def checked_seed(seed: object) -> int:

@@ -4,8 +4,9 @@ from typing import ClassVar
 
 from pydantic import NonNegativeInt
 
-from cmbframe.inference.method import Groups, SkyMethod, describe_chain, describe_sky
+from cmbframe.inference.method import Groups, SkyMethod
 from cmbframe.inference.run import Run
+from cmbframe.inference.sky import describe_sky
 
 
 class Wiener(SkyMethod):
@@ -21,8 +22,6 @@ class Wiener(SkyMethod):
         return self.draws
 
     def run(self, run: Run) -> Groups:
-        theta = run.model.parameters.start
-        if (chain := self.alternation.start(run)) is None:
-            return describe_sky(run, theta, self.draws)
-        chain.warm_up(theta)
-        return describe_chain(chain, theta, self.draws)
+        return describe_sky(
+            run, run.model.parameters.start, self.draws, self.alternation.start(run)
+        )

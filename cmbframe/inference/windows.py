@@ -10,11 +10,12 @@ import xarray as xr
 
 from cmbframe.arrays import Array
 from cmbframe.inference.findings import band_powers
+from cmbframe.inference.forecast import Forecast
 from cmbframe.inference.method import Groups
-from cmbframe.inference.score import Forecast
 from cmbframe.interfaces import Modes
 from cmbframe.labels import labelled
 from cmbframe.model.model import Model
+from cmbframe.model.spectrum import dl_per_cl
 
 
 def band_windows(model: Model, groups: Groups) -> Groups:
@@ -26,7 +27,7 @@ def band_windows(model: Model, groups: Groups) -> Groups:
     theta = model.parameters.start.copy()
     theta[: bands["dl"].size] = bands["amplitude"].values.ravel()
     ell = np.arange(model.modes.lmax + 1)
-    to_dl = ell * (ell + 1) / (2 * np.pi)
+    to_dl = dl_per_cl(model.modes.lmax)
     pairs = [tuple(map(model.modes.fields.index, name)) for name in bands["spectrum"].values]
 
     on_cl = _weights(Forecast(model, theta), pairs, shape[1])

@@ -54,7 +54,7 @@ class SkyMaps:
 
         group = xr.Dataset({name: variable(stokes, "stokes", long_name)})
         group.coords["component"] = labelled("component", self._names, "sky component")
-        group.coords["stokes"] = labelled("stokes", list(geometry.stokes), "Stokes parameter")
+        group.coords["stokes"] = stokes_coordinate(geometry)
         if self._eb:
             group[f"{name}_eb"] = variable(eb, "field", f"{long_name} of E and B")
             group.coords["field"] = labelled("field", ["E", "B"], "polarisation field")
@@ -68,3 +68,8 @@ class SkyMaps:
     @cached_property
     def _scalar_synthesis(self) -> Operator:
         return self._geometry.replace(stokes="I").synthesis()
+
+
+def stokes_coordinate(geometry: Geometry) -> xr.Variable:
+    """The labels of the dimension ``stokes``."""
+    return labelled("stokes", list(geometry.stokes), "Stokes parameter")

@@ -50,7 +50,9 @@ class FieldSpectrum(Options):
     te: float = 0.0
     """TE at the pivot."""
     pivot_ell: PositiveFloat = 80
+    """The multipole at which the powers are given."""
     slope: float = 0.0
+    """The index of D_l."""
     shape: Annotated[Array, TableOption(columns=2)] | None = None
     """Rows of l and a factor, linear in between, for a spectrum that is no power law."""
 
@@ -58,9 +60,8 @@ class FieldSpectrum(Options):
     def _is_a_covariance(self) -> Self:
         if self.te**2 > (self.dl or 0) * (self.ee or 0):
             raise InputError("te^2 must not exceed dl * ee")
-        if self.shape is not None and (
-            (np.diff(self.shape[:, 0]) <= 0).any() or self.shape.min() < 0
-        ):
+        shape = self.shape
+        if shape is not None and ((np.diff(shape[:, 0]) <= 0).any() or shape.min() < 0):
             raise InputError("shape: l must increase, and the factor must not be negative")
         return self
 

@@ -20,7 +20,8 @@ class _Pivoted(EmissionLaw):
     """The frequency at which the foreground's amplitude is given, in uK_CMB."""
 
     @abstractmethod
-    def rayleigh_jeans(self, frequency_ghz: Array) -> Array: ...
+    def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
+        """The law at these frequencies."""
 
     def emission(self, frequency_ghz: Array) -> Array:
         frequency = np.append(frequency_ghz, self.pivot_ghz)
@@ -99,9 +100,8 @@ class TabulatedLaw(_Pivoted):
 
     def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
         known, values = self.table.T
-        if (
-            outside := frequency_ghz[(frequency_ghz < known[0]) | (frequency_ghz > known[-1])]
-        ).size:
+        outside = frequency_ghz[(frequency_ghz < known[0]) | (frequency_ghz > known[-1])]
+        if outside.size:
             raise InputError(
                 f"the law's table covers {known[0]:g} to {known[-1]:g} GHz, not {outside[0]:g} GHz"
             )

@@ -87,6 +87,7 @@ class LogNormal(Density):
 
 
 def _cost(x: Array, strength: Array) -> Array:
+    """Minus the entropic log density, of ``x = f / m``."""
     return np.asarray(strength * (special.xlogy(x, x) - x + 1))
 
 

@@ -49,5 +49,7 @@ class PointSources(Foreground):
 
 
 class _Pencil(Beam):
+    """No smoothing: each channel applies its own beam later."""
+
     def transfer(self, ell: Array, field: str) -> Array:
         return np.ones_like(ell)

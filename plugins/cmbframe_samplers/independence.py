@@ -1,12 +1,12 @@
 """The independence sampler of Jewell, Levin and Anderson (2004, section 4.1), repaired."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import PositiveInt
 
-from cmbframe.interfaces import Array, ChainState, Sampler, Target
+from cmbframe.interfaces import Array, ChainState, Indices, Sampler, Target
 
 _DEGREES = 5  # of Student's t: the proposal's tails must be heavier than the posterior's
 _TRUST = 20  # how many warm-up draws the approximation from ml is worth
@@ -26,36 +26,47 @@ class Independence(Sampler):
     exchange algorithm's acceptance falls quickly with their number."""
 
     def step(self, target: Target, state: ChainState, rng: np.random.Generator) -> ChainState:
-        theta, position = state.theta, target.to_standard(state.theta)
-        centre = state.tuning.get("centre", np.zeros(theta.size))
-        variance = state.tuning.get("variance", np.ones(theta.size))
-
-        def weigh(position: Array) -> tuple[Array, float]:
-            """The parameters there, and the log of their prior over their proposal density."""
-            theta, log_jacobian = target.from_standard(position)
-            spread = np.log1p((position - centre) ** 2 / variance / _DEGREES).sum()
-            return theta, target.log_prior(theta) + log_jacobian + (_DEGREES + 1) / 2 * spread
-
-        size, weight, chances = (
-            self.block_size or (4 if target.exact else 1),
-            weigh(position)[1],
-            [],
+        theta, position, chances = state.theta, target.to_standard(state.theta), []
+        proposal = _Proposal(
+            centre=state.tuning.get("centre", np.zeros(theta.size)),
+            variance=state.tuning.get("variance", np.ones(theta.size)),
         )
+        _, weight = proposal.weigh(target, position)
+        size = self.block_size or (4 if target.exact else 1)
         for block in np.split(np.arange(theta.size), range(size, theta.size, size)):
-            trial, draws = position.copy(), rng.standard_t(_DEGREES, block.size)
-            trial[block] = centre[block] + np.sqrt(variance[block]) * draws
-            proposed, trial_weight = weigh(trial)
+            trial = proposal.redraw(position, block, rng)
+            proposed, trial_weight = proposal.weigh(target, trial)
             log_ratio = trial_weight - weight
             if trial_weight > -np.inf:
                 log_ratio += target.log_likelihood_ratio(proposed, theta, rng)
             chances.append(np.exp(min(log_ratio, 0)))
             if rng.random() < chances[-1]:
                 theta, position, weight = proposed, trial, trial_weight
-
-        gain, offset = 1 / (state.iteration + _TRUST), position - centre
-        learnt = {
-            "centre": centre + gain * offset,
-            "variance": variance + gain * (offset**2 - variance),
-        }
+        learnt = proposal.moved_towards(position, 1 / (state.iteration + _TRUST))._asdict()
         tuning, stats = {**state.tuning, **learnt}, {"acceptance_rate": float(np.mean(chances))}
         return target.draw_sky(replace(state, theta=theta, tuning=tuning, stats=stats), rng)
+
+
+class _Proposal(NamedTuple):
+    """Independent Student's t distributions in the target's standard coordinates."""
+
+    centre: Array
+    variance: Array
+
+    def redraw(self, position: Array, block: Indices, rng: np.random.Generator) -> Array:
+        """The position with new values in a block of its coordinates."""
+        trial, draws = position.copy(), rng.standard_t(_DEGREES, block.size)
+        trial[block] = self.centre[block] + np.sqrt(self.variance[block]) * draws
+        return trial
+
+    def weigh(self, target: Target, position: Array) -> tuple[Array, float]:
+        """The parameters there, and the log of their prior over their proposal density."""
+        theta, log_jacobian = target.from_standard(position)
+        spread = np.log1p((position - self.centre) ** 2 / self.variance / _DEGREES).sum()
+        return theta, target.log_prior(theta) + log_jacobian + (_DEGREES + 1) / 2 * spread
+
+    def moved_towards(self, position: Array, gain: float) -> "_Proposal":
+        """The running mean and variance, after one more draw."""
+        offset = position - self.centre
+        variance = self.variance + gain * (offset**2 - self.variance)
+        return _Proposal(self.centre + gain * offset, variance)

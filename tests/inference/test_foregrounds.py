@@ -9,8 +9,9 @@ from scipy import linalg, stats
 import cmbframe as cf
 import cmbframe_foregrounds as fg
 from cmbframe.inference.fisher import FisherMeter
+from cmbframe.inference.forecast import Forecast
 from cmbframe.inference.run import Run
-from cmbframe.inference.score import Forecast, ScoreMeter
+from cmbframe.inference.score import ScoreMeter
 from cmbframe.testing import DenseReference, check_draw_covariance
 from cmbframe.testing.strategies import geometries, models
 from cmbframe_healpix import Healpix

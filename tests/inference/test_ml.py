@@ -5,8 +5,9 @@ from scipy import stats
 
 import cmbframe as cf
 from cmbframe.inference.fisher import FisherMeter
+from cmbframe.inference.forecast import Forecast
 from cmbframe.inference.run import Run
-from cmbframe.inference.score import Forecast, ScoreMeter
+from cmbframe.inference.score import ScoreMeter
 from cmbframe.testing import DenseReference
 from support import DENSE, FALSE_ALARM, assert_matches, dense_answer, patch, sphere, z_limit
 

@@ -97,14 +97,14 @@ class BlackwellRao:
 def blackwell_rao_groups(groundwork: Groundwork, chains: list[Chain]) -> Groups:
     """The group that :class:`BlackwellRao` reads, if any band has an inverse gamma posterior."""
     family, scales = groundwork.multipoles.family, groundwork.scales
-    usable = scales.modes / 2 - 1 - family.prior.exponent[scales.index] > 0
+    usable = scales.shape > 0
     if family.bands is None or not family.prior.separable or not usable.any():
         return {}
     index, modes, edges = scales.index[usable], scales.modes[usable], family.bands.edges
     skies = np.array([chain.records["sky_amplitude"][:, usable] for chain in chains])
     exponent = family.prior.exponent[index]
     bounds = family.lower[index], family.upper[index]
-    log_norm = _log_integral(modes / 2 - 1 - exponent, modes * skies / 2, *bounds)
+    log_norm = _log_integral(scales.shape[usable], modes * skies / 2, *bounds)
     if not family.prior.power_law[index].all():  # reweight the draws to the power law
         theta = np.array([chain.records["theta"][:, : family.start.size] for chain in chains])
         terms = np.apply_along_axis(family.prior.terms, -1, theta)

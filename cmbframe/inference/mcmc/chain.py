@@ -13,6 +13,7 @@ from cmbframe.inference.checkpoint import Arrays
 from cmbframe.inference.mcmc.target import Groundwork, Posterior
 from cmbframe.inference.run import Run
 from cmbframe.interfaces.sampler import ChainState, Sampler
+from cmbframe.solve.solver import SolveInfo
 
 STRETCH_S = 2.0
 """How long a chain runs before it reports back. No result depends on it."""
@@ -20,7 +21,7 @@ STRETCH_S = 2.0
 _DISPERSION = 1.5  # of the starts, in standard deviations, so that R-hat can tell chains apart
 
 
-class Schedule(NamedTuple):
+class Plan(NamedTuple):
     """What each chain is to do."""
 
     sampler: Sampler
@@ -84,20 +85,20 @@ def under(prefix: str, arrays: Arrays) -> Arrays:
     return {name.removeprefix(prefix): v for name, v in arrays.items() if name.startswith(prefix)}
 
 
-def run_chains(run: Run, groundwork: Groundwork, schedule: Schedule, count: int) -> list[Chain]:
+def run_chains(run: Run, groundwork: Groundwork, plan: Plan, count: int) -> list[Chain]:
     """Take every chain to its full length, from the checkpoint if it has any."""
-    chains, length = [], schedule.warmup + schedule.draws
+    chains, length = [], plan.warmup + plan.draws
     for index in range(count):
         saved = run.checkpoint.recall(f"chain{index}")
         chains.append(Chain.unpack(index, saved) if saved else _begin(groundwork, index))
         run.checkpoint.track(f"chain{index}", partial(_pack, chains, index))
     if (longest := max(chain.state.iteration for chain in chains)) > length:
         raise InputError(
-            f"{run.checkpoint.path}: has {longest - schedule.warmup} draws already, more than "
-            f"method.draws = {schedule.draws}; a chain can be extended, but not shortened"
+            f"{run.checkpoint.path}: has {longest - plan.warmup} draws already, more than "
+            f"method.draws = {plan.draws}; a chain can be extended, but not shortened"
         )
     run.executor.share(groundwork)
-    task = partial(advance, groundwork, schedule)
+    task = partial(advance, groundwork, plan)
     while left := [replace(c, records={}) for c in chains if c.state.iteration < length]:
         for stretch in run.executor.map(task, left):
             with run.checkpoint.updating():
@@ -106,41 +107,47 @@ def run_chains(run: Run, groundwork: Groundwork, schedule: Schedule, count: int)
     return chains
 
 
-def advance(groundwork: Groundwork, schedule: Schedule, chain: Chain) -> Chain:
+def advance(groundwork: Groundwork, plan: Plan, chain: Chain) -> Chain:
     """Run one stretch. The chain returned holds the records of that stretch alone."""
     state, moments, deadline = chain.state, chain.moments.copy(), monotonic() + STRETCH_S
     rows: dict[str, list[Array | float]] = {}
     total = chain.total
     while True:
-        target, rng = (
-            Posterior(groundwork, state.fields),
-            groundwork.run.rng("chain", chain.index, state.iteration),
-        )
-        if state.iteration == 0:
-            state = target.draw_sky(state, rng)
-        new = schedule.sampler.step(target, replace(state, stats={}), rng)
-        _check(new, target, schedule.sampler)
-        new = target.move_fields(replace(new, fields=state.fields), rng)
-        tuning = new.tuning if state.iteration < schedule.warmup else state.tuning
-        state = replace(new, iteration=state.iteration + 1, tuning=tuning)
-        rows.setdefault("solves", []).extend(map(np.array, target.log))
-        if (kept := state.iteration - schedule.warmup) > 0:
+        state, solves = _step(groundwork, plan, state, chain.index)
+        rows.setdefault("solves", []).extend(map(np.array, solves))
+        if (kept := state.iteration - plan.warmup) > 0:
             _accumulate(moments, groundwork.model.maps(state.sky, state.fields), kept)
             total = total + np.append(state.sky, state.fields)
             for name, row in _record(groundwork, state).items():
                 rows.setdefault(name, []).append(row)
-        if kept == schedule.draws or monotonic() >= deadline:
+        if kept == plan.draws or monotonic() >= deadline:
             records = {name: np.array(values, float) for name, values in rows.items() if values}
             return Chain(chain.index, state, records, moments, total)
 
 
+def _step(
+    groundwork: Groundwork, plan: Plan, state: ChainState, index: int
+) -> tuple[ChainState, list[SolveInfo]]:
+    """The sampler's step, and a move of the non-Gaussian fields. Tuning ends with the warm-up."""
+    target = Posterior(groundwork, state.fields)
+    rng = groundwork.run.rng("chain", index, state.iteration)
+    if state.iteration == 0:
+        state = target.draw_sky(state, rng)
+    new = plan.sampler.step(target, replace(state, stats={}), rng)
+    _check(new, target, plan.sampler)
+    new = target.move_fields(replace(new, fields=state.fields), rng)
+    tuning = new.tuning if state.iteration < plan.warmup else state.tuning
+    return replace(new, iteration=state.iteration + 1, tuning=tuning), target.log
+
+
 def _begin(groundwork: Groundwork, index: int) -> Chain:
     """Start from a draw that is wider than the approximate posterior."""
-    model, target = groundwork.model, Posterior(groundwork, groundwork.fields.start)
+    model, fields = groundwork.model, groundwork.field_moves.start
+    target = Posterior(groundwork, fields)
     position = _DISPERSION * groundwork.run.rng("start", index).normal(size=groundwork.peak.size)
     trials = (target.from_standard(position * 0.7**shrink)[0] for shrink in range(30))
     theta = next((t for t in trials if target.log_prior(t) > -np.inf), model.parameters.start)
-    sky, fields = np.zeros(model.mixing.shape[1] * model.modes.size), groundwork.fields.start
+    sky = np.zeros(model.mixing.shape[1] * model.modes.size)
     moments, total = np.zeros((2, *model.maps.shape)), np.zeros(sky.size + fields.size)
     return Chain(index, ChainState(theta, sky, fields=fields), {}, moments, total)
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg, special
 
 from cmbframe.arrays import Array, Indices
-from cmbframe.inference.fisher import invert
+from cmbframe.inference.matrices import error_bars
 from cmbframe.model.parameters import Parameters
 
 _NUDGE = 0.1  # in standard deviations, to see how the errors change
@@ -62,11 +62,11 @@ class Chart:
             jacobian = self._shear.pull(theta, np.eye(theta.size))
             return np.asarray(jacobian @ curvature(theta) @ jacobian.T)
 
-        inside = np.minimum(_errors(curvature(peak)), self._upper - self._lower) / 2
+        inside = np.minimum(error_bars(curvature(peak)), self._upper - self._lower) / 2
         self._middle = self._shear.remove(peak).clip(self._lower + inside, self._upper - inside)
         self.centre, precision = self._shear.add(self._middle), sheared(self._middle)
-        self._error = _errors(precision)
-        self._skew = self._growth(sheared, precision, groups(family)) * self._error
+        self._error = error_bars(precision)
+        self._skew = self._growth(sheared, precision, independent_groups(family)) * self._error
         with np.errstate(invalid="ignore"):
             self._low = np.where(np.isfinite(self._lower), self._unskew(self._lower), -np.inf)
         self._high = self._unskew(self._upper)
@@ -119,10 +119,8 @@ class Chart:
         return np.asarray(np.log1p(self._skew * (plain - self._middle) / self._error) / self._skew)
 
     def _unclip(self, clipped: Array) -> Array:
-        under, over = (
-            np.minimum(self._low - clipped, -_TINY),
-            np.minimum(clipped - self._high, -_TINY),
-        )
+        under = np.minimum(self._low - clipped, -_TINY)
+        over = np.minimum(clipped - self._high, -_TINY)
         return np.asarray(clipped + np.log(np.expm1(under) / np.expm1(over)))
 
 
@@ -162,12 +160,8 @@ class _Shear:
         return padded[self._te] / np.maximum(padded[self._tt], 1e-100), padded[self._te]
 
 
-def groups(family: Parameters) -> Indices:
+def independent_groups(family: Parameters) -> Indices:
     """Number the parameters so that, given the sky, those of different numbers are independent."""
     if family.bands is None or not family.prior.separable:
         return np.zeros(family.start.size, np.intp)
     return family.bands.of_parameter
-
-
-def _errors(precision: Array) -> Array:
-    return np.asarray(np.sqrt(np.diag(invert(precision))))

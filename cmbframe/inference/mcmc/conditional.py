@@ -7,7 +7,7 @@ import numpy as np
 from cmbframe.arrays import Array, Indices
 from cmbframe.inference.complete import CompleteData
 from cmbframe.inference.mcmc.approximation import confinement
-from cmbframe.inference.mcmc.chart import Chart, groups
+from cmbframe.inference.mcmc.chart import Chart, independent_groups
 from cmbframe.inference.mcmc.multipoles import Multipoles, Scales
 from cmbframe.interfaces.sampler import ChainState
 
@@ -24,13 +24,13 @@ class Conditional:
     def __init__(self, multipoles: Multipoles, centre: Array) -> None:
         family, self._multipoles = multipoles.family, multipoles
         self._scales, prior = Scales(multipoles), family.prior
-        self._shape = self._scales.modes / 2 - 1 - prior.exponent[self._scales.index]
-        self._usable = (self._shape > 0) & prior.separable
+        self._usable = (self._scales.shape > 0) & prior.separable
         exact = np.zeros(centre.size, bool)
         exact[self._scales.index[self._usable]] = True
         exact &= prior.power_law & (family.lower == 0) & (family.upper == np.inf)
         self._refusable = not exact[self._scales.index].all()
-        self._walk = None if exact.all() else _Walk(multipoles, centre, groups(family)[~exact])
+        walking = independent_groups(family)[~exact]
+        self._walk = _Walk(multipoles, centre, walking) if walking.size else None
 
     def move(self, state: ChainState, rng: np.random.Generator) -> ChainState:
         """Move the spectrum's parameters at a fixed sky."""
@@ -50,7 +50,7 @@ class Conditional:
         prior, usable = self._multipoles.family.prior, self._usable
         total = self._scales.modes * self._scales.amplitudes(moments)
         drawn, index = theta.copy(), self._scales.index[usable]
-        drawn[index] = total[usable] / 2 / rng.standard_gamma(self._shape[usable])
+        drawn[index] = total[usable] / 2 / rng.standard_gamma(self._scales.shape[usable])
         if self._refusable:
             power_law = prior.exponent[index] * np.log(drawn[index] / theta[index])
             log_ratio = (prior.terms(drawn) - prior.terms(theta))[index] - power_law
@@ -64,10 +64,11 @@ class _Walk:
 
     def __init__(self, multipoles: Multipoles, centre: Array, chosen: Indices) -> None:
         family, self._multipoles = multipoles.family, multipoles
-        self._group, self._of_multipole = groups(family), np.zeros(multipoles.ell.size, np.intp)
+        self._group = independent_groups(family)
+        self._of_multipole = np.zeros(multipoles.ell.size, np.intp)
         sizes = np.bincount(self._group)
         if family.bands is not None and sizes.size > 1:
-            self._of_multipole = family.bands.of_mode % (sizes.size + 1)
+            self._of_multipole = family.bands.of_mode % (sizes.size + 1)  # -1 is a spare group
         self._moving, self._steps = np.isin(self._group, chosen), _STEPS * int(sizes.max())
         self._goal, self.first_log_step = 0.23 + 0.21 / sizes, np.log(2.4 / np.sqrt(sizes))
         self._chart = Chart(family, centre, self._curvature)
@@ -97,9 +98,10 @@ class _Walk:
         """The log density of each group's position."""
         prior, count = self._multipoles.family.prior, self._goal.size
         total = np.bincount(self._group, log_jacobian).astype(float)
-        total += (
-            np.bincount(self._group, prior.terms(theta)) if count > 1 else prior.log_density(theta)
-        )
+        if count > 1:
+            total += np.bincount(self._group, prior.terms(theta))
+        else:
+            total += prior.log_density(theta)
         if np.isfinite(total).any():  # a spectrum's function is never asked outside the prior
             sky = self._multipoles.density(self._multipoles.power(theta), moments)
             by_multipole = np.where(sky.rank == rank, sky.log, -np.inf)

@@ -47,9 +47,8 @@ def hamiltonian_move(
     if start is not None:
         momentum = rng.standard_normal(position.size)
         end, chance = _leapfrog(evaluate, start, position, momentum, step / np.sqrt(mass), count)
-        mass = (
-            mass + (np.minimum(start.gradient**2, 25 * mass) - mass) / (state.iteration + 8) ** 0.9
-        )
+        curvature = np.minimum(start.gradient**2, 25 * mass)
+        mass = mass + (curvature - mass) / (state.iteration + 8) ** 0.9
     log_step = log_step + (chance - _ACCEPTANCE) / (state.iteration + 2) ** 0.65
     learnt = {"mass": mass, "log_step": np.minimum(log_step, np.log(_LONGEST_STEP))}
     stats = {"acceptance_rate": chance, "step_size": step, "n_steps": count}

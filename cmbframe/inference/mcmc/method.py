@@ -10,18 +10,19 @@ from cmbframe.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.inference.alternation import Alternation
 from cmbframe.inference.channels import describe_channels
-from cmbframe.inference.mcmc.approximation import approximate, require_proper
+from cmbframe.inference.mcmc.approximation import approximate
 from cmbframe.inference.mcmc.blackwell_rao import blackwell_rao_groups
-from cmbframe.inference.mcmc.chain import Chain, Schedule, run_chains, under
+from cmbframe.inference.mcmc.chain import Chain, Plan, run_chains, under
+from cmbframe.inference.mcmc.propriety import require_proper
 from cmbframe.inference.mcmc.summary import by_draw, summarise
 from cmbframe.inference.mcmc.target import Groundwork
-from cmbframe.inference.method import Groups, Method, goodness_of_fit
+from cmbframe.inference.method import Groups, Method
 from cmbframe.inference.run import Run
+from cmbframe.inference.sky import goodness_of_fit
 from cmbframe.interfaces.sampler import Sampler
 from cmbframe.labels import labelled
 from cmbframe.model.model import Model
 from cmbframe.plugins import PluginOption
-from cmbframe.solve.solver import SolveInfo
 
 _LONG_NAMES = {
     "acceptance_rate": "probability with which the step's proposals were accepted",
@@ -55,10 +56,10 @@ class MCMC(Method):
             data = pilot.cleaned(run.model.parameters.start)
         groundwork = Groundwork(run, approximate(run, self.sampler.needs_ml, data, pilot), data)
         fit = goodness_of_fit(run, groundwork.chi2)  # now, so that a warning comes in time
-        schedule = Schedule(self.sampler, self.warmup, self.draws)
-        chains = run_chains(run, groundwork, schedule, self.chains)
+        plan = Plan(self.sampler, self.warmup, self.draws)
+        chains = run_chains(run, groundwork, plan, self.chains)
         for chain in chains:
-            run.log += [SolveInfo(int(n), *rest) for n, *rest in chain.records["solves"].tolist()]
+            run.log_rows(chain.records["solves"])
         theta = np.array([chain.records["theta"] for chain in chains])
         return {
             **summarise(run.model.parameters, theta),
@@ -73,7 +74,7 @@ class MCMC(Method):
         model, response = run.model, run.model.system(theta).response
         mean = np.sum([chain.total for chain in chains], axis=0) / (self.chains * self.draws)
         sky, fields = np.split(mean, [response.shape[1]])
-        pairs = zip(model.field_responses, fields.reshape(-1, model.geometry.n_pixels), strict=True)
+        pairs = zip(model.field_responses, fields.reshape(model.fields_shape), strict=True)
         return describe_channels(run, theta, sum((r @ f for r, f in pairs), response @ sky))
 
     def _stats(self, chains: list[Chain]) -> xr.Dataset:

@@ -88,6 +88,8 @@ class Scales:
         Which parameters they are.
     modes
         How many modes each scales.
+    shape
+        The shape of each inverse gamma, under the prior's power law. It is proper if above 0.
     """
 
     def __init__(self, multipoles: Multipoles) -> None:
@@ -97,25 +99,24 @@ class Scales:
             fields = family.bands.scaled_field
         self.index = np.flatnonzero(fields >= 0)
         self._owner = np.full((multipoles.ell.size, len(multipoles.modes.fields)), self.index.size)
-        self._inverse_shape = np.zeros(self._owner.shape)
+        self._inverse_start = np.zeros(self._owner.shape)
         derivatives = family.derivatives(family.start) if self.index.size else []
         for k, (i, field) in enumerate(zip(self.index, fields[self.index], strict=True)):
-            support, shape = derivatives[i].support, derivatives[i].matrix.blocks[field, field]
-            self._owner[support, field], self._inverse_shape[support, field] = k, 1 / shape
+            support, power = derivatives[i].support, derivatives[i].matrix.blocks[field, field]
+            self._owner[support, field], self._inverse_start[support, field] = k, 1 / power
         self.modes = self._sum(np.broadcast_to(multipoles.counts[:, None], self._owner.shape))
+        self.shape = self.modes / 2 - 1 - family.prior.exponent[self.index]
 
     def amplitudes(self, moments: Array) -> Array:
         """A sky's own band powers, from its ``sum s s^T``."""
-        return self._sum(np.diagonal(moments, axis1=1, axis2=2) * self._inverse_shape) / self.modes
+        return self._sum(np.diagonal(moments, axis1=1, axis2=2) * self._inverse_start) / self.modes
 
     def windows(self) -> Array:
         """Rows that turn ``C_l``, at l = 0, 1, ..., into the mean band power of its skies."""
         multipoles = self._multipoles
         below, lmax = multipoles.ell.astype(np.intp)[:, None], multipoles.modes.lmax
-        weight, share = (
-            multipoles.counts[:, None] * self._inverse_shape,
-            multipoles.ell[:, None] % 1,
-        )
+        weight = multipoles.counts[:, None] * self._inverse_start
+        share = multipoles.ell[:, None] % 1  # that of the next integer
         windows = np.zeros((self.index.size + 1, lmax + 2))
         np.add.at(windows, (self._owner, below), weight * (1 - share))
         np.add.at(windows, (self._owner, below + 1), weight * share)

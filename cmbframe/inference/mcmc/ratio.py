@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cmbframe.arrays import Array, as_array
 from cmbframe.errors import InputError, suggest, warn
 from cmbframe.inference.mcmc.multipoles import Multipoles
-from cmbframe.inference.run import Job, Run, checked_seed, cores
+from cmbframe.inference.run import Run, checked_seed, cores, sky_draw
 from cmbframe.labels import labelled
 from cmbframe.model.model import Model
 from cmbframe.model.parameters import Parameters
@@ -69,14 +69,12 @@ def posterior_ratio(
     if model.fields:
         raise InputError("the posterior ratio needs Gaussian foregrounds; use mcmc for the others")
     model.require_data()
-    if model.fields:
-        raise InputError("the posterior ratio needs Gaussian foregrounds; use mcmc")
     family = model.parameters
     origin, *more = _as_rows({} if reference is None else reference, family, family.start)
-    if more or not _allowed(family, origin):
+    if more or not family.allows(origin):
         raise InputError("reference must be one set of parameters, inside the prior")
     points = _as_rows(parameters, family, origin)
-    inside = np.array([_allowed(family, theta) for theta in points])
+    inside = np.array([family.allows(theta) for theta in points])
     log_weights = np.full((len(points), draws), -np.inf)
     with cores(None):
         run = Run(model, solver or Solver(), checked_seed(seed))
@@ -116,15 +114,10 @@ def _log_weights(run: Run, points: Array, origin: Array, draws: int) -> Array:
             )
         return np.array([(other.log - base.log).sum() for other in others])
 
-    def job(index: int) -> Job:
-        return Job(lambda sky, _: sky.draw(run.model.data, run.rng("ratio", index)), keep)
-
-    ratios = np.array(list(run.solve(origin, [job(index) for index in range(draws)])))
-    return np.asarray(ratios + [prior.log_density(t) for t in points]).T - prior.log_density(origin)
-
-
-def _allowed(family: Parameters, theta: Array) -> bool:
-    return family.prior.log_density(theta) > -np.inf and family.feasible(theta)
+    jobs = [sky_draw(run, ("ratio", index), keep) for index in range(draws)]
+    of_skies = np.array(list(run.solve(origin, jobs)))
+    of_priors = np.array([prior.log_density(theta) for theta in points]) - prior.log_density(origin)
+    return np.asarray(of_skies + of_priors).T
 
 
 def _as_rows(values: Values, family: Parameters, default: Array) -> Array:

@@ -13,7 +13,7 @@ from cmbframe.inference.mcmc.chart import Chart
 from cmbframe.inference.mcmc.conditional import Conditional
 from cmbframe.inference.mcmc.multipoles import Multipoles, Scales
 from cmbframe.inference.mcmc.rescaling import Rescaler
-from cmbframe.inference.run import Job, Run
+from cmbframe.inference.run import Run, mean_field
 from cmbframe.interfaces import ExactLikelihood, System
 from cmbframe.interfaces.sampler import ChainState, Target
 from cmbframe.model.model import draw_data
@@ -32,13 +32,12 @@ class Groundwork:
     """
 
     def __init__(self, run: Run, rough: Approximation, data: Array) -> None:
-        self._data, self.fields = data, FieldMoves(run.model, run.rng("fields"))
         self.run, self.model, model = run, run.model, run.model
+        self.field_moves = FieldMoves(model, run.rng("fields"))
         self.multipoles, self.peak = Multipoles(model), rough.peak
         self.scales, self.chart = Scales(self.multipoles), Chart(model.parameters, *rough)
-        (found,) = run.solve(self.chart.centre, [Job(self._solve, self._keep, "data")])
-        chi2, filtered, self.mean_field = np.split(found, [1, 1 + model.modes.size])
-        self.chi2, own = float(chi2[0]), self._spectrum_chart(rough)
+        self.chi2, filtered, self.mean_field = _solve_at(run, self.chart.centre, data)
+        own = self._spectrum_chart(rough)
         self.conditional = Conditional(self.multipoles, own.centre)
         self.rescaler = Rescaler(model, self.multipoles, own, filtered)
 
@@ -64,13 +63,6 @@ class Groundwork:
 
         return Chart(self.multipoles.family, own, curvature)
 
-    def _solve(self, posterior: SkyPosterior, start: Array | None) -> Solution:
-        return posterior.solve(self._data, start=start)
-
-    def _keep(self, found: Solution) -> Array:
-        filtered = found.filtered[: self.model.modes.size]
-        return np.concatenate([[_chi2(found, self._data)], filtered, found.unknown])
-
 
 class Posterior(Target):
     """The target of one step of one chain.
@@ -84,7 +76,7 @@ class Posterior(Target):
     """
 
     def __init__(self, groundwork: Groundwork, fields: Array) -> None:
-        self._data = groundwork.fields.subtract(groundwork.model.data, fields)
+        self._data = groundwork.field_moves.subtract(groundwork.model.data, fields)
         self._ground, self._model = groundwork, groundwork.model
         self.log: list[SolveInfo] = []
         self._posteriors: dict[bytes, SkyPosterior] = {}
@@ -114,19 +106,13 @@ class Posterior(Target):
             return state
         system = self.system(state.theta)
         residual = self._data - system.response @ state.sky
-        fields, tuning = self._ground.fields.move(
+        fields, tuned = self._ground.field_moves.move(
             system, residual, state.fields, state.tuning, state.iteration, rng
         )
-        return replace(state, fields=fields, tuning=tuning)
+        return replace(state, fields=fields, tuning={**state.tuning, **tuned})
 
     def log_prior(self, theta: Array) -> float:
-        family = self._ground.multipoles.family
-        density = self._model.parameters.prior.log_density(theta)
-        return (
-            density
-            if density > -np.inf and family.feasible(theta[: family.start.size])
-            else -np.inf
-        )
+        return self._model.parameters.log_prior(theta)
 
     def log_likelihood_ratio(self, new: Array, old: Array, rng: np.random.Generator) -> float:
         """The exchange algorithm is Murray, Ghahramani and MacKay's (2006).
@@ -161,9 +147,8 @@ class Posterior(Target):
     def _posterior(self, theta: Array) -> SkyPosterior:
         """The last two are kept: a chain's place, and its proposal."""
         key = theta.tobytes()
-        found = self._posteriors.pop(key, None) or self._ground.run.prepared(
-            self._model.system(theta)
-        )
+        found = self._posteriors.pop(key, None)
+        found = found or self._ground.run.prepared(self._model.system(theta))
         self._posteriors = dict([*self._posteriors.items(), (key, found)][-2:])
         return found
 
@@ -204,6 +189,17 @@ class Posterior(Target):
             log_step[i] += (chance - 0.4) / (state.iteration + 2) ** 0.65
             theta = trial if rng.random() < chance else theta
         return replace(state, theta=theta, tuning={**state.tuning, "others_log_step": log_step})
+
+
+def _solve_at(run: Run, theta: Array, data: Array) -> tuple[float, Array, Array]:
+    """The data's chi-square, the CMB's part of ``B^T S^-1 d``, and a start for later solves."""
+    size = run.model.modes.size
+
+    def keep(found: Solution) -> Array:
+        return np.concatenate([[_chi2(found, data)], found.filtered[:size], found.unknown])
+
+    (kept,) = run.solve(theta, [mean_field(data, keep)])
+    return float(kept[0]), kept[1 : 1 + size], kept[1 + size :]
 
 
 def _chi2(found: Solution, data: Array) -> float:
