@@ -15,7 +15,7 @@ from cmbframe.inference.fisher import FisherMeter
 from cmbframe.inference.forecast import Forecast
 from cmbframe.inference.guesses import data_minus_noise, flat_spectrum
 from cmbframe.inference.matrices import invert
-from cmbframe.inference.newton import newton_target, well_inside, within_prior
+from cmbframe.inference.newton import newton_target, posterior_slope, well_inside, within_prior
 from cmbframe.inference.run import Key, Run, fluctuation, mean_field
 from cmbframe.inference.score import Score, ScoreMeter
 from cmbframe.solve.solver import Solution
@@ -95,8 +95,8 @@ class EM(Estimator):
     def _warn_if_short(self, run: Run, theta: Array, score: Score, fisher: Array) -> None:
         """Small steps do not show that EM has arrived, but one Newton step does."""
         family, covariance = run.model.parameters, invert(fisher)
-        gradient = score.value + family.prior.gradient(theta)
-        left = abs(newton_target(family, theta, gradient, fisher) - theta)
+        slope = posterior_slope(family, theta, score.value, fisher)
+        left = abs(newton_target(family, theta, *slope) - theta)
         short = left > np.sqrt(np.diag(covariance)) + 3 * score.mc_error(covariance)
         if short.any():
             warn(

@@ -20,6 +20,7 @@ from cmbframe.inference.score import ScoreMeter
 from cmbframe.inference.sky import describe_sky
 from cmbframe.labels import labelled
 from cmbframe.model.model import draw_data
+from cmbframe.model.parameters import Parameters
 from cmbframe.solve.solver import Solution
 
 
@@ -62,7 +63,8 @@ class Estimator(SkyMethod):
         chain, family = self.alternation.start(run), run.model.parameters
         found = self.estimate(run, chain)
         sky = describe_sky(run, found.theta, self.kept_draws, chain)
-        estimate = family.label_estimate(found.theta, self._covariance(run, found), found.mc_error)
+        errors = _allow_for_idle(family, found.theta, self._covariance(run, found), found.mc_error)
+        estimate = family.label_estimate(found.theta, *errors)
         history = family.label(found.history, ("iteration",))
         history.coords["iteration"] = labelled("iteration", np.arange(len(found.history)), "step")
         return {"estimate": estimate.assign_attrs(errors=self.errors), "history": history, **sky}
@@ -83,6 +85,24 @@ class Estimator(SkyMethod):
             estimates.append(self.repeat(run, found, data, index))
         run.progress("simulations", self.error_samples, self.error_samples)
         return np.atleast_2d(np.cov(estimates, rowvar=False))
+
+
+def _allow_for_idle(
+    family: Parameters, theta: Array, covariance: Array, mc_error: Array
+) -> tuple[Array, Array]:
+    """Give infinite errors to the parameters that neither the data nor a prior determine."""
+    idle = family.idle(theta)
+    if not idle.any():
+        return covariance, mc_error
+    warn(
+        "the maximum is on a bound where the spectrum does not depend on "
+        f"{', '.join(np.array(family.names)[idle])}, so other values of that are not ruled out, "
+        "and might move the maximum off the bound; use mcmc for limits"
+    )
+    unknown = idle & (np.diag(family.prior.curvature(theta)) == 0)
+    covariance = np.where(np.outer(~unknown, ~unknown), covariance, 0)
+    covariance[unknown, unknown] = np.inf
+    return covariance, np.where(unknown, np.inf, mc_error)
 
 
 def curvature(run: Run, theta: Array, draws: int, fisher: Array) -> Array:

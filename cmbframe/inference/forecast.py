@@ -16,6 +16,9 @@ from cmbframe.solve.solver import Solution
 class Forecast:
     """The model's quick forecast at one value of the parameters, and their exact derivatives.
 
+    Where a bound leaves a parameter idle, both are taken just inside it, so that the Fisher matrix
+    stays definite.
+
     Attributes
     ----------
     derivatives
@@ -30,7 +33,8 @@ class Forecast:
 
     def __init__(self, model: Model, theta: Array) -> None:
         self.model, self.theta = model, theta
-        (own, others), sensitivity = model.split(theta), model.sensitivity
+        own, others = model.split(model.parameters.off_bounds(theta))
+        sensitivity = model.sensitivity
         self._power, self._slopes = model.pooled_parameters.power(own), model.others.slopes(others)
         self.filter = sensitivity.filter(self._power, others)
         fields = field_derivatives(model.others, others)

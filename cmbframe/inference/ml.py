@@ -12,7 +12,7 @@ from cmbframe.inference.chain_score import ChainMeter
 from cmbframe.inference.estimator import Estimate, Estimator
 from cmbframe.inference.fisher import FisherMeter
 from cmbframe.inference.forecast import Forecast
-from cmbframe.inference.matrices import invert
+from cmbframe.inference.matrices import error_bars, invert
 from cmbframe.inference.newton import Climber
 from cmbframe.inference.run import Run
 from cmbframe.inference.score import Score, ScoreMeter
@@ -98,7 +98,7 @@ class ML(Estimator):
             before, distance = distance, climber.step(score.value, curvature)
             # With fresh noise at every step, steps never vanish: wait for two within that noise.
             left = 2 * distance if meter.repeatable else max(before, distance) / 5
-            if left < mc_error:
+            if left < mc_error and not _has_leapt(climber, fisher):
                 return score
 
     def _require_step_left(self, climber: Climber) -> None:
@@ -108,6 +108,13 @@ class ML(Estimator):
                 f"ml is still {climber.distance:.2g} standard deviations from the maximum after "
                 f"{self.max_iterations} steps; raise method.max_iterations, or use wider bands"
             )
+
+
+def _has_leapt(climber: Climber, fisher: FisherMeter) -> bool:
+    """Whether the last step is long by the errors at its end, as one from zero in ``Q^2`` is."""
+    before, after = climber.history[-2:]
+    errors = error_bars(fisher.follow(Forecast(fisher.run.model, after)))
+    return bool((abs(after - before) > errors).any())
 
 
 def _stage(meter: ScoreMeter, climber: Climber) -> str | None:

@@ -42,8 +42,8 @@ class Climber:
         ``score`` is the likelihood's alone, and ``fisher`` includes the prior's curvature.
         """
         theta, lower = self.theta, self.family.lower
-        score = score + self.family.prior.gradient(theta)
         require_definite(fisher, self.family.names)
+        score, fisher = posterior_slope(self.family, theta, score, fisher)
         sigma = error_bars(fisher)
         target = newton_target(self.family, theta, score * self._length(score, fisher), fisher)
         self.distance = float(np.max(abs(target - theta) / sigma))
@@ -62,6 +62,15 @@ class Climber:
         if not 0 < expected < 9 * moved.size or found <= 0:  # too far to be a parabola
             return 1.0
         return float(np.clip(expected / found, 0.3, 2))
+
+
+def posterior_slope(
+    family: Parameters, theta: Array, score: Array, fisher: Array
+) -> tuple[Array, Array]:
+    """The gradient and curvature for a step. An idle parameter is moved by its prior alone."""
+    idle = family.idle(theta)
+    coupled = np.outer(~idle, ~idle) | np.eye(idle.size, dtype=bool)
+    return np.where(idle, 0, score) + family.prior.gradient(theta), np.where(coupled, fisher, 0)
 
 
 def within_prior(family: Parameters, theta: Array, target: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from cmbframe.arrays import Array
+from cmbframe.arrays import Array, Flags
 from cmbframe.errors import blame
 from cmbframe.interfaces import ModeMatrix
 from cmbframe.labels import labelled
@@ -44,6 +44,12 @@ class WithForegrounds(Parameters):
 
     def pull_in(self, theta: Array) -> Array:
         return np.concatenate([self._cmb.pull_in(theta[: self._size]), theta[self._size :]])
+
+    def idle(self, theta: Array) -> Flags:
+        return np.pad(self._cmb.idle(theta[: self._size]), (0, len(self._extra)))
+
+    def off_bounds(self, theta: Array) -> Array:
+        return np.concatenate([self._cmb.off_bounds(theta[: self._size]), theta[self._size :]])
 
     def label(self, theta: Array, leading: tuple[str, ...] = ()) -> xr.Dataset:
         group = self._cmb.label(theta[..., : self._size], leading)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from cmbframe.arrays import Array, Indices
+from cmbframe.arrays import Array, Flags, Indices
 from cmbframe.errors import blame
 from cmbframe.interfaces import ModeMatrix
 from cmbframe.model.derivatives import Derivative
@@ -79,6 +79,14 @@ class Parameters(ABC):
 
     def pull_in(self, theta: Array) -> Array:
         """A feasible point near one that is just outside, if there is a simple one."""
+        return theta
+
+    def idle(self, theta: Array) -> Flags:
+        """The parameters that another's bound leaves with no effect, as zero power does a tilt."""
+        return np.zeros(theta.size, bool)
+
+    def off_bounds(self, theta: Array) -> Array:
+        """A point next to ``theta`` where no parameter is idle."""
         return theta
 
     @abstractmethod

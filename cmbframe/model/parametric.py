@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import Field, field_validator, model_validator
 
-from cmbframe.arrays import Array
+from cmbframe.arrays import Array, Flags
 from cmbframe.errors import InputError
 from cmbframe.interfaces import ModeMatrix, Modes
 from cmbframe.labels import labelled
@@ -101,6 +101,17 @@ class Formula(Parameters):
             support = np.flatnonzero(blocks.any(axis=(0, 1)))
             derivatives.append(Derivative(support, ModeMatrix(blocks[..., support])))
         return derivatives
+
+    def idle(self, theta: Array) -> Flags:
+        if not ((theta == self.lower) | (theta == self.upper)).any():
+            return super().idle(theta)
+        return np.array([not derivative.support.size for derivative in self.derivatives(theta)])
+
+    def off_bounds(self, theta: Array) -> Array:
+        if not self.idle(theta).any():
+            return theta
+        margin = np.minimum(self._steps(theta), (self.upper - self.lower) / 2)
+        return np.clip(theta, self.lower + margin, self.upper - margin)
 
     def label(self, theta: Array, leading: tuple[str, ...] = ()) -> xr.Dataset:
         return xr.Dataset(self._named(theta, leading, "{}", "{}"))

@@ -9,7 +9,7 @@ from chains import tiny
 from cmbframe.interfaces import Modes
 from cmbframe.model.kinds import as_spectrum
 from cmbframe.testing import DenseReference
-from support import DENSE
+from support import DENSE, sphere
 
 ELL = np.arange(201.0)
 
@@ -97,6 +97,41 @@ def test_ml_and_em_find_the_maximum_of_the_posterior(case):
         )
         assert np.max(abs(found - best) / error) < (0.15 if method.kind == "ml" else 0.4)
         np.testing.assert_allclose(found_error, error, rtol=0.1 if method.kind == "ml" else 0.3)
+
+
+def noise_alone(spectrum, factor):
+    """Data in which the sky is lost, multiplied by a factor."""
+    noisy = sphere(nside=3, rms=900, bands=(2, 6))
+    channel = noisy.channels[0].replace(map=factor * noisy.channels[0].map)
+    return cf.Model(noisy.geometry, channel, spectrum)
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "error"),
+    [
+        (cf.AmplitudeTilt(pivot_ell=5), np.inf),
+        (cf.SachsWolfe(), np.inf),
+        (cf.SachsWolfe(prior={"n": {"kind": "gaussian", "mean": 1.2, "sigma": 0.3}}), 0.3),
+    ],
+)
+def test_ml_returns_a_maximum_at_zero_power_where_only_a_prior_fixes_the_slope(spectrum, error):
+    model = noise_alone(spectrum, 0.9)
+    dense, (level, slope) = DenseReference(model), model.parameters.names
+    assert all(dense.score([1, value])[0] < 0 for value in (-3, 0, 2, 5))
+    with pytest.warns(cf.CmbframeWarning, match=f"on a bound .* does not depend on {slope},"):
+        estimate = cf.infer(model, seed=1, solver=DENSE)["estimate"]
+    assert estimate[level] == 0
+    assert estimate[f"{slope}_error"].item() == pytest.approx(error, rel=1e-3)
+
+
+def test_ml_does_not_stop_on_a_leap_from_a_quadrupole_of_zero():
+    """Each simulation is fitted from Q = 0, where the error of Q is all but infinite."""
+    model = noise_alone(cf.SachsWolfe(free=["Q"]), 0.9)
+    method = cf.ML(errors="simulations", error_samples=8)
+    estimate = cf.infer(model, method, seed=1, solver=DENSE)["estimate"]
+    assert estimate["Q"] == 0
+    # The error of Q^2 is that of Q at 1 uK times 2, and no fit should be five of those from zero.
+    assert 0 < estimate["Q_error"] ** 2 < 5 * 2 / np.sqrt(DenseReference(model).fisher([1]).item())
 
 
 def test_a_run_file_table_names_the_kind_and_the_priors():

@@ -39,10 +39,11 @@ def approximate(run: Run, with_ml: bool, data: Array, chain: SkyChain | None) ->
     if with_ml:
         with suppress(ConvergenceError, InputError):  # a real fault comes up again below
             found = ML(mc_error=0.3).estimate(run, chain)
-            return Approximation(
-                found.theta,
-                lambda theta: found.fisher.follow(Forecast(model, theta)) + confinement(family),
-            )
+            if not family.idle(found.theta).any():
+                return Approximation(
+                    found.theta,
+                    lambda theta: found.fisher.follow(Forecast(model, theta)) + confinement(family),
+                )
     return Approximation(_rough_peak(run, data, forecast_curvature), forecast_curvature)
 
 
