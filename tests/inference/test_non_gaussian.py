@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import signal, stats
 
 import cmbframe as cf
 import cmbframe_foregrounds as fg
+from cmbframe.inference.chain_score import ChainScore
 from cmbframe.interfaces import Density
 from cmbframe.testing import DenseReference
 from cmbframe_flatsky import FlatSky
-from support import DENSE, dense_answer, multifrequency, z_limit
+from support import DENSE, FALSE_ALARM, dense_answer, multifrequency, z_limit
 
 LAW = fg.PowerLaw(beta=-2, pivot_ghz=30)
 
@@ -124,6 +126,16 @@ def test_time_averages_give_the_gaussian_maximum_and_errors(twins, method):
     )
     assert estimate["amplitude_mc_error"].item() < 0.2 * error[0]
     assert estimate["amplitude_error"].item() == pytest.approx(error[0], rel=0.2)
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, 0.85])
+def test_the_monte_carlo_error_is_the_scatter_of_correlated_chains(rng, correlation):
+    count, sweeps, probes = 500, 2000, 100
+    noise = rng.standard_normal((2 * sweeps, count))
+    powers = signal.lfilter([1], [1, -correlation], noise, axis=0)[sweeps:]
+    score = ChainScore(powers.mean(axis=0), rng.standard_normal((probes, count)) / 2, powers)
+    low, high = stats.chi2.interval(1 - FALSE_ALARM / 3, count)
+    assert low < np.sum(score.value**2) / np.mean(score.mc_error(np.eye(count)) ** 2) < high
 
 
 @pytest.mark.filterwarnings("ignore:.*(R-hat|effective)")
