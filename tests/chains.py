@@ -105,12 +105,13 @@ def calibration_ranks(count, thin=2, kept=9, warmup=8, **options):
     rng, ranks = np.random.default_rng(7), []
     spectrum = cf.BandPowers(bands=(2, 1900, 2501), prior={"lower": 0, "upper": 4})
     model = tiny(spectrum, size=5)
+    options = dict(cf.MCMC(chains=1, warmup=warmup, draws=thin * kept, **options))
     for seed in range(count):
         truth = rng.uniform(0, 4, 2)
         data = draw_data(model.system(truth), rng)[1]
         channel = model.channels[0].with_samples(model.observations[0], data)
         mock = cf.Model(model.geometry, channel, spectrum)
-        result = sample(mock, seed, chains=1, warmup=warmup, draws=thin * kept, **options)
+        result = sample(mock, seed, **options)
         below = (draws_of(result, mock)[0, ::thin] < truth).sum(axis=0)
         ranks.append((below + rng.random(2)) / (kept + 1))
     return np.array(ranks)

@@ -2,6 +2,7 @@ import errno
 import json
 import multiprocessing
 import os
+import shutil
 import signal
 import time
 from functools import partial
@@ -27,6 +28,7 @@ METHODS = {
     "em": cf.EM(iterations=4, draws=3),
     "mcmc": cf.MCMC(chains=2, warmup=3, draws=5),
 }
+SOLVER = cf.Solver(preconditioner="diagonal")
 SAMPLES = Path(__file__).with_name("samples")
 
 
@@ -65,8 +67,7 @@ def solves(monkeypatch):
     return Counter
 
 
-def run(model, method, path=None, seed=1, resume=True, **solver):
-    solver = cf.Solver(**{"preconditioner": "diagonal"} | solver)
+def run(model, method, path=None, seed=1, resume=True, solver=SOLVER):
     return cf.infer(
         model, method, seed=seed, solver=solver, checkpoint=path, resume=resume and bool(path)
     )
@@ -89,22 +90,40 @@ def in_child(function, *arguments):
     return child
 
 
+def files_at(moments, work, folder):
+    """Copies of a folder at these seconds into a child's work. The last is left by a real kill.
+
+    At the others the child is frozen, which leaves on the disk just what a kill would.
+    """
+    child = in_child(lambda: (work(folder), signal.pause()))
+    copies = [folder.with_name(f"copy{index}") for index in range(len(moments) - 1)]
+    try:
+        for wait, copy in zip(np.diff(moments, prepend=0), copies, strict=False):
+            time.sleep(wait)
+            os.kill(child.pid, signal.SIGSTOP)
+            os.waitpid(child.pid, os.WUNTRACED)
+            shutil.copytree(folder, copy)
+            os.kill(child.pid, signal.SIGCONT)
+        time.sleep(moments[-1] - moments[-2])
+    finally:
+        child.kill()
+        child.join()
+    return [*copies, folder]
+
+
 @needs_fork
 @pytest.mark.parametrize("kind", METHODS)
 def test_a_run_killed_at_any_moment_resumes_to_the_same_result(model, kind, tmp_path, rng):
-    def saving_often(path):
+    def saving_often(folder):
         checkpoint.INTERVAL_S, chain.STRETCH_S = 0.003, 0
-        run(model, METHODS[kind], path)
+        run(model, METHODS[kind], folder / "run.checkpoint")
 
     expected, began = run(model, METHODS[kind]), time.monotonic()
-    in_child(saving_often, tmp_path / "timing").join()
-    duration, sizes = time.monotonic() - began, set()
-    for attempt, moment in enumerate(rng.uniform(0, 0.7 * duration, 20)):
-        path = tmp_path / f"{attempt}.checkpoint"
-        child = in_child(saving_often, path)
-        child.join(moment)
-        child.kill()
-        child.join()
+    in_child(saving_often, tmp_path).join()
+    moments, sizes = np.sort(rng.uniform(0, 0.7 * (time.monotonic() - began), 20)), set()
+    (tmp_path / "killed").mkdir()
+    for folder in files_at(moments, saving_often, tmp_path / "killed"):
+        path = folder / "run.checkpoint"
         sizes.add(path.exists() and path.stat().st_size)
         assert_same(run(model, METHODS[kind], path), expected)
     assert len(sizes) > 2  # it was caught at several stages
@@ -154,7 +173,7 @@ def test_a_run_that_does_not_converge_keeps_its_work(model, path, solves):
     expected = run(model, METHODS["ml"])
     total, solves.count, solves.hooks = solves.count, 0, {12: fail}
     with pytest.raises(cf.ConvergenceError):
-        run(model, METHODS["ml"], path, max_iterations=500)
+        run(model, METHODS["ml"], path, solver=SOLVER.replace(max_iterations=500))
     assert_same(run(model, METHODS["ml"], path), expected)
     assert solves.count == total + 1
 

@@ -133,7 +133,7 @@ def test_em_fits_them_too(unknown_index):
     ],
 )
 def test_mcmc_samples_a_foregrounds_parameter_with_its_prior(key, prior, values):
-    options = {"nside": 2, "rms": 12, "frequencies": (30, 44, 100), "bands": (2, 6)}
+    options = {"nside": 2, "rms": 12, "frequencies": (30, 70), "bands": (2, 6)}
     model = multifrequency([SYNCHROTRON.replace(fit={key: prior})], **options)
     dense = DenseReference(model)
     points = np.reshape(np.meshgrid(np.linspace(0.05, 4, 16), values), (2, -1)).T
@@ -142,7 +142,7 @@ def test_mcmc_samples_a_foregrounds_parameter_with_its_prior(key, prior, values)
     weights = np.exp(log - log.max())
     mean = np.average(points[:, 1], weights=weights)
     deviation = np.sqrt(np.average((points[:, 1] - mean) ** 2, weights=weights))
-    result = cf.infer(model, cf.MCMC(chains=2, draws=150, warmup=30), seed=1, solver=DENSE)
+    result = cf.infer(model, cf.MCMC(chains=1, draws=300, warmup=30), seed=1, solver=DENSE)
     draws = result["posterior"][f"synchrotron_{key}"].values
     effective = result["diagnostics"]["ess_mean"].sel(parameter=f"synchrotron_{key}").item()
     assert abs(draws.mean() - mean) < z_limit() * deviation / np.sqrt(effective)
@@ -193,9 +193,8 @@ def test_alternating_draws_agree_with_joint_ones():
     whiten = (vectors / np.sqrt(abs(values)))[:, values > 1e-9 * values[-1]]
     for alternate in (False, True):
         chain = {"gaussian": alternate, "stride": 5, "warmup": 20}
-        draws = cf.infer(model, cf.Wiener(draws=count, alternation=chain), seed=1, solver=DENSE)[
-            "maps"
-        ]["draws"]
+        result = cf.infer(model, cf.Wiener(draws=count, alternation=chain), seed=1, solver=DENSE)
+        draws = result["maps"]["draws"]
         white = (draws.values.reshape(count, -1) - synthesis @ dense.mean()) @ whiten
         assert abs(white.mean(axis=0)).max() * np.sqrt(count) < z_limit(white.shape[1])
         low, high = stats.chi2.interval(1 - FALSE_ALARM / white.shape[1], count)

@@ -83,10 +83,10 @@ def test_the_monte_carlo_error_is_the_scatter_over_seeds():
 
 def test_pulls_over_simulations_are_standard_normal():
     count, instrument = 100, patch(size=64, bands=(2, 1100, 1550, 1950))
-    pulls = []
+    pulls, solver = [], cf.Solver()
     for seed in range(count):
         mock = instrument.simulate(np.random.default_rng([seed, 1])).model
-        estimate = cf.infer(mock, seed=seed)["estimate"]
+        estimate = cf.infer(mock, seed=seed, solver=solver)["estimate"]
         pulls.append((estimate["amplitude"].values[0] - 1) / estimate["amplitude_error"].values[0])
     assert np.all(abs(np.mean(pulls, axis=0)) * np.sqrt(count) < z_limit(3))
     assert abs(np.mean(pulls)) * np.sqrt(3 * count) < z_limit()

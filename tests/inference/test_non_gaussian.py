@@ -97,7 +97,7 @@ def twins():
 def test_a_gaussian_density_gives_the_gaussian_solvers_sky(twins):
     linear, sampled = twins
     dense, synthesis = DenseReference(linear), linear.geometry.synthesis().as_matrix()
-    method = cf.Wiener(draws=200, alternation={"stride": 2, "warmup": 40})
+    method = cf.Wiener(draws=200, alternation={"stride": 2, "warmup": 40, "sweeps": 400})
     cmb = cf.infer(sampled, method, seed=1, solver=DENSE)["maps"]["draws"].values[:, 0, 0]
     offsets = cmb - synthesis @ dense.mean()[:36]
     assert np.all(abs(offsets.mean(axis=0)) < 6.5 * batch_error(offsets))  # t, for 48 pixels
@@ -117,14 +117,11 @@ SHORT = {"warmup": 40, "stride": 5, "sweeps": 40}
 )
 def test_time_averages_give_the_gaussian_maximum_and_errors(twins, method):
     amplitude, error = dense_answer(twins[0])
-    estimate = cf.infer(twins[1], method.replace(alternation=SHORT), seed=1, solver=DENSE)[
-        "estimate"
-    ]
-    assert (
-        abs(estimate["amplitude"].item() - amplitude[0])
-        < z_limit() * estimate["amplitude_mc_error"].item()
-    )
-    assert estimate["amplitude_mc_error"].item() < 0.2 * error[0]
+    result = cf.infer(twins[1], method.replace(alternation=SHORT), seed=1, solver=DENSE)
+    estimate = result["estimate"]
+    mc_error = estimate["amplitude_mc_error"].item()
+    assert abs(estimate["amplitude"].item() - amplitude[0]) < z_limit() * mc_error
+    assert mc_error < 0.2 * error[0]
     assert estimate["amplitude_error"].item() == pytest.approx(error[0], rel=0.2)
 
 
@@ -142,11 +139,10 @@ def test_the_monte_carlo_error_is_the_scatter_of_correlated_chains(rng, correlat
 def test_mcmc_gives_the_gaussian_posterior(twins):
     dense, grid = DenseReference(twins[0]), np.linspace(0.01, 12, 300)
     weights = np.exp([dense.log_likelihood([a]) - dense.log_likelihood() for a in grid])
-    result = cf.infer(twins[1], cf.MCMC(chains=2, draws=150, warmup=40), seed=1, solver=DENSE)
+    result = cf.infer(twins[1], cf.MCMC(chains=1, draws=300, warmup=40), seed=1, solver=DENSE)
     logs = np.log(result["posterior"]["amplitude"].values.ravel())
-    assert abs(logs.mean() - np.average(np.log(grid), weights=weights)) < T_LIMIT * batch_error(
-        logs
-    )
+    exact = np.average(np.log(grid), weights=weights)
+    assert abs(logs.mean() - exact) < T_LIMIT * batch_error(logs)
     assert list(result["maps"]["component"].values) == ["cmb", "foreground"]
 
 

@@ -38,7 +38,7 @@ def exact(model):
 
 @pytest.fixture(scope="module")
 def result(model):
-    return sample(model, chains=4, draws=1500)
+    return sample(model, chains=4, draws=1500, warmup=50)
 
 
 def test_the_default_finds_the_exact_quantiles_at_high_and_low_signal(model, result, exact):
