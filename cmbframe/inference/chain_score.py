@@ -26,7 +26,7 @@ class ChainScore(Score):
     def mc_error(self, covariance: Array) -> Array:
         """The probes' standard error, and that of the chain."""
         of_chain = [error_of_mean(series) for series in (self.powers @ covariance / 2).T]
-        return np.asarray(np.hypot(super().mc_error(covariance), of_chain))
+        return np.hypot(super().mc_error(covariance), of_chain)
 
 
 class ChainMeter(ScoreMeter):

@@ -153,4 +153,4 @@ def _carried_noise(steps: list[Step], curvatures: list[Array]) -> Array:
     for step, curvature in zip(steps, curvatures, strict=True):
         damping = np.eye(len(variance)) - step.gain @ curvature
         variance = damping @ variance @ damping.T + step.noise
-    return np.asarray(np.sqrt(np.diag(variance)))
+    return np.sqrt(np.diag(variance))

@@ -134,7 +134,7 @@ def _curvature(density: Density, position: Array) -> Array:
     step = 1e-5 * (1 + abs(position))
     change = _prior(density, position - step).gradient - _prior(density, position + step).gradient
     curvature = abs(change) / (2 * step)
-    return np.asarray(np.maximum(curvature, 0.1 * np.median(curvature)))
+    return np.maximum(curvature, 0.1 * np.median(curvature))
 
 
 def _mean_weight(system: System, response: Operator, rng: np.random.Generator) -> float:

@@ -151,4 +151,4 @@ def _effort_needed(fisher: Array, names: list[str]) -> Array:
     """``(F_jj (F^-1)_jj)^2``: inverting a strongly correlated matrix magnifies its errors."""
     if degenerate(fisher, names):
         return np.full(len(names), np.inf)
-    return np.asarray((np.diag(invert(fisher)) * np.diag(fisher)) ** 2)
+    return (np.diag(invert(fisher)) * np.diag(fisher)) ** 2

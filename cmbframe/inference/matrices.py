@@ -17,12 +17,12 @@ def scales(matrix: Array) -> Array:
 def invert(matrix: Array) -> Array:
     """Invert a positive definite matrix."""
     scale = scales(matrix)
-    return np.asarray(np.linalg.inv(matrix / scale) / scale)
+    return np.linalg.inv(matrix / scale) / scale
 
 
 def error_bars(precision: Array) -> Array:
     """Each parameter's standard deviation, with the others marginalised."""
-    return np.asarray(np.sqrt(np.diag(invert(precision))))
+    return np.sqrt(np.diag(invert(precision)))
 
 
 def degenerate(precision: Array, names: list[str]) -> list[str]:

@@ -15,7 +15,7 @@ def correlations(table: Array) -> Array:
     """Covariances ``(field, field, l)`` over their diagonal's roots, as ``(l, field, field)``."""
     root = np.sqrt(np.diagonal(table))
     root[root == 0] = np.sqrt(np.finfo(float).tiny)
-    return np.asarray(table.T / root[:, None] / root[..., None])
+    return table.T / root[:, None] / root[..., None]
 
 
 def indefinite(matrices: Array) -> bool:

@@ -48,7 +48,7 @@ class Entropic(Density):
         return self.alpha * float(np.sum(field - self.start - field * np.log(field / self.start)))
 
     def gradient(self, field: Array) -> Array:
-        return np.asarray(-self.alpha * np.log(field / self.start))
+        return -self.alpha * np.log(field / self.start)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Rejection sampling under a Laplace envelope."""
@@ -80,7 +80,7 @@ class LogNormal(Density):
         return -float(np.sum(log + log**2 / (2 * self.sigma**2)))
 
     def gradient(self, field: Array) -> Array:
-        return np.asarray(-(1 + np.log(field / self.start) / self.sigma**2) / field)
+        return -(1 + np.log(field / self.start) / self.sigma**2) / field
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.start * rng.lognormal(0, self.sigma, self.start.size)

@@ -60,7 +60,7 @@ class Chart:
         def sheared(plain: Array) -> Array:
             theta = self._shear.add(plain)
             jacobian = self._shear.pull(theta, np.eye(theta.size))
-            return np.asarray(jacobian @ curvature(theta) @ jacobian.T)
+            return jacobian @ curvature(theta) @ jacobian.T
 
         inside = np.minimum(error_bars(curvature(peak)), self._upper - self._lower) / 2
         self._middle = self._shear.remove(peak).clip(self._lower + inside, self._upper - inside)
@@ -98,7 +98,7 @@ class Chart:
     def pull(self, point: Point, gradient: Array) -> Array:
         """Turn the gradient of a log density in ``theta`` into that of the position's."""
         plain = self._shear.pull(point.theta, gradient)
-        return np.asarray((plain * point.slope + point.jacobian_gradient) @ self._root)
+        return (plain * point.slope + point.jacobian_gradient) @ self._root
 
     def _growth(
         self, curvature: Callable[[Array], Array], precision: Array, group: Indices
@@ -113,7 +113,7 @@ class Chart:
             growth[moved] = (np.sqrt(change[moved]) - 1) / nudge[moved]
         # Beyond this, the exponential would never come down to the lower bound.
         most = np.where(bounded, (1 - 1e-6) / (self._middle - self._lower), np.inf)
-        return np.asarray(np.minimum(np.maximum(growth, 1e-6 / self._error), most))
+        return np.minimum(np.maximum(growth, 1e-6 / self._error), most)
 
     def _unskew(self, plain: Array) -> Array:
         return np.asarray(np.log1p(self._skew * (plain - self._middle) / self._error) / self._skew)
@@ -121,7 +121,7 @@ class Chart:
     def _unclip(self, clipped: Array) -> Array:
         under = np.minimum(self._low - clipped, -_TINY)
         over = np.minimum(clipped - self._high, -_TINY)
-        return np.asarray(clipped + np.log(np.expm1(under) / np.expm1(over)))
+        return clipped + np.log(np.expm1(under) / np.expm1(over))
 
 
 class _Shear:

@@ -120,7 +120,7 @@ class Scales:
         windows = np.zeros((self.index.size + 1, lmax + 2))
         np.add.at(windows, (self._owner, below), weight * (1 - share))
         np.add.at(windows, (self._owner, below + 1), weight * share)
-        return np.asarray(windows[:-1, :-1] / self.modes[:, None])
+        return windows[:-1, :-1] / self.modes[:, None]
 
     def _sum(self, values: Array | Indices) -> Array:
         sums = np.bincount(self._owner.ravel(), values.ravel(), self.index.size + 1)

@@ -146,14 +146,14 @@ class Rescaler:
         turned = product(vectors.mT, damp)
         volume = self._multipoles.counts[:, None, None] * product(self._q, damp) / 2
         through_mean = product(damp_mean.mT, by_mean, damp_mean)
-        return np.asarray(through_mean + product(turned.mT, by_square, turned) - volume)
+        return through_mean + product(turned.mT, by_square, turned) - volume
 
     def _gradient(self, theta: Array, by_power: Array) -> Array:
         family = self._multipoles.family
         slopes = [
             np.vdot(by_power[d.support], d.matrix.blocks.T) for d in family.derivatives(theta)
         ]
-        return np.asarray(slopes + family.prior.gradient(theta))
+        return slopes + family.prior.gradient(theta)
 
 
 def _noise_weights(model: Model, multipoles: Multipoles, theta: Array) -> tuple[Array, Array]:
