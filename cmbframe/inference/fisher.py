@@ -103,11 +103,8 @@ class FisherMeter:
         tolerance = self.precision / 2 * np.sqrt(2 * forecast.fisher[j, j] / largest / effort)
         factors = forecast.derivatives[j].factors(forecast.probe_scale)
         if max(factor.size for factor in factors) <= count:
-            return [
-                _job(forecast, f, partial(_unit_vector, k), tolerance / np.sqrt(f.size), 1)
-                for f in factors
-                for k in range(f.size)
-            ], _EXACT
+            units = [(f, partial(_unit_vector, k)) for f in factors for k in range(f.size)]
+            return [_job(forecast, f, z, tolerance / np.sqrt(f.size), 1) for f, z in units], _EXACT
         probes = [partial(_signs, self.run, j, index) for index in range(count)]
         return [_job(forecast, f, z, tolerance, count) for f in factors for z in probes], count
 

@@ -111,10 +111,13 @@ class ML(Estimator):
 
 
 def _has_leapt(climber: Climber, fisher: FisherMeter) -> bool:
-    """Whether the last step is long by the errors at its end, as one from zero in ``Q^2`` is."""
-    before, after = climber.history[-2:]
-    errors = error_bars(fisher.follow(Forecast(fisher.run.model, after)))
-    return bool((abs(after - before) > errors).any())
+    """Whether the last step only looked short, by error bars far wider than those at its end.
+
+    So it is on leaving ``Q = 0``, where a spectrum that goes as ``Q^2`` has no slope.
+    """
+    start, end = climber.history[-2:]
+    before, after = (error_bars(fisher.follow(Forecast(fisher.run.model, t))) for t in (start, end))
+    return bool(np.any((before > 2 * after) & (abs(end - start) > after)))
 
 
 def _stage(meter: ScoreMeter, climber: Climber) -> str | None:

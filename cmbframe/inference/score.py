@@ -58,11 +58,9 @@ class ScoreMeter:
 
         The solves add an error of at most about ``tolerance`` standard deviations.
         """
-        jobs = [
-            self._data_job(forecast, tolerance),
-            *self._jobs(forecast, range(probes), tolerance),
-        ]
-        power, *traces = self.run.solve(forecast.theta, jobs, stage)
+        of_data = self._data_job(forecast, tolerance)
+        of_probes = self._probe_jobs(forecast, range(probes), tolerance)
+        power, *traces = self.run.solve(forecast.theta, [of_data, *of_probes], stage)
         return Score(power, np.array(traces))
 
     def information(self, fisher: Array, final: bool = False) -> Array:
@@ -79,14 +77,15 @@ class ScoreMeter:
     def _traces(
         self, forecast: Forecast, probes: range, tolerance: float, stage: str | None
     ) -> Array:
-        jobs = self._jobs(forecast, probes, tolerance)
+        jobs = self._probe_jobs(forecast, probes, tolerance)
         return np.array(list(self.run.solve(forecast.theta, jobs, stage)))
 
     def _data_job(self, forecast: Forecast, tolerance: float) -> Job:
-        data, warm = self.data, ("probe", -1) if self.key else "data"
+        data = self.data
+        warm = ("probe", -1) if self.key else "data"  # a simulation leaves the data's start alone
         return self._job(lambda _: data, forecast.power, warm, tolerance)
 
-    def _jobs(self, forecast: Forecast, probes: range, tolerance: float) -> list[Job]:
+    def _probe_jobs(self, forecast: Forecast, probes: range, tolerance: float) -> list[Job]:
         """With ``D = probe_scale`` and signs ``z``, each gives ``(D^-1 z)^T C_i Q D z``."""
         run, key, scale = self.run, self.key, forecast.probe_scale
         dual = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
