@@ -61,6 +61,8 @@ class ModeMatrix(Operator):
 
     def apply(self, x: Array) -> Array:
         fields = x.reshape(self.blocks.shape[1:])
+        if self.is_diagonal:
+            return (self.diagonal * fields).ravel()
         result: Array = self.blocks[:, 0] * fields[0]
         for column in range(1, len(fields)):
             result += self.blocks[:, column] * fields[column]
@@ -74,7 +76,12 @@ class ModeMatrix(Operator):
         return self
 
     def _scaling(self) -> Array | None:
-        return self.blocks[0, 0] if len(self.blocks) == 1 else None
+        return self.diagonal.ravel() if self.is_diagonal else None
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether no two fields are coupled."""
+        return not self.blocks[~np.eye(len(self.blocks), dtype=bool)].any()
 
     @property
     def diagonal(self) -> Array:
@@ -83,8 +90,8 @@ class ModeMatrix(Operator):
 
     def map(self, function: Callable[[Array], Array]) -> ModeMatrix:
         """Apply a function to the eigenvalues. Those lost in rounding count as zero."""
-        if len(self.blocks) == 1:
-            return ModeMatrix(function(self.blocks))
+        if self.is_diagonal:
+            return ModeMatrix(np.eye(len(self.blocks))[..., None] * function(self.diagonal))
         values, vectors = np.linalg.eigh(self.blocks.T)
         values[abs(values) < 1e-14 * abs(values).max(axis=1, keepdims=True)] = 0
         return ModeMatrix(np.einsum("mik,mk,mjk->ijm", vectors, function(values), vectors).copy())

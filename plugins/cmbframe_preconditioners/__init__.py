@@ -7,6 +7,7 @@ from .auto import Auto
 from .dense import DensePreconditioner
 from .diagonal import DiagonalPreconditioner, NoPreconditioner
 from .extension import Extension, PseudoInverse
+from .modulated import Modulated
 from .vecchia import Vecchia
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "DensePreconditioner",
     "DiagonalPreconditioner",
     "Extension",
+    "Modulated",
     "NoPreconditioner",
     "PseudoInverse",
     "Vecchia",
@@ -29,6 +31,7 @@ def cmbframe_preconditioners() -> dict[str, type[Preconditioner]]:
         "dense": DensePreconditioner,
         "diagonal": DiagonalPreconditioner,
         "extension": Extension,
+        "modulated": Modulated,
         "pseudo_inverse": PseudoInverse,
         "vecchia": Vecchia,
     }

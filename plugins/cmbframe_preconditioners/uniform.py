@@ -1,6 +1,6 @@
 """The same instrument with no mask and even noise, whose posterior is diagonal in the modes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from cmbframe.interfaces import (
     Array,
     Diagonal,
+    Geometry,
+    Indices,
     ModeMatrix,
     Observation,
     Operator,
@@ -17,10 +19,14 @@ from cmbframe.interfaces import (
 )
 
 
+def total_area(geometry: Geometry) -> float:
+    """The steradians of the whole grid."""
+    return float(np.mean(geometry.pixel_area)) * geometry.n_pixels
+
+
 def mean_depth(seen: Observation) -> Array:
     """Inverse noise power in ``1 / (uK^2 sr)`` averaged over the whole grid, for each field."""
-    area = np.broadcast_to(seen.geometry.pixel_area, seen.depth.shape[1]).sum()
-    return _by_field(seen.depth.sum(axis=1) / area)
+    return _by_field(seen.depth.sum(axis=1) / total_area(seen.geometry))
 
 
 def typical_depth(seen: Observation) -> Array:
@@ -78,8 +84,8 @@ def isotropic(system: System) -> System:
     return replace(system, priors=tuple(SkyPrior.isotropic(p.power) for p in system.priors))
 
 
-def posterior_covariance(system: System, weights: Sequence[Array]) -> ModeMatrix:
-    """``(I + F^T U F)^-1`` for isotropic priors, with a row for each component and field.
+class SignalToNoise:
+    """``F^T U F`` for isotropic priors, with a row for each component and field.
 
     Parameters
     ----------
@@ -87,30 +93,49 @@ def posterior_covariance(system: System, weights: Sequence[Array]) -> ModeMatrix
         For each channel, ``b_l^2 / N_l`` of shape ``modes.shape``. ``U`` is their sum with the
         components' brightness on both sides.
     """
-    roots = np.array([prior.power.sqrt().blocks for prior in system.priors])
-    if roots.shape[:2] == (1, 1):
-        total = sum(a**2 * w for a, w in zip(system.mixing[:, 0], weights, strict=True))
-        return ModeMatrix(1 / (1 + roots[0] ** 2 * total))
-    # Where modes of one multipole are alike, as on the sphere, one of them stands for all.
-    _, chosen, alike = np.unique(system.modes.ell, return_index=True, return_inverse=True)
-    if not all(np.array_equal(a[..., chosen[alike]], a) for a in (roots, *weights)):
-        chosen = alike = np.arange(alike.size)
-    roots, seen = roots[..., chosen], np.array([weight[:, chosen] for weight in weights])
-    coupling = np.einsum("jp,jq,jfm->pqfm", system.mixing, system.mixing, seen, optimize=True)
-    size = roots.shape[0] * roots.shape[1]
-    precision = np.einsum("pfgm,pqfm,qfhm->mpgqh", roots, coupling, roots).reshape(-1, size, size)
-    inverse = np.linalg.inv(precision + np.eye(size)).T
-    return ModeMatrix(((inverse + inverse.swapaxes(0, 1)) / 2).take(alike, axis=2))
+
+    def __init__(self, system: System, weights: Sequence[Array]) -> None:
+        roots = np.array([prior.power.sqrt().blocks for prior in system.priors])
+        chosen, self._alike = _distinct(system.modes.ell, [roots, *weights])
+        roots, seen = roots[..., chosen], np.array([weight[:, chosen] for weight in weights])
+        coupling = np.einsum("jp,jq,jfm->pqfm", system.mixing, system.mixing, seen, optimize=True)
+        size = roots.shape[0] * roots.shape[1]
+        blocks = np.einsum("pfgm,pqfm,qfhm->pgqhm", roots, coupling, roots)
+        self._matrix = ModeMatrix(blocks.reshape(size, size, -1))
+
+    def map(self, function: Callable[[Array], Array]) -> ModeMatrix:
+        """Apply a function to the eigenvalues."""
+        return self._spread(self._matrix.map(lambda s: function(np.maximum(s, 0))).blocks)
+
+    def posterior_covariance(self) -> ModeMatrix:
+        """``(I + F^T U F)^-1``."""
+        blocks = self._matrix.blocks
+        if self._matrix.is_diagonal:
+            return self.map(lambda s: 1 / (1 + s))
+        inverse = np.linalg.inv(blocks.T + np.eye(len(blocks))).T
+        return self._spread((inverse + inverse.swapaxes(0, 1)) / 2)
+
+    def _spread(self, blocks: Array) -> ModeMatrix:
+        return ModeMatrix(np.ascontiguousarray(blocks[..., self._alike]))
+
+
+def _distinct(ell: Array, arrays: Sequence[Array]) -> tuple[Indices | slice, Indices | slice]:
+    """Where modes of one multipole are alike, as on the sphere: one of each, and each mode's."""
+    if arrays[0].size > ell.size:  # for a single field it would cost more than it saves
+        _, chosen, alike = np.unique(ell, return_index=True, return_inverse=True)
+        if all(np.array_equal(array[..., chosen[alike]], array) for array in arrays):
+            return chosen, alike
+    return slice(None), slice(None)
 
 
 def posterior_diagonal(system: System, weights: Sequence[Array]) -> Operator:
-    """:func:`posterior_covariance`; with an anisotropic prior, that of each component alone."""
+    """``(I + F^T U F)^-1``; with an anisotropic prior, that of each component alone."""
     if system.is_isotropic:
-        return posterior_covariance(system, weights)
+        return SignalToNoise(system, weights).posterior_covariance()
     blocks: list[Operator] = []
     for p, prior in enumerate(system.priors):
         alone = replace(system, mixing=system.mixing[:, [p]], priors=(prior,))
-        covariance = posterior_covariance(alone, weights)
+        covariance = SignalToNoise(alone, weights).posterior_covariance()
         level = np.full(prior.root.shape[1], np.exp(np.log(covariance.diagonal).mean()))
         blocks.append(covariance if prior.is_isotropic else Diagonal(level))
     return block_diagonal(blocks)

@@ -18,7 +18,7 @@ from cmbframe.interfaces import (
 )
 
 from .inpainting import Inpainting, fit_polynomial
-from .uniform import by_multipole, by_stokes, posterior_covariance, signal_power, typical_depth
+from .uniform import SignalToNoise, by_multipole, by_stokes, signal_power, typical_depth
 
 
 class WienerFilter:
@@ -71,7 +71,8 @@ class WienerFilter:
                 lambda skies: (mixing @ skies.reshape(-1, size)).ravel(),
             )
             analysis = unmix @ analysis
-        return posterior_covariance(system, self._weights) @ system.root.T @ analysis
+        covariance = SignalToNoise(system, self._weights).posterior_covariance()
+        return covariance @ system.root.T @ analysis
 
 
 def _extension(geometry: Geometry, observed: Flags, polynomial: Array) -> Operator:

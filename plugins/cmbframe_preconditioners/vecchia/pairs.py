@@ -1,0 +1,155 @@
+"""The covariances of the means on one level of the quadtree, for the pairs that are needed.
+
+Telling B from an E that is hundreds of times stronger needs them to a part in a thousand. So those
+of near pairs are summed exactly from the level below, and only far pairs count as smoothed points.
+
+*Moments* are ``<conj(P) P'>`` and ``<P P'>``, along the first axis.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cmbframe.interfaces import Array, Indices
+
+from .means import Means
+from .spinors import Complex, SpinCorrelation, as_rows, relative
+from .tiles import Single, Tiles
+
+_STEPS = 2000  # of the correlation's table, from one point to the next
+# Shares of a variance that are added to it as noise, to outweigh the errors of the table for
+# pixels, and those of the far pairs for means. Without them B could seem to have negative power.
+_PIXEL_MARGIN, _MARGIN = 1e-3, 7e-3
+_BATCH = 1024  # pairs of cells whose moments fit in the processor's cache
+
+
+class PairCovariance:
+    """Signal plus noise between the members of two cells that some tile sees together.
+
+    Parameters
+    ----------
+    power
+        The spectra of E and B, of shape ``(2, l)``.
+    side
+        About the angle between neighbouring means.
+    """
+
+    def __init__(self, means: Means, tiles: Tiles, power: Array, side: float) -> None:
+        self.means, self.tiles, self._size = means, tiles, means.cells.code.size
+        smoothed = _smoothed(power, float(np.median(means.spread)))
+        self._far = SpinCorrelation(smoothed, 2.2 * tiles.reach + 6 * side, side / _STEPS)
+        are_pixels, own = not means.spread.any(), np.arange(self._size)
+        self._keys = _pairs_within(own[:, None] if are_pixels else tiles.cells, self._size)
+        self._exact = np.full((self._keys.size, 2, 4, 4), np.nan, np.complex64)
+        if are_pixels:
+            every = np.arange(means.code.size)
+            variance = (1 + _PIXEL_MARGIN) * self._far.variance + 2 / means.weight
+            self.record(every, every, np.array([variance, 0 * variance], complex))
+
+    def record(self, first: Indices, second: Indices, moments: Complex) -> None:
+        """Keep the exact moments of these pairs of means, where ``first >= second``."""
+        cell, slot = self.means.place
+        wanted, at = self._find(cell[first], cell[second])
+        first, second, moments = first[wanted], second[wanted], moments[:, wanted]
+        self._exact[at, :, slot[first], slot[second]] = moments.T
+        same = cell[first] == cell[second]
+        self._exact[at[same], :, slot[second[same]], slot[first[same]]] = _swap(moments[:, same]).T
+
+    def whole(self) -> Array:
+        """The matrix of all the means, if there is one tile that sees them all."""
+        first, second = np.tril_indices(self._size)
+        moments = self._moments(np.arange(self._size), first, second)
+        return _Lookup(moments, first, second).matrix(*self.means.place).astype(float)
+
+    def of_tiles(self, chunk: slice, coarser: "PairCovariance") -> Iterator[Single]:
+        """The matrix of each tile's slots. Their parents' moments are recorded on the way."""
+        seen, whole = self.tiles.cells[chunk], self.tiles.whole[chunk]
+        cells, local = np.unique(np.where(seen >= 0, seen, seen.max()), return_inverse=True)
+        keys = _pairs_within(np.where(seen >= 0, local, -1), cells.size)
+        first, second = np.divmod(keys, cells.size)
+        moments = self._moments(cells, first, second)
+        share = self.means.share[cells].T.astype(np.float32)
+        # A parent takes the place of its cell's leading member.
+        moments[:, 0] = (moments * share.take(first, 1)[:, None]).sum(axis=1)
+        moments[:, :, 0] = (moments * share.take(second, 1)).sum(axis=2)
+        parents = moments[:, 0, 0] * np.where(first == second, 1 + _MARGIN, 1)
+        coarser.record(cells[first], cells[second], parents)
+
+        lookup, columns = _Lookup(moments, first, second), np.arange(seen.shape[1])
+        column = np.append(columns, columns[-whole.shape[1] :].repeat(3))
+        member = np.append(0 * columns, np.tile([1, 2, 3], whole.shape[1]))
+        for row, slots in zip(local[:, column], self.slots[chunk], strict=True):
+            matrix, empty = lookup.matrix(row, member), np.flatnonzero(slots.repeat(2) < 0)
+            if empty.size:
+                matrix[empty], matrix[:, empty], matrix[empty, empty] = 0, 0, 1
+            yield matrix
+
+    @cached_property
+    def slots(self) -> Indices:
+        return self.tiles.slots(self.means.cells)
+
+    def _moments(self, cells: Indices, first: Indices, second: Indices) -> Complex:
+        """Between the members of ``cells[first]`` and ``cells[second]``: ``(2, 4, 4, pair)``."""
+        axes = self.means.axes[:, self.means.cells.members[cells].T]
+        # Seen from one of them, the angles are small, and single precision keeps them.
+        axes = np.array(relative(axes[:, 0, cells.size // 2], axes), np.complex64)
+        moments = np.empty((2, 4, 4, first.size), np.complex64)
+        for start in range(0, first.size, _BATCH):
+            batch = slice(start, start + _BATCH)
+            ours, theirs = axes.take(first[batch], 2), axes.take(second[batch], 2)
+            self._far.between(ours[:, :, None], theirs[:, None], moments[..., batch])
+        known, at = self._find(cells[first], cells[second])
+        exact = np.moveaxis(self._exact[at], 0, -1)
+        moments[..., known] = np.where(np.isnan(exact.real), moments[..., known], exact)
+        return moments
+
+    def _find(self, first: Indices, second: Indices) -> tuple[Indices, Indices]:
+        """Which of these pairs of cells have a place in ``_exact``, and their places."""
+        keys = first * self._size + second
+        at = np.searchsorted(self._keys, keys).clip(max=self._keys.size - 1)
+        found = np.flatnonzero(self._keys[at] == keys)
+        return found, at[found]
+
+
+class _Lookup:
+    """Assembles matrices from the moments ``(2, 4, 4, pair)`` of pairs with ``first >= second``."""
+
+    def __init__(self, moments: Complex, first: Indices, second: Indices) -> None:
+        both = np.concatenate([moments, _swap(moments).swapaxes(1, 2)], axis=3)
+        self._rows, self._stride = as_rows(both).reshape(2, -1), 2 * first.size
+        self._pair = np.zeros((first.max() + 1,) * 2, np.intp)
+        self._pair[second, first], self._pair[first, second] = np.arange(self._stride).reshape(
+            2, -1
+        )[::-1]
+
+    def matrix(self, cell: Indices, member: Indices) -> Single:
+        """The covariance of Q and U in turn, for these members of these cells."""
+        index = self._pair.take(cell, 0).take(cell, 1)
+        index += self._stride * (4 * member[:, None] + member)
+        rows = np.stack([part.take(index) for part in self._rows], axis=1)
+        return rows.view(np.float32).reshape(2 * cell.size, -1)
+
+
+def _swap(moments: Complex) -> Complex:
+    """The moments of each pair taken in the other order."""
+    return np.stack([moments[0].conj(), moments[1]])
+
+
+def _pairs_within(groups: Indices, size: int) -> Indices:
+    """``first * size + second``, sorted, for the pairs with ``first >= second`` in any row."""
+    row, column = np.nonzero(groups >= 0)
+    holds = sparse.csr_array(
+        (np.ones(row.size, bool), (row, groups[row, column])), (len(groups), size)
+    )
+    pairs = (holds.T @ holds).T.tocsc().tocsr().tocoo()  # a change of format sorts the entries
+    keep = pairs.row >= pairs.col
+    return np.asarray(pairs.row[keep].astype(np.intp) * size + pairs.col[keep])
+
+
+def _smoothed(power: Array, spread: float) -> Array:
+    """The spectra of means over pixels with this spread, without the l that they lose."""
+    ell = np.arange(power.shape[1])
+    window = np.exp(-spread * np.maximum(ell * (ell + 1) - 4, 0))
+    return (power * window)[:, window > 1e-9]

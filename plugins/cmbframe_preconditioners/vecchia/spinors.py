@@ -1,0 +1,92 @@
+"""The covariance of ``P = Q + iU`` between places on the sphere, each with its own axes.
+
+A place and its axes are a rotation, written as a spinor ``(a, b)``. For two of them,
+``A = conj(a) a' + conj(b) b'`` and ``B = a b' - b a'`` have the sizes ``cos`` and ``sin`` of half
+the angle between the places, and the phases that turn their axes to face each other. So
+
+    <conj(P) P'> = A^4 f(|B|)        <P P'> = B^4 g(|B|)
+
+with smooth ``f`` and ``g``, at the poles and the antipodes too.
+"""
+
+from typing import TypeAlias
+
+import ducc0
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+
+from cmbframe.interfaces import Array, Pointing
+
+Complex: TypeAlias = NDArray[np.complexfloating]
+
+
+def spinors(pointing: Pointing) -> Complex:
+    """Shape ``(2, place)``. Multiplying one by a phase multiplies its P by the fourth power."""
+    theta, phi, psi = pointing
+    parts = np.cos(theta / 2) * np.exp(-0.5j * phi), np.sin(theta / 2) * np.exp(0.5j * phi)
+    return np.array(parts) * np.exp(-0.5j * psi)
+
+
+def relative(first: Complex, second: Complex) -> tuple[Complex, Complex]:
+    """``A`` and ``B``: the second spinor as seen from the first."""
+    a, b = first[0].conj() * second[0], first[0] * second[1]
+    a += first[1].conj() * second[1]
+    b -= first[1] * second[0]
+    return a, b
+
+
+class SpinCorrelation:
+    """Tables of ``f`` and ``g``.
+
+    Parameters
+    ----------
+    power
+        The spectra of E and B, of shape ``(2, l)``.
+    extent, step
+        The largest angle needed, and the tables' resolution.
+    """
+
+    def __init__(self, power: Array, extent: float, step: float) -> None:
+        extent = min(extent, np.pi)
+        count = int(4 * power.shape[1] * extent) + 32
+        theta = (np.arange(count) + 0.5) * extent / count
+        f = _wigner_sum(power[0] + power[1], theta, 1) / np.cos(theta / 2) ** 4
+        g = _wigner_sum(power[0] - power[1], theta, -1) / np.sin(theta / 2) ** 4
+        size = int(min(extent / step, 1e6)) + 1
+        self._bins = np.float32(size / np.sin(extent / 2))
+        middles = 2 * np.arcsin((np.arange(size) + 0.5) / size * np.sin(extent / 2))
+        self._tables = CubicSpline(theta, [f, g], axis=1)(middles).astype(np.float32, order="C")
+
+    @property
+    def variance(self) -> float:
+        """``<|P|^2>``."""
+        return float(self._tables[0, 0])
+
+    def between(self, first: Complex, second: Complex, out: Complex) -> None:
+        """Put ``<conj(P) P'>`` in ``out[0]``, and ``<P P'>`` in ``out[1]``."""
+        factors = relative(first, second)
+        index = (abs(factors[1]) * self._bins).astype(np.intp)
+        for factor, table, target in zip(factors, self._tables, out, strict=True):
+            factor *= factor
+            factor *= factor
+            np.multiply(factor, table.take(index, mode="clip"), out=target)
+
+
+def as_rows(moments: Complex) -> Complex:
+    """From ``<conj(P) P'>`` and ``<P P'>`` along the first axis, to ``<Q P'>`` and ``<U P'>``."""
+    rows = np.empty_like(moments)
+    np.add(moments[0], moments[1], out=rows[0])
+    np.subtract(moments[0], moments[1], out=rows[1])
+    rows[0] *= 0.5
+    rows[1] *= 0.5j
+    return rows
+
+
+def _wigner_sum(power: Array, theta: Array, sign: int) -> Array:
+    """``sum_l (2l + 1) / 4 pi  C_l d^l_{2, 2 sign}(theta)``, which is a synthesis of m = 2 alone."""
+    alm = np.zeros((2, power.size), complex)
+    alm[0] = power * np.sqrt((2 * np.arange(power.size) + 1) / (4 * np.pi))
+    only = {"mval": np.array([2], np.uint64), "mstart": np.array([0], np.uint64)}
+    q, u = ducc0.sht.alm2leg(alm=alm, lmax=power.size - 1, theta=theta, spin=2, **only)[..., 0]
+    return np.asarray(-(q - 1j * sign * u).real)

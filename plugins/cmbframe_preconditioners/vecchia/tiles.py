@@ -1,0 +1,206 @@
+"""A multiscale sparse inverse Cholesky factor of ``S = signal + noise``.
+
+On each level, a 2 x 2 *cell* of points hands one *parent* to the next level, and keeps three of its
+points as *details*. The details of a *tile* of 2 x 2 cells are whitened given the nearest parents
+and the nearest details of earlier tiles. That is Vecchia's approximation to their density, and the
+factor of least Kullback-Leibler divergence for its sparsity.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg import blas, lapack
+from scipy.spatial import cKDTree
+
+from cmbframe.interfaces import Array, Indices, Operator, threads_for
+
+Single: TypeAlias = NDArray[np.float32]
+
+DETAILS = 12  # of a tile
+
+_TURN = np.array([0, 2, 3, 1])  # tiles take turns like a chessboard's squares, white ones first
+_CACHE = 400_000  # bytes of rows that stay in the processor's cache between their two products
+
+
+class Cells(NamedTuple):
+    """The occupied 2 x 2 squares of some points that are sorted by their number in the quadtree."""
+
+    members: Indices
+    """Shape ``(cell, 4)``, with -1 for none."""
+    code: Indices
+    """Each cell's number on the next level."""
+
+    @classmethod
+    def of(cls, code: Indices) -> Self:
+        numbers, cell = np.unique(code >> 2, return_inverse=True)
+        members = np.full((numbers.size, 4), -1)
+        members[cell, code & 3] = np.arange(code.size)
+        return cls(members, numbers)
+
+    def led_by(self, weight: Array) -> Self:
+        """With each cell's weightiest member first. The other three are its details."""
+        leader = np.argmax(weight * (self.members >= 0), axis=1)
+        order = (leader[:, None] + np.arange(4)) % 4
+        return self._replace(members=np.take_along_axis(self.members, order, axis=1))
+
+    def merge(self, share: Array) -> sparse.csr_array:
+        """The matrix that makes the parents from these shares of the members."""
+        cell, slot = np.nonzero(share)
+        shape = (self.code.size, int(self.members.max()) + 1)
+        return sparse.csr_array((share[cell, slot], (cell, self.members[cell, slot])), shape=shape)
+
+
+class Tiles(NamedTuple):
+    """What each tile's details are whitened against."""
+
+    cells: Indices
+    """Shape ``(tile, cell)``, with -1 for none: the cells whose parents it sees, its own last."""
+    whole: Indices
+    """The last of those again, where it sees their details too."""
+    centre: Array
+    reach: float
+    """No cell is further than this from its tile's centre."""
+
+    @classmethod
+    def of(cls, position: Array, code: Indices, earlier: int, further: int) -> Self:
+        """Given the cells, and how many lend a tile all their points, and only their parent."""
+        own, tile_code = Cells.of(code)
+        present = own >= 0
+        centre = (position[own] * present[..., None]).sum(axis=1) / present.sum(axis=1)[:, None]
+        tree = cKDTree(position, balanced_tree=False)
+        distance, near = tree.query(centre, 4 + earlier + further, workers=threads_for(own.size))
+        near[near == code.size] = -1
+        theirs, ours = _turn(code >> 2)[near], _turn(tile_code)[:, None]
+        lends = (theirs < ours) & (near >= 0)
+        lends &= np.cumsum(lends, axis=1) <= earlier
+        # Places that no earlier cell takes go to the nearest others, which lend only their parent.
+        rank = np.where(lends, 0, np.where(theirs == ours, 2, 1))
+        order = np.argsort(rank, axis=1, kind="stable")[:, :-4]
+        near, rank = np.take_along_axis(near, order, 1), np.take_along_axis(rank, order, 1)
+        near[rank == 2] = -1
+        cells = np.hstack([near[:, earlier:], near[:, :earlier], own])
+        whole = np.hstack([np.where(rank == 0, near, -1)[:, :earlier], own])
+        return cls(cells, whole, centre, float(distance[np.isfinite(distance)].max()))
+
+    @classmethod
+    def single(cls, position: Array) -> Self:
+        """One tile that sees all of these cells."""
+        cells, centre = np.arange(len(position))[None], position.mean(axis=0, keepdims=True)
+        return cls(
+            cells, cells, centre, 1.5 * float(np.linalg.norm(position - centre, axis=1).max())
+        )
+
+    def slots(self, cells: Cells) -> Indices:
+        """Each tile's parents and then details, numbered as points and then parents; or -1."""
+        parents = np.where(self.cells >= 0, self.cells + cells.members.max() + 1, -1)
+        details = np.where(self.whole[..., None] >= 0, cells.members[self.whole, 1:], -1)
+        return np.hstack([parents, details.reshape(len(parents), -1)])
+
+
+def _turn(tile_code: Indices) -> Indices:
+    return np.asarray(tile_code + (_TURN[tile_code & 3] << 48))
+
+
+class Level:
+    """Whitens the details of some points, and passes on their parents.
+
+    Values have the shape ``(point, component)``.
+
+    Parameters
+    ----------
+    covariance
+        Gives the matrix of each of a range of tiles, with a row for each slot and component.
+    chunk
+        How many tiles to ask it for at once.
+    """
+
+    def __init__(
+        self,
+        merge: sparse.csr_array,
+        slots: Indices,
+        components: int,
+        covariance: Callable[[slice], Iterable[Single]],
+        chunk: int,
+    ) -> None:
+        size = sum(merge.shape) + 1  # empty slots read a zero at the end
+        self._merge, self._spread, self._slots = merge, merge.T, slots % size
+        columns = np.arange(slots.size + 1, dtype=np.int32)
+        entries = np.ones(slots.size, np.float32), self._slots.ravel().astype(np.int32), columns
+        self._collect = sparse.csc_array(entries, shape=(size, slots.size))
+        shape = (len(slots), DETAILS * components, slots.shape[1] * components)
+        self._rows = np.empty(shape, np.float32)
+
+        def factorise(start: int) -> None:
+            for tile, matrix in enumerate(covariance(slice(start, start + chunk)), start):
+                self._rows[tile] = _last_rows_of_inverse_root(matrix, shape[1])
+
+        with ThreadPoolExecutor(threads_for(components * size)) as pool:
+            list(pool.map(factorise, range(0, len(slots), chunk)))
+
+    def descend(self, values: Array) -> tuple[Array, Single]:
+        """The parents' values, and this level's term of ``M r`` on points and parents."""
+        parents = self._merge @ values
+        known = np.concatenate([values, parents, 0 * values[:1]], dtype=np.float32)
+        terms = known.take(self._slots, axis=0).reshape(len(self._rows), 1, -1)
+        step = 1 + _CACHE // self._rows[0].nbytes
+        for start in range(0, len(terms), step):
+            rows, part = self._rows[start : start + step], terms[start : start + step]
+            np.matmul(part @ rows.swapaxes(1, 2), rows, out=part)
+        return parents, (self._collect @ terms.reshape(-1, values.shape[1]))[:-1]
+
+    def ascend(self, term: Single, from_parents: Array) -> Array:
+        """Add the coarser levels' terms, and bring the sum back to the points."""
+        size = self._merge.shape[1]
+        values: Array = self._spread @ (term[size:] + from_parents)
+        values += term[:size]
+        return values
+
+
+class SparseInverse(Operator):
+    """The sum of all levels' terms, on values that are laid out as ``(point, component)``.
+
+    Parameters
+    ----------
+    shape
+        The numbers of points and of components.
+    covariance, noise
+        Of the coarsest points, which are few enough to be inverted whole: their covariance, and
+        the variances that it is known to exceed.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], levels: Sequence[Level], covariance: Array, noise: Array
+    ) -> None:
+        self.shape, self._components, self._levels = (shape[0] * shape[1],) * 2, shape[1], levels
+        scale = np.outer(noise, noise) ** -0.5
+        values, vectors = np.linalg.eigh(covariance * scale)
+        self._top = vectors / (1 + abs(values - 1)) @ vectors.T * scale
+
+    def apply(self, x: Array) -> Array:
+        values, terms = x.reshape(-1, self._components), []
+        for level in self._levels:
+            values, term = level.descend(values)
+            terms.append(term)
+        values = (self._top @ values.ravel()).reshape(values.shape)
+        for level in reversed(self._levels):
+            values = level.ascend(terms.pop(), values)
+        return values.ravel()
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+
+def _last_rows_of_inverse_root(matrix: Single, count: int) -> Single:
+    """The last rows of ``L^-1``, where ``L L^T`` is the matrix."""
+    root, failed = lapack.spotrf(matrix.T, lower=1, clean=0)
+    boost = 1e-5
+    while failed and boost < 1e3:  # the covariance's errors have outweighed the noise
+        boost *= 10
+        root, failed = lapack.spotrf(matrix + np.diag(boost * np.diag(matrix)), lower=1, clean=0)
+    last = np.eye(len(matrix), count, count - len(matrix), np.float32, "F")
+    rows: Single = blas.strsm(1, root, last, lower=1, trans_a=1, overwrite_b=1).T
+    return rows
