@@ -22,7 +22,11 @@ def indefinite(matrices: Array) -> bool:
     """Whether any of the matrices ``(l, field, field)``, of order 1, has a negative eigenvalue."""
     if (np.diagonal(matrices, axis1=1, axis2=2) < 0).any():
         return True
-    return bool(np.linalg.eigvalsh(correlations(matrices.T)).min(initial=0) < -_ROUNDING)
+    shifted = correlations(matrices.T) + _ROUNDING * np.eye(matrices.shape[-1])
+    try:  # faster than finding the eigenvalues, and a chain asks at every step
+        return not np.isfinite(np.linalg.cholesky(shifted)).all()
+    except np.linalg.LinAlgError:
+        return True
 
 
 class Cone:
