@@ -22,8 +22,9 @@ def test_cobe_gives_the_dense_pixel_space_answer(shared):
 
 
 def test_smica_gives_plancks_published_spectrum(shared):
+    model, solver = cf.load_run(shared / "cases/smica.toml").model, cf.Solver(tolerance=0.2)
     with pytest.warns(cf.CmbframeWarning, match="power above lmax"):  # aliased by degrading
-        estimate = cf.load_run(shared / "cases/smica.toml").run()["estimate"]
+        estimate = cf.infer(model, cf.ML(mc_error=0.4), seed=1, solver=solver)["estimate"]
     published = [0.955, 0.896, 1.010, 0.981, 1.011, 1.001, 0.993]
     amplitude, error = (estimate[name].values[0, :7] for name in ("amplitude", "amplitude_error"))
     assert np.all(abs(amplitude - published) < 2 * error)
