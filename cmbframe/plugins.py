@@ -24,7 +24,8 @@ from cmbframe.interfaces import (
     Sampler,
     Scan,
 )
-from cmbframe.interfaces.options import Marker, problems
+from cmbframe.interfaces.markers import Marker
+from cmbframe.interfaces.options import problems
 
 hookimpl = pluggy.HookimplMarker("cmbframe")
 _hookspec = pluggy.HookspecMarker("cmbframe")

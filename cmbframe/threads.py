@@ -4,6 +4,9 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
 
 _LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -33,3 +36,15 @@ def limit_threads(count: int | None) -> Iterator[None]:
         yield
     finally:
         _LIMIT.reset(token)
+
+
+@contextmanager
+def cores(threads: int | None) -> Iterator[None]:
+    """Give the cores to the transforms: idle BLAS threads spin, and would steal them."""
+    with limit_threads(threads), _blas().limit(limits=1):
+        yield
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -18,7 +18,7 @@ PINNED = Path(__file__).with_name("public_api.txt")
 PLUGINS = sorted(
     found.name for found in pkgutil.iter_modules([Path(__file__).parents[1] / "plugins"])
 )
-CORE = ["", ".interfaces", ".report", ".sphere", ".testing", ".testing.strategies"]
+CORE = ["", ".cobaya", ".interfaces", ".report", ".sphere", ".testing", ".testing.strategies"]
 
 
 def options(thing):

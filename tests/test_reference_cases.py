@@ -11,7 +11,7 @@ from cmbframe_beams import GaussianBeam, TabulatedBeam
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix.window import pixel_window
 from cmbframe_noise import WhiteNoise
-from support import assert_matches
+from support import assert_matches, dense_answer
 
 
 def test_cobe_gives_the_dense_pixel_space_answer(shared):
@@ -22,9 +22,8 @@ def test_cobe_gives_the_dense_pixel_space_answer(shared):
 
 
 def test_smica_gives_plancks_published_spectrum(shared):
-    model, solver = cf.load_run(shared / "cases/smica.toml").model, cf.Solver(tolerance=0.2)
     with pytest.warns(cf.CmbframeWarning, match="power above lmax"):  # aliased by degrading
-        estimate = cf.infer(model, cf.ML(mc_error=0.4), seed=1, solver=solver)["estimate"]
+        estimate = cf.load_run(shared / "cases/smica.toml").run()["estimate"]
     published = [0.955, 0.896, 1.010, 0.981, 1.011, 1.001, 0.993]
     amplitude, error = (estimate[name].values[0, :7] for name in ("amplitude", "amplitude_error"))
     assert np.all(abs(amplitude - published) < 2 * error)
@@ -46,21 +45,8 @@ def test_a_real_patch_that_is_not_periodic_agrees_with_lcdm(shared):
     assert stats.chi2.sf(chi2, 6) > 0.01
 
 
-# What support.dense_answer gives for each, in some ten seconds: amplitudes, and their errors.
-DENSE_ANSWERS = {
-    "flat48": [
-        [1.5051, 1.0259, 1.0038, 0.9190, 1.0121, 1.5975],
-        [0.3216, 0.1276, 0.0980, 0.0907, 0.1725, 1.1970],
-    ],
-    "sphere16": [
-        [0.7592, 1.1062, 1.0462, 0.8289, 0.4827],
-        [0.1701, 0.1841, 0.1588, 0.2211, 0.4433],
-    ],
-}
-
-
-@pytest.mark.parametrize("name", DENSE_ANSWERS)
+@pytest.mark.parametrize("name", ["flat48", "sphere16"])
 def test_ml_matches_dense_algebra_on_the_benchmark_problems(shared, tmp_path, name):
     runpy.run_path(str(shared / "bench/make_problem.py"))["write_problem"](name, tmp_path)
     model = cf.load_run(tmp_path / "run.toml").model
-    assert_matches(cf.infer(model, cf.ML(mc_error=0.03), seed=1), *np.array(DENSE_ANSWERS[name]))
+    assert_matches(cf.infer(model, cf.ML(mc_error=0.03), seed=1), *dense_answer(model))

@@ -30,9 +30,8 @@ def describe_run(run: RunFile) -> Iterator[Table | Text | str]:
 def _channels(model: Model) -> Table:
     rows = []
     for name, seen in zip(model.channel_names, model.observations, strict=True):
-        area = np.sum((seen.depth > 0).any(axis=0) * seen.geometry.pixel_area)
         in_map = np.mean(seen.geometry.to_map(seen.depth) > 0)
-        fraction = f"{area / (4 * np.pi):.4g} ({in_map:.1%} of the map)"
+        fraction = f"{seen.area / (4 * np.pi):.4g} ({in_map:.1%} of the map)"
         rms = float(np.sqrt(np.median(seen.noise.variance))) if seen.data.size else "-"
         rows.append((name, seen.count, fraction, rms, ", ".join(seen.templates) or "nothing"))
     headings = ["name", "samples", "sky fraction", "median rms [uK]", "marginalised"]

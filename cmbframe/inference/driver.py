@@ -19,7 +19,7 @@ from cmbframe.inference.gls import GLS
 from cmbframe.inference.mcmc.method import MCMC
 from cmbframe.inference.method import Method
 from cmbframe.inference.ml import ML
-from cmbframe.inference.run import Run, checked_seed, cores
+from cmbframe.inference.run import Run, checked_seed
 from cmbframe.inference.wiener import Wiener
 from cmbframe.inference.windows import band_windows
 from cmbframe.labels import FORMAT_VERSION, labelled
@@ -29,6 +29,7 @@ from cmbframe.progress import progress_bars
 from cmbframe.settings import describe
 from cmbframe.solve.cluster import executing
 from cmbframe.solve.solver import Solver
+from cmbframe.threads import cores
 
 if TYPE_CHECKING:
     from distributed import Client

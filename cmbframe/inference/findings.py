@@ -63,6 +63,17 @@ def _dl_covariance(estimate: xr.Dataset) -> Array:
     )
 
 
+def parameters(result: xr.DataTree) -> tuple[list[str], Array, Array]:
+    """The names, values and covariance of a result's parameters. A chain's values are its means."""
+    if chains := columns(group(result, "posterior"), _SAMPLES):
+        draws = np.array([values.ravel() for values in chains.values()])
+        return list(chains), draws.mean(axis=1), np.atleast_2d(np.cov(draws))
+    if "parameter" not in (estimate := group(result, "estimate")).coords:
+        return [], np.empty(0), np.empty((0, 0))
+    names = list(estimate["parameter"].values)
+    return names, np.array([estimate[n].item() for n in names]), estimate["covariance"].values
+
+
 def columns(dataset: xr.Dataset, along: tuple[str, ...]) -> dict[str, Array]:
     """Every number that varies along these dimensions, by a name such as ``"TT 2-29"``.
 

@@ -2,13 +2,11 @@
 
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from zlib import crc32
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from cmbframe.arrays import Array
 from cmbframe.errors import InputError
@@ -19,7 +17,6 @@ from cmbframe.model.model import Model
 from cmbframe.progress import Progress
 from cmbframe.solve.executor import Executor, LocalExecutor
 from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo, Solver
-from cmbframe.threads import limit_threads
 
 Key = tuple[str | int, ...]
 """The name of a random stream."""
@@ -146,18 +143,6 @@ def checked_seed(seed: object) -> int:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, got {seed!r}")
     return int(seed)
-
-
-@contextmanager
-def cores(threads: int | None) -> Iterator[None]:
-    """Give the cores to the transforms: idle BLAS threads spin, and would steal them."""
-    with limit_threads(threads), _blas().limit(limits=1):
-        yield
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _do(

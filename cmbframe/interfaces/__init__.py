@@ -7,11 +7,12 @@ from cmbframe.interfaces.emission import EmissionLaw
 from cmbframe.interfaces.foreground import Foreground, Range
 from cmbframe.interfaces.geometry import Geometry, Neighbours, z_order
 from cmbframe.interfaces.likelihood import ExactLikelihood
+from cmbframe.interfaces.markers import FileOption, MapOption, TableOption
 from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
 from cmbframe.interfaces.noise import Covariance, Noise, Samples
 from cmbframe.interfaces.observation import Observation
 from cmbframe.interfaces.operator import Diagonal, Linear, Operator, Select, block_diagonal
-from cmbframe.interfaces.options import FileOption, MapOption, Options, TableOption
+from cmbframe.interfaces.options import Options
 from cmbframe.interfaces.preconditioner import ApproximateInverse, Preconditioner
 from cmbframe.interfaces.sampler import ChainState, Sampler, Target
 from cmbframe.interfaces.scan import Pointing, Scan, Schedule

@@ -37,7 +37,7 @@ def z_order(row: Indices, column: Indices) -> Indices:
     spread = np.zeros_like(values)
     for bit in range(values.size.bit_length()):
         spread |= (values >> bit & 1) << 2 * bit
-    return spread[row] << 1 | spread[column]
+    return np.asarray(spread[row] << 1 | spread[column])
 
 
 class Geometry(Options):

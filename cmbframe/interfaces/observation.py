@@ -73,6 +73,11 @@ class Observation:
         return self.count - len(self.template_basis)
 
     @property
+    def area(self) -> float:
+        """The steradians in which any Stokes parameter is seen."""
+        return float(np.sum((self.depth > 0).any(axis=0) * self.geometry.pixel_area))
+
+    @property
     def pixels(self) -> Flags | None:
         """The observed pixels, if the samples are pixels of ``geometry``."""
         return self.samples.observed if self.samples.geometry is not None else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import overload
 
 import numpy as np
@@ -154,7 +155,7 @@ def add_scaled(target: Array, factor: float, vector: Array) -> None:
 
 def split(vector: Array, sizes: Sequence[int]) -> list[Array]:
     """Cut a vector into consecutive views of the given sizes."""
-    return np.split(vector, np.cumsum(sizes)[:-1])
+    return [vector[start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 def block_diagonal(blocks: Sequence[Operator]) -> Operator:

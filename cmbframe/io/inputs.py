@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from cmbframe.arrays import Array
-from cmbframe.interfaces.options import Layout, Quantity, existing_file
+from cmbframe.interfaces.markers import Layout, Quantity, existing_file
 from cmbframe.io.columns import read_table
 from cmbframe.io.files import reading
 from cmbframe.io.fitsfile import open_fits

@@ -11,7 +11,7 @@ import numpy as np
 from cmbframe.arrays import Array, Indices
 from cmbframe.atomic import PathLike
 from cmbframe.errors import InputError, warn
-from cmbframe.interfaces.options import Quantity
+from cmbframe.interfaces.markers import Quantity
 from cmbframe.io.files import reading
 from cmbframe.io.fitsfile import Cards, open_fits, word
 from cmbframe.io.layers import Layer, choose_layer, find_layers

@@ -23,13 +23,12 @@ def model_html(model: Model) -> str:
     for name, channel, seen in zip(
         model.channel_names, model.channels, model.observations, strict=True
     ):
-        area = np.sum((seen.depth > 0).any(axis=0) * seen.geometry.pixel_area)
         channels.append(
             (
                 name,
                 channel.frequency_ghz or "",
-                f"{seen.data.size:,}" + ("" if channel.has_data else ", to simulate"),
-                f"{area * np.degrees(1) ** 2:,.1f}",
+                f"{seen.count:,}" + ("" if channel.has_data else ", to simulate"),
+                f"{seen.area * np.degrees(1) ** 2:,.1f}",
                 type(channel.beam).__name__,
                 type(channel.noise).__name__,
             )

@@ -14,7 +14,7 @@ from pydantic import Field, PlainValidator, ValidationInfo
 from cmbframe.arrays import Array, as_array
 from cmbframe.errors import InputError
 from cmbframe.interfaces import Modes, Options
-from cmbframe.interfaces.options import files_of
+from cmbframe.interfaces.markers import files_of
 from cmbframe.model.parameters import Parameters
 from cmbframe.model.positivity import indefinite
 from cmbframe.model.priors import Prior, PriorOption

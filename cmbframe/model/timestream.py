@@ -20,6 +20,7 @@ from cmbframe.interfaces import (
     Samples,
     Scan,
 )
+from cmbframe.interfaces.markers import files_of
 from cmbframe.model.channel import Channel
 from cmbframe.model.detector import grid_weights, nearest_pixel, through_polariser
 from cmbframe.model.timestream_data import Timestream
@@ -55,9 +56,9 @@ class TimestreamChannel(Channel):
     @classmethod
     def _read(cls, value: object, info: ValidationInfo) -> object:
         if isinstance(value, str | Path) or (isinstance(value, Mapping) and "file" in value):
-            if not (info.context and "files" in info.context):
+            if (files := files_of(info)) is None:
                 raise InputError("expected a Timestream; read a file with cmbframe.read_timestream")
-            return info.context["files"].timestream(value)
+            return files.timestream(value)
         return value
 
     @model_validator(mode="after")

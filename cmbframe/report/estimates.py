@@ -10,7 +10,7 @@ from scipy import stats
 
 from cmbframe.arrays import Array
 from cmbframe.errors import InputError
-from cmbframe.inference.findings import band_powers, columns, group, slices
+from cmbframe.inference.findings import band_powers, group, parameters, slices
 from cmbframe.report.canvas import DL_LABEL, ELL_LABEL, canvas, panels
 
 _MOST_TICKS = 24
@@ -50,6 +50,7 @@ def plot_spectrum(result: xr.DataTree, theory: Mapping[str, Array] | None = None
 def plot_correlations(result: xr.DataTree) -> Figure:
     """The correlation between each two band powers, or between each two parameters."""
     names, covariance = _covariance(result)
+    covariance = np.where(np.isfinite(covariance), covariance, np.nan)  # an error may be infinite
     error = np.sqrt(np.diag(covariance))
     correlation = covariance / np.maximum(np.outer(error, error), np.finfo(float).tiny)
     np.fill_diagonal(correlation, np.nan)  # its ones would wash out the rest
@@ -132,12 +133,8 @@ def _covariance(result: xr.DataTree) -> tuple[list[str], Array]:
     if (bands := band_powers(result)) is not None:
         names = [" ".join(labels) for labels, _ in slices(bands["dl"], ())]
         covariance = bands["dl_covariance"].values
-    elif chains := columns(group(result, "posterior"), ("chain", "draw")):
-        names, covariance = list(chains), np.cov([draws.ravel() for draws in chains.values()])
-    elif "parameter" in (estimate := group(result, "estimate")).coords:
-        names, covariance = list(estimate["parameter"].values), estimate["covariance"].values
     else:
-        names, covariance = [], np.empty((0, 0))
+        names, _, covariance = parameters(result)
     if len(names) < 2:
         raise InputError("this result has no two band powers or parameters to correlate")
     return names, covariance

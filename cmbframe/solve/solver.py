@@ -118,17 +118,20 @@ class SkyPosterior:
             self.system, found.white, found.weighted, found.filtered, found.unknown, info
         )
 
-    def transform(self, data: Array, sky_white: Array, noise_white: Array) -> Solution:
+    def transform(
+        self, data: Array, sky_white: Array, noise_white: Array, start: Array | None = None
+    ) -> Solution:
         """Turn white noise into a draw, ``x = w1 + G^T S^-1 (d + N^1/2 w2 - G w1)``.
 
         With zero data this is the paper's fluctuation map.
         """
-        return self.solve(data + self.system.noise_root @ noise_white, mean=sky_white)
+        return self.solve(data + self.system.noise_root @ noise_white, mean=sky_white, start=start)
 
-    def draw(self, data: Array, rng: np.random.Generator) -> Solution:
+    def draw(self, data: Array, rng: np.random.Generator, start: Array | None = None) -> Solution:
         """Draw a sky given the data."""
         sky_white = rng.standard_normal(self.system.root.shape[1])
-        return self.transform(data, sky_white, rng.standard_normal(self.system.noise_root.shape[1]))
+        noise_white = rng.standard_normal(self.system.noise_root.shape[1])
+        return self.transform(data, sky_white, noise_white, start)
 
     def _raise_if_stuck(self, iterations: int, error: float, previous: float, goal: float) -> None:
         if iterations >= self.solver.max_iterations:

@@ -67,6 +67,7 @@ def check_geometry(geometry: Geometry, rng: np.random.Generator) -> None:
     _check_synthesis(geometry, rng)
     _check_layout(geometry, rng)
     _check_neighbours(geometry)
+    _check_quadrature(geometry, rng)
 
 
 def _check_synthesis(geometry: Geometry, rng: np.random.Generator) -> None:
@@ -118,6 +119,18 @@ def _check_neighbours(geometry: Geometry) -> None:
     source, slot = np.nonzero(found.pixel >= 0)
     pairs = set(zip(source.tolist(), found.pixel[source, slot].tolist(), strict=True))
     require(pairs == {pair[::-1] for pair in pairs}, "a pixel must neighbour its neighbours")
+
+
+def _check_quadrature(geometry: Geometry, rng: np.random.Generator) -> None:
+    if (grid := geometry.quadrature()) is geometry:
+        return
+    ours, theirs = geometry.modes, grid.modes
+    same = ours.fields == theirs.fields and np.array_equal(ours.ell, theirs.ell)
+    require(same, "the quadrature must have the geometry's modes")
+    sky, synthesis = rng.standard_normal(ours.size), grid.synthesis()
+    weighted = (synthesis @ sky).reshape(len(grid.stokes), -1) * grid.pixel_area
+    error = (synthesis.T @ weighted.ravel() - sky).reshape(ours.shape)[:, ours.ell >= 2]
+    require(np.all(abs(error) < 0.1), "the modes must be orthonormal on the quadrature")
 
 
 def check_beam(beam: Beam, lmax: int) -> None:

@@ -76,7 +76,7 @@ class FlatSky(Geometry):
     @cached_property
     def pixel_radians(self) -> Array:
         """A pixel's sides along y and x."""
-        return np.radians(np.array(self.pixel_arcmin) / 60)
+        return np.asarray(np.radians(np.array(self.pixel_arcmin) / 60))
 
     @cached_property
     def wave_numbers(self) -> tuple[Array, Array]:
@@ -156,7 +156,9 @@ class FlatSky(Geometry):
         return z_order(*np.divmod(pixels, self.grid_shape[1]))
 
     def positions(self, pixels: Indices) -> Array:
-        return np.column_stack(np.divmod(pixels, self.grid_shape[1])) * self.pixel_radians
+        return np.asarray(
+            np.column_stack(np.divmod(pixels, self.grid_shape[1])) * self.pixel_radians
+        )
 
     def pointing(self, pixels: Indices) -> Pointing:
         return wrap_onto_sphere(self, pixels)

@@ -68,7 +68,7 @@ class _Hartley(Operator):
         band = half[..., : self._columns]
         ducc0.fft.c2c(band, (1,), out=band, nthreads=threads)
         half *= 1 + 1j
-        return _as_reals(half).take(self._slots, axis=1).ravel()
+        return np.asarray(_as_reals(half).take(self._slots, axis=1).ravel())
 
 
 def _as_reals(spectra: NDArray[np.complex128]) -> Array:

@@ -36,7 +36,7 @@ class DensePreconditioner(Preconditioner):
     def cost(self, system: System) -> float:
         if (size := max(system.root.shape)) > _MAX_MODES:
             return np.inf
-        return 3 + system.modes.size / _SOLVES + (size / 130) ** 3 / _SOLVES_A_SPECTRUM
+        return 3 + system.modes.size / _SOLVES + (size / 180) ** 3 / _SOLVES_A_SPECTRUM
 
     def memory(self, system: System) -> float:
         return 8 * max(system.root.shape) ** 2 * (len(system.observations) + 3)

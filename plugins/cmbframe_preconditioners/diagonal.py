@@ -6,8 +6,9 @@ import numpy as np
 
 from cmbframe.interfaces import ApproximateInverse, Diagonal, Preconditioner, System
 
+from .depth import mean_depth
 from .forecast import Difficulty
-from .uniform import mean_depth, posterior_diagonal
+from .uniform import posterior_diagonal
 
 
 class NoPreconditioner(Preconditioner):
@@ -29,4 +30,4 @@ class DiagonalPreconditioner(Preconditioner):
         return lambda system: ApproximateInverse("mode", posterior_diagonal(system, weights))
 
     def cost(self, system: System) -> float:
-        return Difficulty.of(system).diagonal
+        return Difficulty.of(system).diagonal_iterations

@@ -26,8 +26,8 @@ from cmbframe.interfaces import (
     System,
 )
 
-from .colour import weight_by_mode
-from .forecast import Difficulty, aliasing
+from .colour import scrambled, weight_by_mode
+from .forecast import Difficulty
 from .uniform import isotropic
 from .wiener import WienerFilter
 
@@ -51,7 +51,7 @@ class Extension(Preconditioner):
         return at
 
     def cost(self, system: System) -> float:
-        return 2 + 3 * _iterations(system) if _all_maps(system) else np.inf
+        return 4 + 3.3 * _iterations(system) if _all_maps(system) else np.inf
 
     def memory(self, system: System) -> float:
         return _inpainting_bytes(system)
@@ -80,7 +80,7 @@ class PseudoInverse(Preconditioner):
             return np.inf
         # A time stream's A costs much more than the maps' transforms.
         per_iteration = 3 if _all_maps(system) else 1.7
-        return 2 + per_iteration * 1.5 * _iterations(system)
+        return 4 + per_iteration * 1.5 * _iterations(system)
 
     def memory(self, system: System) -> float:
         return _inpainting_bytes(system)
@@ -94,7 +94,20 @@ def _inpainting_bytes(system: System) -> float:
 
 def _iterations(system: System) -> float:
     difficulty = Difficulty.of(system)
-    return difficulty.filter_iterations * aliasing(system, difficulty)
+    components = len(system.priors) ** 0.7  # the extension is tuned to their sum
+    return float(difficulty.filter_iterations * _aliasing(system, difficulty) * components)
+
+
+def _aliasing(system: System, difficulty: Difficulty) -> float:
+    """The factor on the filter's iterations from a grid that cannot analyse the strong modes."""
+    if difficulty.signal_at_lmax < 1:
+        return 1.0
+    geometry, modes = system.observations[0].geometry, system.modes
+    highest = scrambled(modes.size) * np.tile(modes.ell >= 0.97 * modes.ell.max(), modes.shape[0])
+    synthesis = geometry.synthesis()
+    weighted = (synthesis @ highest).reshape(modes.shape[0], -1) * geometry.pixel_area
+    defect = np.linalg.norm(synthesis.T @ weighted.ravel() - highest) / np.linalg.norm(highest)
+    return float(np.sqrt(1 + 20 * defect**2 * difficulty.signal_at_lmax))
 
 
 def _all_maps(system: System) -> bool:

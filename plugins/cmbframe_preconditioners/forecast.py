@@ -9,10 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Observation, System
+from cmbframe.interfaces import Array, System
 
-from .colour import scrambled
-from .uniform import depth_samples, extremes, signal_power
+from .depth import depth_samples, extremes
+from .uniform import signal_power
 
 _OUTLIERS = 100  # conjugate gradients remove this many extreme modes at little cost
 
@@ -46,10 +46,16 @@ class Difficulty:
         return cls(*map(float, worst))
 
     @property
-    def diagonal(self) -> float:
-        """The slow modes are those that fit under the mask."""
+    def diagonal_iterations(self) -> float:
+        """The slow modes are those that fit under the mask, or into the shallows."""
         uneven = min(self.depth_range - 1, 4 * self.signal)
-        return float(1 + np.sqrt(25 * uneven + 120 * self.signal * self._holes))
+        taper = max(self.depth_range / 10, 1) ** 0.07
+        return float(1 + taper * np.sqrt(25 * uneven + 120 * self.signal * self._holes))
+
+    @property
+    def modulated_iterations(self) -> float:
+        """The slow modes are those at the mask's edge, or longer than a taper is wide."""
+        return float(3 + 0.2 * self.diagonal_iterations * self.depth_range**0.08)
 
     @property
     def filter_iterations(self) -> float:
@@ -62,9 +68,9 @@ class Difficulty:
 
     @property
     def vecchia_iterations(self) -> float:
-        """A band limit and the split into E and B are not local."""
-        edge = (1 + self.signal_at_lmax / 2) * (1 + self.signal_at_lmax / 50)
-        return float(10 * edge**0.5 * (1 + self.contrast) ** 0.4)
+        """A steep spectrum, the split into E and B, and a band limit are each less than local."""
+        steep = max(1.3 * (1 + self.signal / 3000) ** 0.25, (1 + self.contrast) ** 0.3)
+        return float(4 * steep * (1 + self.signal_at_lmax / 3) ** 0.4)
 
     @property
     def _holes(self) -> float:
@@ -85,29 +91,3 @@ def _measure(system: System, channel: int) -> tuple[float, ...]:
 def _strongest(values: Array) -> float:
     rank = min(_OUTLIERS, values.size // 4) + 1
     return float(np.partition(values, -rank)[-rank])
-
-
-def crosses_a_seam(seen: Observation) -> bool:
-    """Whether deep pixels touch where their positions jump, as at a periodic patch's edge."""
-    deep = seen.depth[0] > 0.1 * seen.depth[0].max()
-    pixels = np.flatnonzero(deep)
-    pixels = pixels[:: pixels.size // 3000 | 1]
-    if (found := seen.geometry.neighbours(pixels)) is None:
-        return False
-    own, slot = np.nonzero((found.pixel >= 0) & deep[found.pixel])
-    here, there = map(seen.geometry.positions, (pixels[own], found.pixel[own, slot]))
-    assert here is not None
-    assert there is not None
-    return bool(np.any(np.linalg.norm(here - there, axis=1) > 2 * found.distance[own, slot] + 1e-9))
-
-
-def aliasing(system: System, difficulty: Difficulty) -> float:
-    """The factor on the filter's iterations from a grid that cannot analyse the strong modes."""
-    if difficulty.signal_at_lmax < 1:
-        return 1.0
-    geometry, modes = system.observations[0].geometry, system.modes
-    highest = scrambled(modes.size) * np.tile(modes.ell >= 0.97 * modes.ell.max(), modes.shape[0])
-    synthesis = geometry.synthesis()
-    weighted = (synthesis @ highest).reshape(modes.shape[0], -1) * geometry.pixel_area
-    defect = np.linalg.norm(synthesis.T @ weighted.ravel() - highest) / np.linalg.norm(highest)
-    return float(np.sqrt(1 + 20 * defect**2 * difficulty.signal_at_lmax))

@@ -14,6 +14,7 @@ Matrix: TypeAlias = sparse.csr_array
 
 _BLUR = 0.85  # the share of its neighbours' mean that turns 2 x 2 steps into slopes
 _WORTH_MERGING = 100
+_WORTH_EXTENDING = 0.15  # a pixel's signal over its noise; below it the mask would fill with noise
 
 
 class Inpainting(Operator):
@@ -66,7 +67,8 @@ class Inpainting(Operator):
 def fit_polynomial(ell: Array, signal_to_noise: Array, pixel_area: float) -> Array:
     """A ``B`` that follows the inverse of signal plus noise, at the l where signal leads."""
     fitted = (signal_to_noise > min(1, signal_to_noise.max() / 2)) & (ell > 0)
-    if not fitted.any():
+    per_pixel = np.trapezoid(ell * signal_to_noise, ell) * pixel_area / (2 * np.pi)
+    if not fitted.any() or per_pixel < _WORTH_EXTENDING:
         return np.ones(1)
     eigenvalue = 1 - j0(np.minimum(1.1 * ell[fitted] * np.sqrt(pixel_area), 3))
     # The true inverse levels off beyond the fit. A cubic pays only if little of the grid is there.

@@ -28,7 +28,9 @@ from cmbframe.interfaces import (
 )
 
 from .colour import weight_by_mode
-from .uniform import SignalToNoise, mean_depth, signal_power, total_area
+from .depth import mean_depth, total_area
+from .forecast import Difficulty
+from .uniform import SignalToNoise, signal_power
 
 _BLUR = 2.0  # radians over which the depth is smoothed, times the typical multipole
 _PIVOT = 2.0  # w is exact at this multiple of the typical s
@@ -65,7 +67,12 @@ class Modulated(Preconditioner):
         return at
 
     def cost(self, system: System) -> float:
-        return np.inf
+        if not system.is_isotropic:
+            return np.inf
+        grid = system.observations[0].geometry.quadrature()
+        size = sum(max(seen.depth.size, seen.count) for seen in system.observations)
+        transforms = len(system.priors) * len(grid.stokes) * grid.n_pixels / size
+        return 2 + Difficulty.of(system).modulated_iterations * (1 + 0.9 * transforms)
 
 
 class _Fit(NamedTuple):
@@ -107,10 +114,8 @@ def _relative_depth(system: System, ratios: Array, grid: Geometry) -> tuple[Arra
     patterns = [_depth_modes(seen) for seen in system.observations]
     pattern = np.average(patterns, axis=0, weights=ratios.sum(axis=(1, 2)))
     ratio, ell = ratios.sum(axis=0), system.modes.ell
-    where_seen = ratio * max(
-        pattern @ pattern / total_area(grid), 1
-    )  # the mean of rho, weighted by rho
-    constrained = where_seen / (1 + where_seen)
+    where_seen = max(pattern @ pattern / total_area(grid), 1)  # the mean of rho, weighted by rho
+    constrained = ratio * where_seen / (1 + ratio * where_seen)
     scale = 1 + np.average(ell**2, weights=constrained.sum(axis=0))
     blurred = pattern * np.exp(-(_BLUR**2) / 2 * ell**2 / scale)
     depth = np.maximum(grid.replace(stokes="I").synthesis() @ blurred, 0)
@@ -120,4 +125,4 @@ def _relative_depth(system: System, ratios: Array, grid: Geometry) -> tuple[Arra
 def _depth_modes(seen: Observation) -> Array:
     """The modes of a channel's depth over its mean."""
     analysis = seen.geometry.replace(stokes="I").synthesis().T
-    return analysis @ (seen.depth.mean(axis=0) / (mean_depth(seen).mean() + _TINY))
+    return analysis.apply(seen.depth.mean(axis=0) / (mean_depth(seen).mean() + _TINY))

@@ -8,46 +8,13 @@ import numpy as np
 from cmbframe.interfaces import (
     Array,
     Diagonal,
-    Geometry,
     Indices,
     ModeMatrix,
-    Observation,
     Operator,
     SkyPrior,
     System,
     block_diagonal,
 )
-
-
-def total_area(geometry: Geometry) -> float:
-    """The steradians of the whole grid."""
-    return float(np.mean(geometry.pixel_area)) * geometry.n_pixels
-
-
-def mean_depth(seen: Observation) -> Array:
-    """Inverse noise power in ``1 / (uK^2 sr)`` averaged over the whole grid, for each field."""
-    return _by_field(seen.depth.sum(axis=1) / total_area(seen.geometry))
-
-
-def typical_depth(seen: Observation) -> Array:
-    """The inverse noise power midway in ratio between its extremes, for each field.
-
-    Conjugate gradients pay for the pixels that a model fits worst, not for the average one.
-    """
-    return _by_field(np.array([np.sqrt(extremes(row)).prod() for row in depth_samples(seen)]))
-
-
-def depth_samples(seen: Observation) -> list[Array]:
-    """The inverse noise power of some thousands of observed pixels, for each Stokes parameter."""
-    area = np.broadcast_to(seen.geometry.pixel_area, seen.depth.shape[1])
-    observed = (np.flatnonzero(row > 0) for row in seen.depth)
-    chosen = (pixels[:: pixels.size // 10_000 | 1] for pixels in observed)
-    return [row[pixels] / area[pixels] for row, pixels in zip(seen.depth, chosen, strict=True)]
-
-
-def extremes(depth: Array) -> Array:
-    """The least and the greatest depth, outliers aside; zeros if there is none."""
-    return np.quantile(depth, [0.002, 0.998]) if depth.size else np.zeros(2)
 
 
 def signal_power(system: System, channel: int) -> Array:
@@ -63,18 +30,6 @@ def by_multipole(system: System, values: Array) -> tuple[Array, Array]:
     ell = np.flatnonzero(counts)
     sums = np.array([np.bincount(bins, row)[ell] for row in values])
     return ell.astype(float), sums / counts[ell]
-
-
-def _by_field(by_stokes: Array) -> Array:
-    """E and B each see Q and U alike."""
-    if len(by_stokes) > 1:
-        by_stokes[-2:] = by_stokes[-2:].mean(axis=0)
-    return by_stokes
-
-
-def by_stokes(by_field: Array) -> Array:
-    """Q and U each hold the mean of the power in E and B. Fields run along the first axis."""
-    return _by_field(by_field.copy())
 
 
 def isotropic(system: System) -> System:

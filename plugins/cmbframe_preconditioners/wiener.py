@@ -17,8 +17,9 @@ from cmbframe.interfaces import (
     block_diagonal,
 )
 
+from .depth import share_polarisation, typical_depth
 from .inpainting import Inpainting, fit_polynomial
-from .uniform import SignalToNoise, by_multipole, by_stokes, signal_power, typical_depth
+from .uniform import SignalToNoise, by_multipole, signal_power
 
 
 class WienerFilter:
@@ -40,7 +41,7 @@ class WienerFilter:
         self._weights = [gain * seen.transfer for gain, (seen, _) in zip(gains, pairs, strict=True)]
         signal = sum(weight * signal_power(system, j) for j, weight in enumerate(self._weights))
         self._ell, ratios = by_multipole(system, np.asarray(signal))
-        self._ratios = by_stokes(ratios)
+        self._ratios = share_polarisation(ratios)
         self._extensions: dict[tuple[bytes, bool], Operator] = {}
         self._analysis = block_diagonal(list(map(self._analyse, system.observations, gains)))
 

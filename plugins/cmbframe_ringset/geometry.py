@@ -15,10 +15,8 @@ from cmbframe.interfaces import (
     Beam,
     ExactLikelihood,
     Flags,
-    Geometry,
     Indices,
     Linear,
-    Modes,
     Operator,
     Pointing,
     Select,
@@ -39,7 +37,7 @@ _CARDS = {
 }
 
 
-class RingSet(Geometry):
+class RingSet(sphere.SphericalGeometry):
     """Wandelt's ring set: circles of one size, whose axes are evenly spaced round the pole.
 
     A run file takes every option but lmax from a time stream that follows a ring set.
@@ -61,10 +59,6 @@ class RingSet(Geometry):
     """The way from one axis to the next."""
 
     dims: ClassVar[tuple[str, ...]] = ("ring", "phase")
-
-    @cached_property
-    def modes(self) -> Modes:
-        return Modes(sphere.multipoles(self.lmax), self.lmax, self.fields)
 
     @property
     def map_shape(self) -> tuple[int, ...]:
@@ -96,10 +90,10 @@ class RingSet(Geometry):
         gap, twist = separation(pointing, self._rings.pointing(nodes))
         moments = sphere.beam_harmonics(beam, self.lmax, self.fields)
         if not nodes.size or gap.max() > SAME:
-            return sphere.sampling(self.modes, pointing, beam)
+            return super().sampling(pointing, beam)
         psi = typical(twist)
         if moments.shape[2] > 1 and abs(wrap(twist - psi)).max() > SAME:
-            return sphere.sampling(self.modes, pointing, beam)
+            return super().sampling(pointing, beam)
         torus = Torus(self._rings, moments, psi)
         if np.array_equal(nodes, np.arange(self.n_pixels)):
             return torus
@@ -115,9 +109,8 @@ class RingSet(Geometry):
         """For channels with no gap, and noise that is uniform and white, or periodic."""
         return ring_likelihood(system, self._rings)
 
-    def offsets(self) -> dict[str, Array]:
-        x, y, z = self._nodes.directions().T
-        return {"monopole": np.ones(self.n_pixels), "dipole x": x, "dipole y": y, "dipole z": z}
+    def pointing(self, pixels: Indices) -> Pointing:
+        return self._rings.pointing(pixels)._replace(psi=np.zeros(pixels.shape))
 
     def regrid_mask(self, mask: Flags) -> Flags:
         """A mask may also be a HEALPix map."""

@@ -10,9 +10,9 @@ import problems
 from matplotlib.figure import Figure
 
 import cmbframe as cf
-from cmbframe.inference.run import cores
 from cmbframe.solve.cg import ConjugateGradients
 from cmbframe.solve.forms import FORMS
+from cmbframe.threads import cores
 
 PANELS = {"sphere128": "Galactic cut and 300 holes", "survey128": "Tapered survey"}
 PAIRS = {"diagonal": 1, "pseudo_inverse": 3, "extension": 3, "vecchia": 1}  # an iteration

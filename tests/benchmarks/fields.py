@@ -13,8 +13,8 @@ import problems
 from solver import time_cmbframe
 
 import cmbframe as cf
-from cmbframe.inference.run import cores
 from cmbframe.solve.forms import ModeForm
+from cmbframe.threads import cores
 from cmbframe_preconditioners import Auto
 
 

@@ -18,7 +18,8 @@ import numpy as np
 import problems
 
 import cmbframe as cf
-from cmbframe.inference.run import Job, Run, cores
+from cmbframe.inference.run import Job, Run
+from cmbframe.threads import cores
 from cmbframe_preconditioners import Auto
 
 DRAWS = 16

@@ -15,91 +15,28 @@ from cmbframe_preconditioners import (
     Auto,
     DiagonalPreconditioner,
     Extension,
+    Modulated,
     PseudoInverse,
     Vecchia,
 )
 from cmbframe_preconditioners.colour import weight_by_mode
 from cmbframe_preconditioners.inpainting import Inpainting
+from solving import (
+    channel,
+    create,
+    curved_survey,
+    cut_sphere,
+    flat_survey,
+    galactic_cut,
+    iterations,
+    patch,
+    simulated,
+    stream,
+    survey,
+)
 
-NAMES = ["none", "diagonal", "extension", "pseudo_inverse", "vecchia", "auto"]
+NAMES = ["none", "diagonal", "modulated", "extension", "pseudo_inverse", "vecchia", "auto"]
 SYNCHROTRON = {"kind": "power_law", "beta": -3.0, "pivot_ghz": 30}
-
-
-def create(kind, name, /, **options):
-    return cf.Registry().create(kind, name, **options)
-
-
-def simulated(geometry, channels, foregrounds=()):
-    spectrum = cf.BandPowers(bands=(2, geometry.lmax + 1))
-    model = cf.Model(geometry, channels, spectrum, foregrounds)
-    return model.simulate(np.random.default_rng(1)).model
-
-
-def channel(rms, fwhm_arcmin, **options):
-    beam = {"kind": "gaussian", "fwhm_arcmin": fwhm_arcmin, "pixel_window": False}
-    return cf.MapChannel(beam=beam, noise={"kind": "white", "rms": rms}, **options)
-
-
-def galactic_cut(nside):
-    x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
-    return abs(z) > 0.2 + 0.1 * x
-
-
-def cut_sphere(nside=32, rms=10):
-    return simulated(
-        Healpix(nside=nside, lmax=2 * nside), channel(rms, 8800 / nside, mask=galactic_cut(nside))
-    )
-
-
-def patch(shape=(61, 70), **options):
-    mask = np.ones(shape, bool)
-    mask[10:30, 20:45] = False
-    geometry = FlatSky(shape=shape, pixel_arcmin=(2, 2.5), lmax=4000, **options)
-    return simulated(geometry, channel(25, 4, mask=mask))
-
-
-def survey(geometry, radius, rms, fwhm_arcmin):
-    """Depth that falls ten-thousandfold as the radius goes to 1."""
-    depth = np.cos(np.pi / 2 * radius.clip(max=1)) ** 4 + 1e-4
-    return simulated(geometry, channel(rms / np.sqrt(depth), fwhm_arcmin, mask=radius < 1))
-
-
-def curved_survey(nside=32, stokes="I", rms=5):
-    x = hp.pix2vec(nside, np.arange(12 * nside**2))[0]
-    return survey(
-        Healpix(nside=nside, lmax=2 * nside, stokes=stokes), np.arccos(x), rms, 8800 / nside
-    )
-
-
-def flat_survey():
-    radius = np.hypot(*np.indices((63, 63)) - 31) / 31
-    return survey(FlatSky(shape=63, pixel_arcmin=2, lmax=5000), radius, 20, 4)
-
-
-def stream(knee_hz, **options):
-    scan = create(
-        "scan",
-        "satellite",
-        opening_deg=50,
-        spin_period_s=100,
-        precession_deg=45,
-        precession_period_s=730,
-        orbit_period_s=8000,
-    )
-    detector = cf.TimestreamChannel(
-        scan=scan,
-        sample_rate_hz=1,
-        duration_s=8000,
-        beam={"kind": "gaussian", "fwhm_arcmin": 800},
-        noise={"kind": "one_over_f", "rms": 10, "knee_hz": knee_hz, "alpha": 2, "periodic": True},
-        **options,
-    )
-    return simulated(Healpix(nside=8, lmax=16), detector)
-
-
-def iterations(model, preconditioner, theta=None):
-    posterior = cf.Solver(preconditioner=preconditioner).prepare(model.system())
-    return posterior(model.system(theta)).solve(model.data).info.iterations
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -123,7 +60,7 @@ def test_coarsened_levels_are_sound_too(name, rng):
     check_preconditioner(create("preconditioner", name), model, rng)
 
 
-@pytest.mark.parametrize("name", ["diagonal", "extension", "pseudo_inverse", "auto"])
+@pytest.mark.parametrize("name", ["diagonal", "modulated", "extension", "pseudo_inverse", "auto"])
 def test_components_and_channels_are_coupled_soundly(name, rng):
     channels = [
         channel(3, 900, frequency_ghz=ghz, mask=galactic_cut(nside), map=np.ones(12 * nside**2))
@@ -142,9 +79,10 @@ def test_an_anisotropic_prior_is_served_or_declined(rng):
     assert not model.system().is_isotropic
     for preconditioner in DiagonalPreconditioner(), Extension(), Auto():
         check_preconditioner(preconditioner, model, rng)
-    assert PseudoInverse().cost(model.system()) == np.inf
-    with pytest.raises(cf.InputError, match="isotropic"):
-        PseudoInverse().prepare(model.system())
+    for preconditioner in PseudoInverse(), Modulated():
+        assert preconditioner.cost(model.system()) == np.inf
+        with pytest.raises(cf.InputError, match="isotropic"):
+            preconditioner.prepare(model.system())
 
 
 @pytest.mark.parametrize("preconditioner", [Extension(), Vecchia()])
@@ -173,6 +111,12 @@ def test_a_mask_costs_few_iterations(name, build):
 def test_a_tapered_survey_costs_few_iterations(build):
     model = build()
     assert iterations(model, "vecchia") <= 10 < iterations(model, "diagonal") / 5
+
+
+def test_vecchia_resolves_noise_a_millionth_of_the_signal():
+    radius = np.hypot(*np.indices((47, 47)) - 23) / 23
+    model = survey(FlatSky(shape=47, pixel_arcmin=2, lmax=5000), radius, 0.1, 6)
+    assert iterations(model, "vecchia") <= 60
 
 
 def test_vecchia_follows_a_spectrum_far_from_the_start():

@@ -67,6 +67,11 @@ class CyclesForRadians(FlatSky):
         return Modes(FlatSky(**PATCH).modes.ell / (2 * np.pi), self.lmax)
 
 
+class TooCoarse(FlatSky):
+    def quadrature(self):
+        return self.for_map((3, 3))
+
+
 class OneWayNeighbours(FlatSky):
     def neighbours(self, pixels):
         found = super().neighbours(pixels)
@@ -79,6 +84,7 @@ class OneWayNeighbours(FlatSky):
         (InverseForAdjoint, "adjoint is wrong"),
         (DoubleCounted, "times the power"),
         (CyclesForRadians, "times the power"),
+        (TooCoarse, "orthonormal on the quadrature"),
         (OneWayNeighbours, "neighbour its neighbours"),
     ],
 )

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from cmbframe.arrays import Array, as_array
 from cmbframe.errors import InputError, suggest, warn
 from cmbframe.inference.mcmc.multipoles import Multipoles
-from cmbframe.inference.run import Run, checked_seed, cores, sky_draw
+from cmbframe.inference.run import Run, checked_seed, sky_draw
 from cmbframe.labels import labelled
 from cmbframe.model.model import Model
 from cmbframe.model.parameters import Parameters
 from cmbframe.solve.solver import Solution, Solver
+from cmbframe.threads import cores
 
 _FEWEST_DRAWS = 10
 

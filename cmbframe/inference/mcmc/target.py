@@ -84,11 +84,7 @@ class Posterior(Target):
 
     def draw_sky(self, state: ChainState, rng: np.random.Generator) -> ChainState:
         state = self._move_others(state, rng)
-        posterior, system = self._posterior(state.theta), self.system(state.theta)
-        white = rng.standard_normal(system.root.shape[1])
-        noise = system.noise_root @ rng.standard_normal(system.noise_root.shape[1])
-        start = self._nearby(state.theta)
-        found = posterior.solve(self._data + noise, mean=white, start=start)
+        found = self._posterior(state.theta).draw(self._data, rng, self._nearby(state.theta))
         self.log.append(found.info)
         return replace(state, sky=found.sky)
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from cmbframe.atomic import atomic_path
 from cmbframe.errors import InputError, require_extra
-from cmbframe.inference.findings import band_powers, columns, group, require_windows, slices
+from cmbframe.inference.findings import band_powers, group, parameters, require_windows, slices
 from cmbframe.io.export.writers import Plan, plain_names, text_writer
 
 _COLUMNS = ("ell", "ell_min", "ell_max", "dl", "dl_error", "dl_low", "dl_high", "amplitude")
@@ -42,14 +42,8 @@ def text_files(result: xr.DataTree) -> Plan:
 
 
 def _parameter_files(result: xr.DataTree) -> Plan:
-    estimate = group(result, "estimate")
-    if chains := columns(group(result, "posterior"), ("chain", "draw")):
-        draws = np.array([values.ravel() for values in chains.values()])
-        names, values, covariance = list(chains), draws.mean(axis=1), np.atleast_2d(np.cov(draws))
-    elif "parameter" in estimate.coords:
-        names, covariance = list(estimate["parameter"].values), estimate["covariance"].values
-        values = np.array([estimate[name].item() for name in names])
-    else:
+    names, values, covariance = parameters(result)
+    if not names:
         raise InputError("has no band powers or parameters; the methods ml, em and mcmc give them")
     names = plain_names(names)
     rows = zip(names, values.tolist(), np.sqrt(np.diag(covariance)).tolist(), strict=True)

@@ -70,4 +70,4 @@ class Means:
         if self.code.size <= 16:
             return own
         twist = np.angle(relative(own, self.parents.axes[:, self.place[0]])[0])
-        return own * np.exp(1j * twist)
+        return np.asarray(own * np.exp(1j * twist))

@@ -16,7 +16,7 @@ from cmbframe.interfaces import Array, Indices
 
 from .means import Means
 from .spinors import Complex, SpinCorrelation, as_rows, relative
-from .tiles import Single, Tiles
+from .tiles import Floats, Tiles
 
 _STEPS = 2000  # of the correlation's table, from one point to the next
 # Shares of a variance that are added to it as noise, to outweigh the errors of the table for
@@ -43,10 +43,11 @@ class PairCovariance:
         are_pixels, own = not means.spread.any(), np.arange(self._size)
         self._keys = _pairs_within(own[:, None] if are_pixels else tiles.cells, self._size)
         self._exact = np.full((self._keys.size, 2, 4, 4), np.nan, np.complex64)
-        if are_pixels:
-            every = np.arange(means.code.size)
-            variance = (1 + _PIXEL_MARGIN) * self._far.variance + 2 / means.weight
-            self.record(every, every, np.array([variance, 0 * variance], complex))
+
+    def add_noise(self, moments: Complex) -> None:
+        """Give each pixel its own noise."""
+        every, signal = np.arange(moments.shape[1]), (1 + _PIXEL_MARGIN) * self._far.variance
+        self.record(every, every, moments + np.array([[signal], [0]]))
 
     def record(self, first: Indices, second: Indices, moments: Complex) -> None:
         """Keep the exact moments of these pairs of means, where ``first >= second``."""
@@ -63,7 +64,7 @@ class PairCovariance:
         moments = self._moments(np.arange(self._size), first, second)
         return _Lookup(moments, first, second).matrix(*self.means.place).astype(float)
 
-    def of_tiles(self, chunk: slice, coarser: "PairCovariance") -> Iterator[Single]:
+    def of_tiles(self, chunk: slice, coarser: "PairCovariance") -> Iterator[Floats]:
         """The matrix of each tile's slots. Their parents' moments are recorded on the way."""
         seen, whole = self.tiles.cells[chunk], self.tiles.whole[chunk]
         cells, local = np.unique(np.where(seen >= 0, seen, seen.max()), return_inverse=True)
@@ -120,11 +121,10 @@ class _Lookup:
         both = np.concatenate([moments, _swap(moments).swapaxes(1, 2)], axis=3)
         self._rows, self._stride = as_rows(both).reshape(2, -1), 2 * first.size
         self._pair = np.zeros((first.max() + 1,) * 2, np.intp)
-        self._pair[second, first], self._pair[first, second] = np.arange(self._stride).reshape(
-            2, -1
-        )[::-1]
+        self._pair[second, first] = first.size + np.arange(first.size)
+        self._pair[first, second] = np.arange(first.size)
 
-    def matrix(self, cell: Indices, member: Indices) -> Single:
+    def matrix(self, cell: Indices, member: Indices) -> Floats:
         """The covariance of Q and U in turn, for these members of these cells."""
         index = self._pair.take(cell, 0).take(cell, 1)
         index += self._stride * (4 * member[:, None] + member)
@@ -140,12 +140,10 @@ def _swap(moments: Complex) -> Complex:
 def _pairs_within(groups: Indices, size: int) -> Indices:
     """``first * size + second``, sorted, for the pairs with ``first >= second`` in any row."""
     row, column = np.nonzero(groups >= 0)
-    holds = sparse.csr_array(
-        (np.ones(row.size, bool), (row, groups[row, column])), (len(groups), size)
-    )
-    pairs = (holds.T @ holds).T.tocsc().tocsr().tocoo()  # a change of format sorts the entries
-    keep = pairs.row >= pairs.col
-    return np.asarray(pairs.row[keep].astype(np.intp) * size + pairs.col[keep])
+    entries = np.ones(row.size, bool), (row, groups[row, column])
+    holds = sparse.csr_array(entries, (len(groups), size))
+    pairs = sparse.tril(holds.T @ holds).tocsr().tocoo()  # by way of rows, which sorts them
+    return np.asarray(pairs.row.astype(np.intp) * size + pairs.col)
 
 
 def _smoothed(power: Array, spread: float) -> Array:

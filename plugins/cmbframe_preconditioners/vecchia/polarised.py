@@ -12,11 +12,12 @@ from cmbframe.interfaces import Array, Geometry, Linear, Operator, Select
 
 from .means import Means
 from .pairs import PairCovariance
-from .spinors import relative, spinors
+from .spinors import Complex, relative, spinors
 from .tiles import Level, SparseInverse, Tiles
 
 _DENSE = 200  # points at the coarsest level
 _EARLIER, _FURTHER = 16, 16
+_UNEQUAL = 100  # the greatest ratio of a pixel's variances in Q and U, also if one is missing
 _CHUNK = 64  # tiles that share the work on their common pairs of cells
 
 
@@ -26,7 +27,7 @@ def polarised_inverse(geometry: Geometry, depth: Array, power: Array) -> Operato
     Parameters
     ----------
     depth
-        Shape ``(2, n_pixels)``. The mean of the two stands for both.
+        The inverse variances, of shape ``(2, n_pixels)``.
     power
         The spectra of E and B at l = 0, 1, ... in uK^2 sr, with the beam.
     """
@@ -35,16 +36,18 @@ def polarised_inverse(geometry: Geometry, depth: Array, power: Array) -> Operato
     assert code is not None
     assert pointing is not None
     order, depth = np.argsort(code), depth[:, pixels]
-    weight = depth.sum(axis=0) / np.count_nonzero(depth, axis=0)
-    area = float(np.mean(np.broadcast_to(geometry.pixel_area, geometry.n_pixels)[pixels]))
-    unit = float(np.median(weight))  # so that single precision neither overflows nor underflows
-    means = Means(pointing.directions()[order], weight[order] / unit, 0 * weight, code[order])
-    turn = np.sqrt(unit) * relative(spinors(pointing)[:, order], means.axes)[0] ** 4
-    inverse, back = _factorise(means, power * unit, np.sqrt(area)), np.argsort(order)
+    variance = 1 / np.maximum(depth, depth.max(axis=0) / _UNEQUAL)[:, order]
+    unit = float(np.median(variance))  # so that single precision neither overflows nor underflows
+    weight = unit / variance.mean(axis=0)
+    means = Means(pointing.directions()[order], weight, 0 * weight, code[order])
+    turn = relative(spinors(pointing)[:, order], means.axes)[0] ** 4
+    noise = np.array([variance.sum(axis=0), (variance[0] - variance[1]) * turn**2]) / unit
+    area = np.mean(np.broadcast_to(geometry.pixel_area, geometry.n_pixels)[pixels])
+    inverse, back = _factorise(means, noise, power / unit, np.sqrt(area)), np.argsort(order)
 
     def apply(x: Array) -> Array:
         q, u = x.reshape(2, -1)
-        turned = (q + 1j * u)[order] * turn
+        turned = (q + 1j * u)[order] * turn / unit
         result = (inverse.apply(turned.view(float)).view(complex) * turn.conj())[back]
         return np.concatenate([result.real, result.imag])
 
@@ -52,14 +55,17 @@ def polarised_inverse(geometry: Geometry, depth: Array, power: Array) -> Operato
     return whole if depth.all() else seen @ whole @ seen.T
 
 
-def _factorise(pixels: Means, power: Array, side: float) -> SparseInverse:
-    pairs, levels = _pairs(pixels, power, side), []
+def _factorise(pixels: Means, noise: Complex, power: Array, side: float) -> SparseInverse:
+    """Given the moments of each pixel's noise, and about the angle between two pixels."""
+    pairs, levels = _pairs(pixels, power, side), list[Level]()
+    pairs.add_noise(noise)
     while (means := pairs.means).code.size > _DENSE:
         coarser = _pairs(means.parents, power, side * 2 ** (len(levels) + 1))
         covariance = partial(pairs.of_tiles, coarser=coarser)
         levels.append(Level(means.merge, pairs.slots, 2, covariance, _CHUNK))
         pairs = coarser
-    return SparseInverse((pixels.code.size, 2), levels, pairs.whole(), 1 / means.weight.repeat(2))
+    least = np.min(1 - abs(noise[1] / noise[0])) / means.weight.repeat(2)
+    return SparseInverse((pixels.code.size, 2), levels, pairs.whole(), least)
 
 
 def _pairs(means: Means, power: Array, side: float) -> PairCovariance:

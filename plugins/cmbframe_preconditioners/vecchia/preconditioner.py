@@ -5,13 +5,22 @@ from collections.abc import Callable
 import numpy as np
 
 from cmbframe import InputError
-from cmbframe.interfaces import ApproximateInverse, Array, Preconditioner, System, block_diagonal
+from cmbframe.interfaces import (
+    ApproximateInverse,
+    Array,
+    Observation,
+    Preconditioner,
+    System,
+    block_diagonal,
+)
 
-from ..forecast import Difficulty, crosses_a_seam
-from ..uniform import by_multipole, signal_power, typical_depth
+from ..depth import typical_depth
+from ..forecast import Difficulty
+from ..uniform import by_multipole, signal_power
 from .polarised import polarised_inverse
 from .scalar import scalar_inverse
 
+_BYTES = {"I": 500, "Q": 1500, "U": 1500}  # for each observed pixel, during the set-up
 _AFFORDABLE = 2e9  # bytes; beyond them it must win by a wider margin
 _STALE = 10  # the factor of change in signal plus noise that is worth a new set-up
 
@@ -20,7 +29,7 @@ class Vecchia(Preconditioner):
     """For one map of very uneven depth: a sparse inverse Cholesky factor, in data space.
 
     It knows each pixel's true noise and the mask, and costs no transform, but it is slow to set up
-    and takes some 500 bytes for each observed pixel.
+    and takes much memory.
     """
 
     def prepare(self, system: System) -> Callable[[System], ApproximateInverse]:
@@ -41,14 +50,16 @@ class Vecchia(Preconditioner):
         if not _serves(system):
             return np.inf
         seen, difficulty = system.observations[0], Difficulty.of(system)
-        iterations = difficulty.vecchia_iterations * (8 if crosses_a_seam(seen) else 1)
+        iterations = difficulty.vecchia_iterations * (8 if _crosses_a_seam(seen) else 1)
         # Its own work, and its set-up shared between some 20 solves, grow with the observed area.
-        observed = 1 - difficulty.masked
-        cost = iterations * (1 + 1.2 * observed) + 6 * observed
+        work, setup = (1.5, 9) if seen.geometry.stokes == "I" else (3, 40)
+        cost = 6 + iterations + (iterations * work + setup) * (1 - difficulty.masked)
         return cost * max(1, self.memory(system) / _AFFORDABLE)
 
     def memory(self, system: System) -> float:
-        return 500 * system.noise.shape[0]
+        seen = system.observations[0]
+        rows = zip(seen.geometry.stokes, seen.depth, strict=True)
+        return sum(_BYTES[stokes] * int(np.count_nonzero(depth)) for stokes, depth in rows)
 
 
 def _serves(system: System) -> bool:
@@ -59,6 +70,20 @@ def _serves(system: System) -> bool:
     if "Q" in geometry.stokes and geometry.pointing(one) is None:
         return False
     return geometry.positions(one) is not None and geometry.quadtree(one) is not None
+
+
+def _crosses_a_seam(seen: Observation) -> bool:
+    """Whether deep pixels touch where their positions jump, as at a periodic patch's edge."""
+    deep = seen.depth[0] > 0.1 * seen.depth[0].max()
+    pixels = np.flatnonzero(deep)
+    pixels = pixels[:: pixels.size // 3000 | 1]
+    if (found := seen.geometry.neighbours(pixels)) is None:
+        return False
+    own, slot = np.nonzero((found.pixel >= 0) & deep[found.pixel])
+    here, there = map(seen.geometry.positions, (pixels[own], found.pixel[own, slot]))
+    assert here is not None
+    assert there is not None
+    return bool(np.any(np.linalg.norm(here - there, axis=1) > 2 * found.distance[own, slot] + 1e-9))
 
 
 def _total_power(system: System) -> Array:

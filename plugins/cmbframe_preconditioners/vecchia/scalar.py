@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from cmbframe.interfaces import Array, Geometry, Indices, Linear, Operator
 
-from .tiles import Cells, Level, Single, SparseInverse, Tiles
+from .tiles import Cells, Floats, Level, SparseInverse, Tiles
 
 _DENSE = 400  # points at the coarsest level
 _EARLIER, _FURTHER = 10, 18
@@ -21,30 +21,41 @@ _ABSENT = 1e12  # the variance of an empty slot, in units of any other
 
 
 class Correlation(NamedTuple):
-    """The signal's covariance, tabulated at the middles of even steps in distance."""
+    """The signal's covariance, tabulated at the middles of even steps in distance.
 
-    table: Single
+    A table in single precision is read at the nearest entry, which is twice as fast. One in double
+    precision is interpolated.
+    """
+
+    table: Floats
     step: float
 
     def between(self, a: Array, b: Array) -> Array:
-        distance = np.sqrt(np.einsum("...d,...d", a - b, a - b))
-        return self.table.take((distance / self.step).astype(np.intp), mode="clip").astype(float)
+        return self._read(np.sqrt(np.einsum("...d,...d", a - b, a - b)) / self.step).astype(float)
 
-    def within(self, offsets: Array) -> Single:
+    def within(self, offsets: Array) -> Floats:
         """Shape ``(tile, slot, slot)``. One product of ``(x, x^2, 1)`` gives the distances."""
-        x = (offsets / self.step).astype(np.float32)
+        x = (offsets / self.step).astype(self.table.dtype)
         square = np.einsum("tsd,tsd->ts", x, x)[..., None]
         one = np.ones_like(square)
         right = np.concatenate([-2 * x, one, square], axis=2).swapaxes(1, 2).copy()
         distance = np.concatenate([x, square, one], axis=2) @ right
         np.einsum("tss->ts", distance)[:] = 0
-        np.sqrt(np.abs(distance, out=distance), out=distance)
-        return np.asarray(self.table.take(distance.astype(np.intp), mode="clip"))
+        return self._read(np.sqrt(np.abs(distance, out=distance), out=distance))
 
     @property
     def floor(self) -> float:
-        """The least noise variance that outweighs the table's rounding."""
-        return float(8 * abs(np.diff(self.table)).max() + 2e-5 * self.table[0])
+        """The least noise variance that outweighs the table's errors."""
+        if self.table.dtype == np.float32:
+            return float(8 * abs(np.diff(self.table)).max() + 2e-5 * self.table[0])
+        return float(8 * abs(np.diff(self.table, 2)).max() + 1e-10 * self.table[0])
+
+    def _read(self, steps: Floats) -> Floats:
+        if self.table.dtype == np.float32:
+            return self.table.take(steps.astype(np.intp), mode="clip")
+        below = (steps - 0.5).astype(np.intp)
+        low, high = self.table.take(below, mode="clip"), self.table[1:].take(below, mode="clip")
+        return low + (steps - 0.5 - below) * (high - low)
 
 
 class Points(NamedTuple):
@@ -67,10 +78,12 @@ def scalar_inverse(geometry: Geometry, depth: Array, power: Array) -> Operator:
     code, position = geometry.quadtree(pixels), geometry.positions(pixels)
     assert code is not None
     assert position is not None
-    # Work in units of the noise, so that single precision neither overflows nor underflows.
-    order, unit = np.argsort(code), float(np.median(depth[pixels]))
-    correlation = _tabulate(geometry, power * unit, position)
-    variance = np.maximum(unit / depth[pixels[order]], correlation.floor)
+    order, area = np.argsort(code), np.mean(geometry.pixel_area)
+    # A sharp band limit is not local, and is best blurred by white noise.
+    variance = np.maximum(1 / depth[pixels[order]], 0.1 * power[-1] / area)
+    unit = float(np.median(variance))  # so that single precision neither overflows nor underflows
+    correlation = _tabulate(geometry, power / unit, position, 2 * variance.min() / unit)
+    variance = np.maximum(variance / unit, correlation.floor)
     points, levels = Points(position[order], variance, code[order]), []
     while points.code.size > _DENSE:
         level, points = _level(points, correlation)
@@ -78,16 +91,19 @@ def scalar_inverse(geometry: Geometry, depth: Array, power: Array) -> Operator:
         points = points._replace(variance=np.maximum(points.variance, correlation.floor))
     top = correlation.between(points.position[:, None], points.position) + np.diag(points.variance)
     inverse, back = SparseInverse((pixels.size, 1), levels, top, points.variance), np.argsort(order)
-    return Linear(inverse.shape, lambda x: inverse.apply(unit * x[order])[back])
+    return Linear(inverse.shape, lambda x: inverse.apply(x[order] / unit)[back])
 
 
-def _tabulate(geometry: Geometry, power: Array, position: Array) -> Correlation:
+def _tabulate(geometry: Geometry, power: Array, position: Array, noise: float) -> Correlation:
+    """In single precision if its errors stay below this noise variance."""
     pixel = float(np.sqrt(np.mean(geometry.pixel_area)))
     extent = 2 * np.linalg.norm(position - position.mean(axis=0), axis=1).max() + pixel
     knots = np.linspace(0, extent, int(3 * power.size * extent) + 16)
     spline = CubicSpline(knots, geometry.correlation(power, knots))
     size = int(min(2000 * extent / pixel, 2e6))
-    return Correlation(spline((np.arange(size) + 0.5) * extent / size).astype("f"), extent / size)
+    precise = Correlation(spline((np.arange(size) + 0.5) * extent / size), extent / size)
+    fast = precise._replace(table=precise.table.astype(np.float32))
+    return fast if fast.floor < noise else precise
 
 
 def _level(points: Points, correlation: Correlation) -> tuple[Level, Points]:
@@ -105,7 +121,7 @@ def _level(points: Points, correlation: Correlation) -> tuple[Level, Points]:
     variance = np.concatenate([points.variance, parents.variance, [absent]])
     shared = (share * points.variance[cells.members])[:, 1:]
 
-    def covariance(chunk: slice) -> Single:
+    def covariance(chunk: slice) -> Floats:
         own, whole = slots[chunk], tiles.whole[chunk]
         matrix = correlation.within(
             (position[own] - tiles.centre[chunk, None]) * (own >= 0)[..., None]
@@ -134,7 +150,7 @@ def _shares(points: Points, cells: Cells, correlation: Correlation) -> Array:
     return np.where(averaged[:, None], share, [1, 0, 0, 0])
 
 
-def _add_noise(covariance: Single, variance: Array, shared: Array) -> None:
+def _add_noise(covariance: Floats, variance: Array, shared: Array) -> None:
     """Each slot's own noise, and what a detail shares with a parent that averages it."""
     np.einsum("tss->ts", covariance)[:] += variance
     count = shared.shape[1]

@@ -25,7 +25,7 @@ def spinors(pointing: Pointing) -> Complex:
     """Shape ``(2, place)``. Multiplying one by a phase multiplies its P by the fourth power."""
     theta, phi, psi = pointing
     parts = np.cos(theta / 2) * np.exp(-0.5j * phi), np.sin(theta / 2) * np.exp(0.5j * phi)
-    return np.array(parts) * np.exp(-0.5j * psi)
+    return np.asarray(np.array(parts) * np.exp(-0.5j * psi))
 
 
 def relative(first: Complex, second: Complex) -> tuple[Complex, Complex]:
@@ -84,7 +84,7 @@ def as_rows(moments: Complex) -> Complex:
 
 
 def _wigner_sum(power: Array, theta: Array, sign: int) -> Array:
-    """``sum_l (2l + 1) / 4 pi  C_l d^l_{2, 2 sign}(theta)``, which is a synthesis of m = 2 alone."""
+    """``sum_l (2l + 1) / 4 pi  C_l d^l_{2, 2 sign}(theta)``, a synthesis of m = 2 alone."""
     alm = np.zeros((2, power.size), complex)
     alm[0] = power * np.sqrt((2 * np.arange(power.size) + 1) / (4 * np.pi))
     only = {"mval": np.array([2], np.uint64), "mstart": np.array([0], np.uint64)}

@@ -18,7 +18,7 @@ from scipy.spatial import cKDTree
 
 from cmbframe.interfaces import Array, Indices, Operator, threads_for
 
-Single: TypeAlias = NDArray[np.float32]
+Floats: TypeAlias = NDArray[np.floating]
 
 DETAILS = 12  # of a tile
 
@@ -123,7 +123,7 @@ class Level:
         merge: sparse.csr_array,
         slots: Indices,
         components: int,
-        covariance: Callable[[slice], Iterable[Single]],
+        covariance: Callable[[slice], Iterable[Floats]],
         chunk: int,
     ) -> None:
         size = sum(merge.shape) + 1  # empty slots read a zero at the end
@@ -141,7 +141,7 @@ class Level:
         with ThreadPoolExecutor(threads_for(components * size)) as pool:
             list(pool.map(factorise, range(0, len(slots), chunk)))
 
-    def descend(self, values: Array) -> tuple[Array, Single]:
+    def descend(self, values: Array) -> tuple[Array, Floats]:
         """The parents' values, and this level's term of ``M r`` on points and parents."""
         parents = self._merge @ values
         known = np.concatenate([values, parents, 0 * values[:1]], dtype=np.float32)
@@ -152,7 +152,7 @@ class Level:
             np.matmul(part @ rows.swapaxes(1, 2), rows, out=part)
         return parents, (self._collect @ terms.reshape(-1, values.shape[1]))[:-1]
 
-    def ascend(self, term: Single, from_parents: Array) -> Array:
+    def ascend(self, term: Floats, from_parents: Array) -> Array:
         """Add the coarser levels' terms, and bring the sum back to the points."""
         size = self._merge.shape[1]
         values: Array = self._spread @ (term[size:] + from_parents)
@@ -194,13 +194,14 @@ class SparseInverse(Operator):
         return self.apply(y)
 
 
-def _last_rows_of_inverse_root(matrix: Single, count: int) -> Single:
+def _last_rows_of_inverse_root(matrix: Floats, count: int) -> Floats:
     """The last rows of ``L^-1``, where ``L L^T`` is the matrix."""
-    root, failed = lapack.spotrf(matrix.T, lower=1, clean=0)
-    boost = 1e-5
+    cholesky = lapack.get_lapack_funcs("potrf", [matrix])
+    solve = blas.get_blas_funcs("trsm", [matrix])
+    (root, failed), boost = cholesky(matrix.T, lower=1, clean=0), 100 * np.finfo(matrix.dtype).eps
     while failed and boost < 1e3:  # the covariance's errors have outweighed the noise
         boost *= 10
-        root, failed = lapack.spotrf(matrix + np.diag(boost * np.diag(matrix)), lower=1, clean=0)
-    last = np.eye(len(matrix), count, count - len(matrix), np.float32, "F")
-    rows: Single = blas.strsm(1, root, last, lower=1, trans_a=1, overwrite_b=1).T
+        root, failed = cholesky(matrix + np.diag(boost * np.diag(matrix)), lower=1, clean=0)
+    last = np.eye(len(matrix), count, count - len(matrix), matrix.dtype, "F")
+    rows: Floats = solve(1, root, last, lower=1, trans_a=1, overwrite_b=1).T
     return rows
