@@ -1,7 +1,8 @@
 """One channel's data as linear algebra: ``d = R s + T t + n``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from cmbframe.arrays import Array, Flags
 from cmbframe.interfaces.beam import Beam
 from cmbframe.interfaces.geometry import Geometry
 from cmbframe.interfaces.noise import Covariance, Samples
-from cmbframe.interfaces.operator import Operator, add_scaled
+from cmbframe.interfaces.operator import Diagonal, Linear, Operator, add_scaled, before_selection
 from cmbframe.interfaces.scan import Pointing
 
 
@@ -106,15 +107,34 @@ class Observation:
 
     def weigh(self, samples: Array) -> Array:
         """Apply ``N^-1 - N^-1 T (T^T N^-1 T)^-1 T^T N^-1``: the templates have infinite noise."""
-        weighted = self.noise.solve(samples)
-        _subtract(weighted, self._weighted_basis, samples)
-        return weighted
+        return _weigh(self.noise.solve, self._weighted_basis, samples)
+
+    @cached_property
+    def precision(self) -> Operator:
+        """``R^T N^-1 R``, with the templates marginalised.
+
+        A map with white noise is weighted on its whole grid, which spares picking out the observed
+        pixels and putting them back.
+        """
+        parts = before_selection(self.response)
+        if parts is None or not isinstance(self.noise.root, Diagonal):
+            return self.response.T @ Linear((self.data.size,) * 2, self.weigh) @ self.response
+        spread, whole = parts[0].T, parts[1]
+        weight = Diagonal(spread @ self.noise.solve(np.ones(self.data.size)))
+        basis = np.array([spread @ row for row in self._weighted_basis]).reshape(-1, whole.shape[0])
+        return whole.T @ Linear(weight.shape, partial(_weigh, weight.apply, basis)) @ whole
 
     @cached_property
     def _weighted_basis(self) -> Array:
         basis = self.template_basis
         weighted = np.array([self.noise.solve(row) for row in basis]).reshape(basis.shape)
         return np.asarray(np.linalg.inv(np.linalg.cholesky(weighted @ basis.T)) @ weighted)
+
+
+def _weigh(solve: Callable[[Array], Array], basis: Array, samples: Array) -> Array:
+    weighted = solve(samples)
+    _subtract(weighted, basis, samples)
+    return weighted
 
 
 def _subtract(target: Array, basis: Array, samples: Array) -> None:

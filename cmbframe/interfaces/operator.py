@@ -47,6 +47,10 @@ class Operator(ABC):
             return self.apply(other)
         return _Product([*self._factors(), *other._factors()])
 
+    def at(self, keep: Flags) -> Operator:
+        """The flagged elements of its output."""
+        return self if keep.all() else Select(keep) @ self
+
     def _factors(self) -> Sequence[Operator]:
         return (self,)
 
@@ -147,6 +151,12 @@ class Select(Operator):
         return x
 
 
+def before_selection(operator: Operator) -> tuple[Select, Operator] | None:
+    """The two parts of ``Select(keep) @ whole``, if that is what the operator is."""
+    last, *others = operator._factors()
+    return (last, _Product(others)) if isinstance(last, Select) and others else None
+
+
 def add_scaled(target: Array, factor: float, vector: Array) -> None:
     """``target += factor * vector``, without a temporary of their size."""
     if target.size and (result := blas.daxpy(vector, target, a=factor)) is not target:
@@ -172,19 +182,3 @@ def block_diagonal(blocks: Sequence[Operator]) -> Operator:
         return np.concatenate([b.apply_adjoint(v) for b, v in pairs])
 
     return Linear((sum(rows), sum(columns)), forward, adjoint)
-
-
-def stack(blocks: Sequence[Operator]) -> Operator:
-    """Apply every block to the same vector and concatenate the results."""
-    if len(blocks) == 1:
-        return blocks[0]
-    rows = [block.shape[0] for block in blocks]
-
-    def adjoint(y: Array) -> Array:
-        total = np.zeros(blocks[0].shape[1])
-        for block, part in zip(blocks, split(y, rows), strict=True):
-            total += block.apply_adjoint(part)
-        return total
-
-    shape = (sum(rows), blocks[0].shape[1])
-    return Linear(shape, lambda x: np.concatenate([b.apply(x) for b in blocks]), adjoint)

@@ -4,12 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from cmbframe.arrays import Array
 from cmbframe.interfaces.modes import Modes, SkyPrior
 from cmbframe.interfaces.observation import Observation
-from cmbframe.interfaces.operator import Linear, Operator, block_diagonal, split, stack
+from cmbframe.interfaces.operator import Linear, Operator, block_diagonal, split
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +32,7 @@ class System:
     @cached_property
     def response(self) -> Operator:
         """``B``, from the modes of all components to the samples of all channels."""
-        pairs = zip(self.observations, self.mixing, strict=True)
-        return stack([self._mixed(seen.response, weights) for seen, weights in pairs])
+        return self.mixed(block_diagonal([seen.response for seen in self.observations]))
 
     @cached_property
     def root(self) -> Operator:
@@ -46,6 +43,12 @@ class System:
     def gain(self) -> Operator:
         """``G``, from white noise to samples."""
         return self.response @ self.root
+
+    @cached_property
+    def data_precision(self) -> Operator:
+        """``G^T N^-1 G``, with the templates marginalised."""
+        channels = block_diagonal([seen.precision for seen in self.observations])
+        return self.root.T @ self.mixed(self.mixed(channels).T) @ self.root
 
     @cached_property
     def noise(self) -> Operator:
@@ -81,14 +84,16 @@ class System:
         """Cut a vector of samples into its channels."""
         return split(samples, [seen.data.size for seen in self.observations])
 
+    def mixed(self, by_channel: Operator) -> Operator:
+        """Let an operator on the skies that the channels see act on the components' modes."""
+        mixing, size = self.mixing, self.modes.size
+        if mixing.tolist() == [[1]]:
+            return by_channel
+        return by_channel @ Linear(
+            (mixing.shape[0] * size, mixing.shape[1] * size),
+            lambda components: (mixing @ components.reshape(-1, size)).ravel(),
+            lambda channels: (mixing.T @ channels.reshape(-1, size)).ravel(),
+        )
+
     def _each_channel(self, method: Callable[[Observation], Callable[[Array], Array]]) -> Operator:
         return block_diagonal([Linear((o.data.size,) * 2, method(o)) for o in self.observations])
-
-    def _mixed(self, response: Operator, weights: Array) -> Operator:
-        if weights.tolist() == [1]:
-            return response
-        return response @ Linear(
-            (self.modes.size, weights.size * self.modes.size),
-            lambda skies: weights @ skies.reshape(weights.size, -1),
-            lambda sky: np.outer(weights, sky).ravel(),
-        )

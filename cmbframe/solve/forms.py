@@ -59,8 +59,7 @@ class ModeForm(Form):
 
     def apply(self, vector: Array) -> Array:
         """Multiply by ``A``."""
-        gain = self.system.gain
-        image = gain.apply_adjoint(self.system.weight.apply(gain.apply(vector)))
+        image = self.system.data_precision.apply(vector)
         image += vector
         return image
 

@@ -7,15 +7,15 @@ The modes are real spherical harmonics: ``a_l0`` for every l, then ``sqrt(2) Re 
 from cmbframe.sphere.geometry import SphericalGeometry
 from cmbframe.sphere.harmonics import Alm, from_alm, multipoles, spins, to_alm
 from cmbframe.sphere.pointed import beam_harmonics, sampling
-from cmbframe.sphere.rings import RingSynthesis
+from cmbframe.sphere.rings import ring_synthesis
 
 __all__ = [
     "Alm",
-    "RingSynthesis",
     "SphericalGeometry",
     "beam_harmonics",
     "from_alm",
     "multipoles",
+    "ring_synthesis",
     "sampling",
     "spins",
     "to_alm",

@@ -10,7 +10,7 @@ import numpy as np
 from cmbframe.interfaces import Array, Beam, Flags, Geometry, Indices, Modes, Operator, Pointing
 from cmbframe.sphere.harmonics import multipoles
 from cmbframe.sphere.pointed import sampling
-from cmbframe.sphere.rings import RingSynthesis
+from cmbframe.sphere.rings import ring_synthesis
 
 
 class SphericalGeometry(Geometry):
@@ -55,7 +55,7 @@ class _GaussLegendre(SphericalGeometry):
         return np.repeat(ducc0.misc.GL_weights(*self.map_shape), self.map_shape[1])
 
     def synthesis(self, pixels: Flags | None = None) -> Operator:
-        return RingSynthesis(self.lmax, self.flagged(pixels), self._theta, self.map_shape[1])
+        return ring_synthesis(self.lmax, self.flagged(pixels), self._theta, self.map_shape[1])
 
     def pointing(self, pixels: Indices) -> Pointing:
         ring, column = np.divmod(pixels, length := self.map_shape[1])

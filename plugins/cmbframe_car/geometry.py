@@ -17,7 +17,7 @@ from cmbframe.interfaces import (
     Pointing,
     z_order,
 )
-from cmbframe.sphere import RingSynthesis, SphericalGeometry
+from cmbframe.sphere import SphericalGeometry, ring_synthesis
 
 from .wcs import make_header, read_header
 from .window import pixel_window
@@ -84,7 +84,7 @@ class CAR(SphericalGeometry):
 
     def synthesis(self, pixels: Flags | None = None) -> Operator:
         layout = self._theta, self._ring_length, self._phi0
-        return RingSynthesis(self.lmax, self.flagged(pixels), *layout)
+        return ring_synthesis(self.lmax, self.flagged(pixels), *layout)
 
     def to_grid(self, maps: Array, fill: float) -> Array:
         grids = np.full((*maps.shape[:-2], self.n_pixels), fill, float)

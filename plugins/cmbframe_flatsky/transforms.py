@@ -17,55 +17,49 @@ def hartley_synthesis(modes: Flags, pixels: Flags, pixel_area: float) -> Operato
     pixels
         Shape ``(stokes, y * x)``: the pixels to return.
     """
-    hartley = _Hartley(modes, pixels)
+    pixels = pixels.reshape(-1, *modes.shape)
+    rows = 1 + int(np.flatnonzero(pixels.any(axis=(0, 2))).max(initial=0))
+    hartley = _Hartley(modes, len(pixels), rows).at(pixels[:, :rows])
     # As a factor of its own, the scale merges with the beam and the spectrum.
     return hartley @ Diagonal(np.broadcast_to((modes.size * pixel_area) ** -0.5, hartley.shape[1]))
 
 
 class _Hartley(Operator):
-    """The unscaled Hartley transform between chosen wave vectors and chosen pixels.
+    """The unscaled Hartley transform from chosen wave vectors to the first rows of each map.
 
     With ``F`` a real FFT, ``(1 + i) F(k)`` has the coefficient of ``k`` as its real part and that
     of ``-k`` as its imaginary part. So each mode is one real number of the half spectrum. Columns
-    beyond the band limit, and rows after the last chosen pixel, are never transformed.
+    beyond the band limit are never transformed.
     """
 
-    def __init__(self, modes: Flags, pixels: Flags) -> None:
+    def __init__(self, modes: Flags, maps: int, rows: int) -> None:
         ny, nx = modes.shape
-        pixels = pixels.reshape(-1, ny, nx)
-        self._rows = 1 + int(np.flatnonzero(pixels.any(axis=(0, 2))).max(initial=0))
-        self._pixels, self._whole = pixels[:, : self._rows].copy(), pixels[:, : self._rows].all()
-        self._half = (len(pixels), ny, nx // 2 + 1)
+        self._grid, self._half = (maps, rows, nx), (maps, ny, nx // 2 + 1)
         ky, kx = np.nonzero(modes)
         mirrored = 2 * kx > nx
         ky, kx = np.where(mirrored, -ky % ny, ky), np.where(mirrored, nx - kx, kx)
         self._columns = 1 + int(kx.max())
         self._slots = 2 * (ky * self._half[2] + kx) + mirrored
-        # The inverse FFT counts a column twice, unless it is its own mirror image.
-        self._phase = np.where(2 * np.arange(self._half[2]) % nx, 0.5 - 0.5j, 1 - 1j)
-        self.shape = (int(pixels.sum()), len(pixels) * ky.size)
+        self._unpaired = [0] if nx % 2 else [0, nx // 2]  # columns that are their own mirror image
+        self.shape = (maps * rows * nx, maps * ky.size)
 
     def apply(self, x: Array) -> Array:
-        half = np.zeros(self._half, complex)
+        half, (_, rows, nx) = np.zeros(self._half, complex), self._grid
         for numbers, values in zip(_as_reals(half), x.reshape(len(half), -1), strict=True):
             numbers[self._slots] = values
-        half *= self._phase
-        common = {"forward": False, "nthreads": threads_for(self._pixels.size)}
-        band, length = half[..., : self._columns], self._pixels.shape[2]
-        ducc0.fft.c2c(band, (1,), out=band, **common)
-        grid: Array = ducc0.fft.c2r(half[:, : self._rows], (2,), length, **common)
-        return grid.ravel() if self._whole else grid[self._pixels]
+        half *= 0.5 - 0.5j
+        half[..., self._unpaired] *= 2  # the inverse FFT counts the others twice
+        band, threads = half[..., : self._columns], threads_for(self.shape[0])
+        ducc0.fft.c2c(band, (1,), forward=False, out=band, nthreads=threads)
+        grid: Array = ducc0.fft.c2r(half[:, :rows], (2,), nx, forward=False, nthreads=threads)
+        return grid.ravel()
 
     def apply_adjoint(self, y: Array) -> Array:
-        if self._whole:
-            grid = y.reshape(self._pixels.shape).astype(float, copy=False)
-        else:
-            grid = np.zeros(self._pixels.shape)
-            grid[self._pixels] = y
-        half, threads = np.empty(self._half, complex), threads_for(grid.size)
-        ducc0.fft.r2c(grid, (2,), out=half[:, : self._rows], nthreads=threads)
-        half[:, self._rows :] = 0
-        band = half[..., : self._columns]
+        half, rows = np.empty(self._half, complex), self._grid[1]
+        band, threads = half[..., : self._columns], threads_for(self.shape[0])
+        grid = y.reshape(self._grid).astype(float, copy=False)
+        ducc0.fft.r2c(grid, (2,), out=half[:, :rows], nthreads=threads)
+        half[:, rows:] = 0
         ducc0.fft.c2c(band, (1,), out=band, nthreads=threads)
         half *= 1 + 1j
         return np.asarray(_as_reals(half).take(self._slots, axis=1).ravel())

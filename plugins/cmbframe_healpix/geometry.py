@@ -19,7 +19,7 @@ from cmbframe.interfaces import (
     threads_for,
     z_order,
 )
-from cmbframe.sphere import RingSynthesis, SphericalGeometry
+from cmbframe.sphere import SphericalGeometry, ring_synthesis
 
 from .window import pixel_window
 
@@ -45,7 +45,7 @@ class Healpix(SphericalGeometry):
     def synthesis(self, pixels: Flags | None = None) -> Operator:
         rings = _base(self.nside).sht_info()
         layout = rings["theta"], rings["nphi"], rings["phi0"]
-        return RingSynthesis(self.lmax, self.flagged(pixels), *layout)
+        return ring_synthesis(self.lmax, self.flagged(pixels), *layout)
 
     def pixel_window(self) -> Array:
         spins = [0 if field == "T" else 2 for field in self.fields]

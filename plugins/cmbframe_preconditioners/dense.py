@@ -27,10 +27,7 @@ class DensePreconditioner(Preconditioner):
     def prepare(self, system: System) -> Callable[[System], ApproximateInverse]:
         if (size := max(system.root.shape)) > _MAX_MODES:
             raise InputError(f"the preconditioner dense serves {_MAX_MODES} modes, not {size}")
-        weights = [
-            (o.response.T @ Linear((o.data.size,) * 2, o.weigh) @ o.response).as_matrix()
-            for o in system.observations
-        ]
+        weights = [seen.precision.as_matrix() for seen in system.observations]
         return lambda system: ApproximateInverse("mode", _inverse(system, weights))
 
     def cost(self, system: System) -> float:

@@ -9,7 +9,6 @@ from cmbframe.interfaces import (
     Diagonal,
     Flags,
     Geometry,
-    Linear,
     Observation,
     Operator,
     Select,
@@ -64,14 +63,7 @@ class WienerFilter:
 
     def at(self, system: System) -> Operator:
         """``X`` for the system's priors, which must be isotropic, and its mixing."""
-        analysis, mixing, size = self._analysis, system.mixing, system.modes.size
-        if mixing.tolist() != [[1]]:
-            unmix = Linear(
-                (mixing.shape[1] * size, mixing.shape[0] * size),
-                lambda channels: (mixing.T @ channels.reshape(-1, size)).ravel(),
-                lambda skies: (mixing @ skies.reshape(-1, size)).ravel(),
-            )
-            analysis = unmix @ analysis
+        analysis = system.mixed(self._analysis.T).T
         covariance = SignalToNoise(system, self._weights).posterior_covariance()
         return covariance @ system.root.T @ analysis
 

@@ -19,7 +19,6 @@ from cmbframe.interfaces import (
     Linear,
     Operator,
     Pointing,
-    Select,
     System,
 )
 
@@ -82,7 +81,7 @@ class RingSet(sphere.SphericalGeometry):
         synthesis: Operator = Torus(self._rings, moments)
         if self.stokes != "I":
             synthesis = self._to_meridian() @ synthesis
-        return synthesis if pixels is None else Select(pixels) @ synthesis
+        return synthesis.at(self.flagged(pixels))
 
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         """By 2-D FFT if every sample is on the torus, and otherwise off the grid."""

@@ -5,25 +5,39 @@ python tests/benchmarks/fields.py [polarisation] [channels] [overhead]
 
 import sys
 import tracemalloc
-from time import perf_counter
+from functools import partial
+from timeit import repeat
 
 import ducc0
 import numpy as np
 import problems
-from solver import time_cmbframe
+from solver import resolve, time_cmbframe
 
 import cmbframe as cf
-from cmbframe.solve.forms import ModeForm
+from cmbframe.solve.forms import DataForm, ModeForm
+from cmbframe.solve.memory import keep_freed_memory
 from cmbframe.threads import cores
-from cmbframe_preconditioners import Auto
+
+POLARISED = {
+    "sphere256:QU:l400": ["auto", "extension", "vecchia"],
+    "sphere128:QU:2": ["auto"],
+    "survey256:QU:2": ["auto"],
+    "sphere128+sat:QU:2": ["auto"],
+    "flat256+padded:QU:1": ["auto"],
+    "flat256+padded:IQU:5": ["auto"],
+}
 
 
 def polarisation():
-    """Q and U with sphere256's mask and depth pattern, and EE above the noise up to l = 400."""
-    model = problems.polarised("sphere256")
-    ours, theirs = time_cmbframe(model, draws=1), time_cmbframe(model, "diagonal", draws=1)
-    chosen = type(Auto().choose(model.system())).__name__
-    print(f"{chosen} {ours}; diagonal {theirs}; {theirs.seconds / ours.seconds:.1f}x", flush=True)
+    """The mean field and 16 draws with set-up, against ``diagonal``, which is timed on two."""
+    print(f"{'':34}iterations, seconds a solve; those of diagonal")
+    for name in filter(problems.is_available, POLARISED):
+        model = problems.build(name)
+        theirs = time_cmbframe(model, "diagonal", draws=1)
+        for choice in POLARISED[name]:
+            ours = time_cmbframe(model, choice)
+            ratio = theirs.seconds / ours.seconds
+            print(f"{name:22}{resolve(choice, model):12}{ours}  {theirs}{ratio:6.1f}x", flush=True)
 
 
 def channels():
@@ -38,39 +52,42 @@ def channels():
 
 
 def overhead():
-    """One application of A over its two bare transforms of the whole grid, on one core."""
+    """One application of A and of S over two bare transforms of the whole grid, on one core."""
     for name in "sphere256", "survey256", "flat512":
-        model = problems.build(name)
+        model, rng = problems.build(name), np.random.default_rng(0)
         system = model.system()
-        form = ModeForm(
-            system, cf.Solver(preconditioner="none").preconditioner.prepare(system)(system)
-        )
-        white = np.random.default_rng(0).standard_normal(system.root.shape[1])
+        inverse = cf.Solver(preconditioner="none").preconditioner.prepare(system)(system)
+        white, grid = map(rng.standard_normal, (system.root.shape[1], model.geometry.map_shape))
+        work = {kind: partial(pair, grid) for kind, pair in bare_transforms(model.geometry).items()}
+        work["A"] = partial(ModeForm(system, inverse).apply, white)
+        work["S"] = partial(DataForm(system, inverse).apply, model.data)
+        keep_freed_memory()
         with cores(1):
-            ratio = fastest(form.apply, white) / fastest(*bare_transforms(model.geometry))
-        print(f"{name}: {ratio:.2f} times the bare transforms")
+            seconds = fastest(work)
+        a, s = seconds.pop("A"), seconds.pop("S")
+        for kind, bare in seconds.items():
+            print(f"{name}: A takes {a / bare:.2f} and S {s / bare:.2f} times two {kind}")
 
 
 def bare_transforms(geometry):
-    values = np.random.default_rng(0).standard_normal(geometry.map_shape)
-    if values.ndim == 2:
-        return lambda x: ducc0.fft.genuine_fht(ducc0.fft.genuine_fht(x)), values
+    if len(shape := geometry.map_shape) == 2:
+        return {
+            "Hartley transforms": lambda x: ducc0.fft.genuine_fht(ducc0.fft.genuine_fht(x)),
+            "real FFTs": lambda x: ducc0.fft.c2r(ducc0.fft.r2c(x), lastsize=shape[1]),
+        }
     rings = ducc0.healpix.Healpix_Base(geometry.nside, "RING").sht_info()
     common = {"lmax": geometry.lmax, "spin": 0, **rings}
 
     def pair(x):
-        return ducc0.sht.synthesis(alm=ducc0.sht.adjoint_synthesis(map=x, **common), **common)
+        return ducc0.sht.synthesis(alm=ducc0.sht.adjoint_synthesis(map=x[None], **common), **common)
 
-    return pair, values[None]
+    return {"harmonic transforms": pair}
 
 
-def fastest(function, argument):
-    times = []
-    for _ in range(10):
-        began = perf_counter()
-        function(argument)
-        times.append(perf_counter() - began)
-    return min(times)
+def fastest(work):
+    """Each function's best time. They take turns, so that a slow spell hits them all."""
+    rounds = [[min(repeat(call, number=1, repeat=3)) for call in work.values()] for _ in range(30)]
+    return dict(zip(work, np.min(rounds, axis=0), strict=True))
 
 
 if __name__ == "__main__":

@@ -30,12 +30,14 @@ class Recipe(NamedTuple):
 
 
 RECIPES = {
+    "flat32": Recipe(32, 5000, 1800, 4),
     "flat128": Recipe(128, 5000, 1800, 10),
     "flat256": Recipe(256, 5000, 1800, 20),
     "flat512": Recipe(512, 5000, 1800, 30),
     "flat512-deep": Recipe(512, 5000, 3000, 30),
     "flat1024": Recipe(1024, 5000, 1800, 45),
     "flat2048": Recipe(2048, 5000, 1800, 60),
+    "sphere8": Recipe(8, 16, 10, 3),
     "sphere16": Recipe(16, 32, 20, 5),
     "sphere32": Recipe(32, 64, 45, 6),
     "sphere64": Recipe(64, 128, 90, 10),
@@ -44,6 +46,7 @@ RECIPES = {
     "sphere256-deep": Recipe(256, 512, 490, 25),
     "sphere512": Recipe(512, 1024, 715, 40),
     "sphere1024": Recipe(1024, 2048, 1430, 60),
+    "survey16": Recipe(16, 32, 25, 3),
     "survey64": Recipe(64, 128, 100, 8),
     "survey128": Recipe(128, 256, 200, 12),
     "survey256": Recipe(256, 512, 400, 25),
@@ -65,11 +68,17 @@ def reference(module):
 
 
 def is_available(name):
-    return SHARED is not None or name.partition("+")[2] not in PUBLIC_MASKS
+    return SHARED is not None or not any(f"+{mask}" in name for mask in PUBLIC_MASKS)
 
 
 def build(name, seed=0):
-    """The model of a recipe. Add +padded or +holes to a flat one, +wmap or +sat to a sphere."""
+    """The model of a recipe. Add +padded or +holes to a flat one, +wmap or +sat to a sphere.
+
+    Then ``:QU:l400`` gives Q and U with EE above the noise up to l = 400, and ``:IQU:2`` gives I, Q
+    and U with 2 uK arcmin in Q: on average, or at the deepest point of a survey.
+    """
+    if ":" in name:
+        return with_stokes(*name.split(":"), seed)
     base, _, variant = name.partition("+")
     recipe, rng = RECIPES[base], np.random.default_rng(seed)
     if base.startswith("flat"):
@@ -92,14 +101,19 @@ def build(name, seed=0):
     return cf.Model(geometry, channel, cf.BandPowers(bands=edges)).simulate(rng).model
 
 
-def polarised(name, stokes="QU", crossover=400, seed=0):
-    """The same mask and depth pattern, with noise that EE exceeds up to the crossover."""
+def with_stokes(name, stokes, depth, seed):
+    """The same mask and depth pattern, for other Stokes parameters and another noise level."""
     model = build(name, seed)
     (channel,) = model.channels
-    fwhm, rms = channel.beam.fwhm_arcmin, channel.noise.rms
-    scale = noise_power("EE", crossover, fwhm) / noise_power("TT", RECIPES[name].crossover, fwhm)
-    levels = {"I": np.sqrt(scale / 2), "Q": np.sqrt(scale), "U": np.sqrt(scale)}
-    noise = {"kind": "white", "rms": np.array([levels[s] * rms for s in stokes])}
+    fwhm, rms, area = channel.beam.fwhm_arcmin, channel.noise.rms, model.geometry.pixel_area
+    if depth.startswith("l"):
+        ours = noise_power("TT", RECIPES[name.partition("+")[0]].crossover, fwhm)
+        rms = rms * np.sqrt(noise_power("EE", int(depth[1:]), fwhm) / ours)
+    else:
+        weight = rms[channel.mask > 0] ** -2
+        typical = weight.max() if "survey" in name or "+sat" in name else weight.mean()
+        rms = rms * np.sqrt(typical / area) * np.radians(float(depth) / 60)
+    noise = {"kind": "white", "rms": np.array([rms / np.sqrt(1 + (s == "I")) for s in stokes])}
     geometry = model.geometry.replace(stokes=stokes)
     spectrum = cf.BandPowers(bands=model.spectrum.bands)
     instrument = cf.Model(geometry, channel.replace(map=None, noise=noise), spectrum)

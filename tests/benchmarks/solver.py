@@ -44,10 +44,10 @@ class Timing(NamedTuple):
         return f"{self.iterations:6.0f} {self.seconds:8.3f}"
 
 
-def time_cmbframe(model, preconditioner="auto", draws=DRAWS):
+def time_cmbframe(model, preconditioner="auto", draws=DRAWS, **solver):
     """The path that ``cmbframe.infer`` takes, without turning the modes into labelled maps."""
     model = cf.Model(model.geometry, model.channels, model.spectrum, model.foregrounds)
-    run = Run(model, cf.Solver(preconditioner=preconditioner), seed=0)
+    run = Run(model, cf.Solver(preconditioner=preconditioner, **solver), seed=0)
     theta = model.parameters.start
 
     def job(index):
@@ -64,6 +64,17 @@ def time_cmbframe(model, preconditioner="auto", draws=DRAWS):
             pass
         seconds = perf_counter() - began
     return Timing(np.mean([info.iterations for info in run.log]), seconds / (draws + 1))
+
+
+def resolve(preconditioner, model):
+    """The name of the preconditioner, or of the one that ``auto`` takes."""
+    if preconditioner != "auto":
+        return preconditioner
+    registry = cf.Registry()
+    names = {
+        registry.get("preconditioner", name): name for name in registry.names("preconditioner")
+    }
+    return names[type(Auto().choose(model.system()))]
 
 
 def time_ml(model):
@@ -117,9 +128,7 @@ def main():
     print(f"{'':28}{'cmbframe':>15}" + "".join(f"{name:>23}" for name in rivals))
     for name in options.names:
         model = problems.build(name, options.seed)
-        chosen = options.preconditioner
-        if chosen == "auto":
-            chosen = type(Auto().choose(model.system())).__name__.lower()
+        chosen = resolve(options.preconditioner, model)
         ours = time_cmbframe(model, options.preconditioner)
         print(f"{name:16}{chosen:12.12}{ours}", end="", flush=True)
         timings = [Timing(*rival(model)) for rival in rivals.values()]

@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg
 
 from cmbframe.interfaces import Diagonal, Linear, ModeMatrix, Modes, Select
-from cmbframe.interfaces.operator import block_diagonal, stack
+from cmbframe.interfaces.operator import block_diagonal
 from cmbframe.testing import check_operator
 
 
@@ -18,7 +18,7 @@ def test_combinations_equal_those_of_the_matrices(rng):
         (dense(a) @ dense(b), a @ b),
         (dense(a).T, a.T),
         (block_diagonal([dense(a), dense(b)]), linalg.block_diag(a, b)),
-        (stack([dense(a), dense(c)]), np.vstack([a, c])),
+        (dense(c).at(np.arange(len(c)) != 1), np.delete(c, 1, axis=0)),
         (Select(keep) @ Diagonal(weights), np.diag(weights)[keep]),
     ]:
         check_operator(operator, rng)

@@ -7,7 +7,7 @@ import ducc0
 import numpy as np
 
 from cmbframe import sphere
-from cmbframe.interfaces import Array, Flags, Geometry, Linear, Modes, Operator, Select
+from cmbframe.interfaces import Array, Flags, Geometry, Linear, Modes, Operator
 from cmbframe.testing import check_geometry
 
 
@@ -41,7 +41,7 @@ class GaussLegendre(Geometry):
             return sphere.from_alm(alm, self.lmax)[0]
 
         whole = Linear((self.n_pixels, self.modes.size), forward, adjoint)
-        return whole if pixels is None else Select(pixels) @ whole
+        return whole.at(self.flagged(pixels))
 
 
 check_geometry(GaussLegendre(lmax=8), np.random.default_rng(1))
