@@ -29,11 +29,13 @@ POLARISED = {
 
 
 def polarisation():
-    """The mean field and 16 draws with set-up, against ``diagonal``, which is timed on two."""
+    """The mean field and 16 draws with set-up, against ``diagonal``, timed on two if slow."""
     print(f"{'':34}iterations, seconds a solve; those of diagonal")
     for name in filter(problems.is_available, POLARISED):
         model = problems.build(name)
         theirs = time_cmbframe(model, "diagonal", draws=1)
+        if theirs.iterations < 100:
+            theirs = time_cmbframe(model, "diagonal")
         for choice in POLARISED[name]:
             ours = time_cmbframe(model, choice)
             ratio = theirs.seconds / ours.seconds

@@ -5,6 +5,7 @@ import pytest
 
 import cmbframe as cf
 from cmbframe.testing import check_preconditioner
+from cmbframe.threads import limit_threads
 from cmbframe_car import CAR
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
@@ -89,6 +90,15 @@ def test_vecchia_follows_noise_that_differs_between_q_and_u(rng):
     rms = seen.noise.rms * 3 ** rng.uniform(0, 2, (2, seen.noise.rms.size))
     unequal = simulated(model.geometry, channel(rms, 275, mask=seen.mask))
     assert iterations(unequal, "vecchia") <= iterations(model, "vecchia")
+
+
+def test_vecchia_is_the_same_to_the_last_bit_on_any_number_of_threads():
+    model, found = curved_survey(48, "QU", 0.02), []
+    for threads in 1, 4:
+        with limit_threads(threads):
+            system = model.system()
+            found.append(Vecchia().prepare(system)(system).operator @ model.data)
+    assert np.array_equal(*found)
 
 
 def test_vecchia_declines_q_and_u_on_a_geometry_with_no_pointing():

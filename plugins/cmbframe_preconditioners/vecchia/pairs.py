@@ -8,6 +8,7 @@ of near pairs are summed exactly from the level below, and only far pairs count 
 
 from collections.abc import Iterator
 from functools import cached_property
+from threading import Lock
 
 import numpy as np
 from scipy import sparse
@@ -18,10 +19,10 @@ from .means import Means
 from .spinors import Complex, SpinCorrelation, as_rows, relative
 from .tiles import Floats, Tiles
 
-_STEPS = 2000  # of the correlation's table, from one point to the next
 # Shares of a variance that are added to it as noise, to outweigh the errors of the table for
 # pixels, and those of the far pairs for means. Without them B could seem to have negative power.
-_PIXEL_MARGIN, _MARGIN = 1e-3, 7e-3
+_PIXEL_MARGIN, _MARGIN = 0.001, 0.015
+_STEPS = 2000  # of the correlation's table, from one point to the next
 _BATCH = 1024  # pairs of cells whose moments fit in the processor's cache
 
 
@@ -43,6 +44,7 @@ class PairCovariance:
         are_pixels, own = not means.spread.any(), np.arange(self._size)
         self._keys = _pairs_within(own[:, None] if are_pixels else tiles.cells, self._size)
         self._exact = np.full((self._keys.size, 2, 4, 4), np.nan, np.complex64)
+        self._lock = Lock()
 
     def add_noise(self, moments: Complex) -> None:
         """Give each pixel its own noise."""
@@ -54,9 +56,9 @@ class PairCovariance:
         cell, slot = self.means.place
         wanted, at = self._find(cell[first], cell[second])
         first, second, moments = first[wanted], second[wanted], moments[:, wanted]
-        self._exact[at, :, slot[first], slot[second]] = moments.T
         same = cell[first] == cell[second]
-        self._exact[at[same], :, slot[second[same]], slot[first[same]]] = _swap(moments[:, same]).T
+        self._store(at, slot[first], slot[second], moments)
+        self._store(at[same], slot[second[same]], slot[first[same]], _swap(moments[:, same]))
 
     def whole(self) -> Array:
         """The matrix of all the means, if there is one tile that sees them all."""
@@ -90,6 +92,12 @@ class PairCovariance:
     @cached_property
     def slots(self) -> Indices:
         return self.tiles.slots(self.means.cells)
+
+    def _store(self, at: Indices, row: Indices, column: Indices, moments: Complex) -> None:
+        """Threads round a common pair differently. The larger is kept, whichever came first."""
+        values = moments.T.astype(self._exact.dtype)
+        with self._lock:
+            self._exact[at, :, row, column] = np.fmax(self._exact[at, :, row, column], values)
 
     def _moments(self, cells: Indices, first: Indices, second: Indices) -> Complex:
         """Between the members of ``cells[first]`` and ``cells[second]``: ``(2, 4, 4, pair)``."""

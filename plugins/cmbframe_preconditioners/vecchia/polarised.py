@@ -16,7 +16,7 @@ from .spinors import Complex, relative, spinors
 from .tiles import Level, SparseInverse, Tiles
 
 _DENSE = 200  # points at the coarsest level
-_EARLIER, _FURTHER = 16, 16
+_EARLIER, _FURTHER = 16, 26
 _UNEQUAL = 100  # the greatest ratio of a pixel's variances in Q and U, also if one is missing
 _CHUNK = 64  # tiles that share the work on their common pairs of cells
 
