@@ -14,8 +14,13 @@ from cmbframe.solve.cg import ConjugateGradients
 from cmbframe.solve.forms import FORMS
 from cmbframe.threads import cores
 
-PANELS = {"sphere128": "Galactic cut and 300 holes", "survey128": "Tapered survey"}
-PAIRS = {"diagonal": 1, "pseudo_inverse": 3, "extension": 3, "vecchia": 1}  # an iteration
+PANELS = {
+    "sphere128": "T, Galactic cut and 300 holes",
+    "survey128": "T, tapered survey",
+    "sphere128:QU:l150": "Q and U, the same cut, noisy",
+    "survey128:QU:2": "Q and U, the same survey, deep",
+}
+PAIRS = {"diagonal": 1, "modulated": 1.5, "pseudo_inverse": 3, "extension": 3, "vecchia": 1}
 
 
 def bounds(model, name):
@@ -40,9 +45,9 @@ def bounds(model, name):
 
 
 def main(path):
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(9, 6.4), layout="constrained")
     for axes, (problem, title) in zip(
-        figure.subplots(1, 2, sharey=True), PANELS.items(), strict=True
+        figure.subplots(2, 2, sharex=True, sharey=True).flat, PANELS.items(), strict=True
     ):
         model = problems.build(problem)
         for name, pairs in PAIRS.items():
@@ -50,8 +55,9 @@ def main(path):
                 error = bounds(model, name)
             axes.loglog(pairs * np.arange(1, error.size + 1), error, ".-", ms=3, label=name)
         axes.axhline(0.1, color="grey", ls=":", label="default tolerance")
-        axes.set(title=f"{title}, nside 128", xlabel="pairs of transforms")
-    figure.axes[0].set_ylabel(r"bound on the error, in posterior $\sigma$")
+        axes.set_title(title)
+    figure.supxlabel("pairs of transforms at nside 128")
+    figure.supylabel(r"bound on the error, in posterior $\sigma$")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(path, dpi=90)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 
+from cmbframe_healpix import Healpix
 from support import z_limit
 
 EXAMPLES = Path(__file__).parents[2] / "docs/examples"
@@ -21,7 +22,20 @@ def test_the_tensor_survey_recovers_r(tmp_path):
     z = hp.pix2vec(8, np.arange(768))[2]
     hp.write_map(tmp_path / "hits.fits", np.clip(z - 0.5, 0, None), dtype=float)
     main = runpy.run_path(str(EXAMPLES / "tensor_survey.py"))["main"]
-    found, _, pseudo = main(tmp_path / "hits.fits", 8, 2, tmp_path / "survey.png")
+    found, _, pseudo = main(tmp_path / "hits.fits", 8, 2, 2, tmp_path / "survey.png")
     for r, (values, errors) in found.items():
         assert np.all(abs(values - r) < z_limit(4) * errors)
-    assert pseudo.shape == (4,)
+    assert [errors.shape for errors in pseudo.values()] == [(2,), (2,)]
+
+
+def test_the_tensor_surveys_purified_estimator_finds_no_b_in_pure_e(rng):
+    example, lmax = runpy.run_path(str(EXAMPLES / "tensor_survey.py")), 64
+    sky = Healpix(nside=32, lmax=lmax, stokes="QU")
+    pure_e = np.outer([1, 0], rng.standard_normal(sky.modes.ell.size))
+    p = [1, 1j] @ (sky.synthesis() @ pure_e.ravel()).reshape(2, -1)
+    windows = example["windows"](np.clip(sky.offsets()["dipole x"] - 0.3, 0, None) ** 2, lmax)
+    plain, pure = (
+        hp.alm2cl(example["pseudo_modes"](p, windows, lmax, purify)[1])[5:50].sum()
+        for purify in (False, True)
+    )
+    assert pure < 0.01 * plain
