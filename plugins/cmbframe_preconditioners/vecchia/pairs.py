@@ -23,7 +23,7 @@ from .tiles import Floats, Tiles
 # pixels, and those of the far pairs for means. Without them B could seem to have negative power.
 _PIXEL_MARGIN, _MARGIN = 0.001, 0.015
 _STEPS = 2000  # of the correlation's table, from one point to the next
-_BATCH = 1024  # pairs of cells whose moments fit in the processor's cache
+_BATCH, _TILES = 4096, 16  # pairs of cells, and tiles, that fit in the processor's cache
 
 
 class PairCovariance:
@@ -83,11 +83,12 @@ class PairCovariance:
         lookup, columns = _Lookup(moments, first, second), np.arange(seen.shape[1])
         column = np.append(columns, columns[-whole.shape[1] :].repeat(3))
         member = np.append(0 * columns, np.tile([1, 2, 3], whole.shape[1]))
-        for row, slots in zip(local[:, column], self.slots[chunk], strict=True):
-            matrix, empty = lookup.matrix(row, member), np.flatnonzero(slots.repeat(2) < 0)
-            if empty.size:
-                matrix[empty], matrix[:, empty], matrix[empty, empty] = 0, 0, 1
-            yield matrix
+        absent = self.slots[chunk].repeat(2, axis=1) < 0
+        for start in range(0, len(seen), _TILES):
+            matrices = lookup.matrix(local[start : start + _TILES, column], member)
+            tile, slot = np.nonzero(absent[start : start + _TILES])
+            matrices[tile, slot], matrices[tile, :, slot], matrices[tile, slot, slot] = 0, 0, 1
+            yield from matrices
 
     @cached_property
     def slots(self) -> Indices:
@@ -133,11 +134,11 @@ class _Lookup:
         self._pair[first, second] = np.arange(first.size)
 
     def matrix(self, cell: Indices, member: Indices) -> Floats:
-        """The covariance of Q and U in turn, for these members of these cells."""
-        index = self._pair.take(cell, 0).take(cell, 1)
+        """The covariance of Q and U in turn, for these members of each row of cells."""
+        index = self._pair[cell[..., None], cell[..., None, :]]
         index += self._stride * (4 * member[:, None] + member)
-        rows = np.stack([part.take(index) for part in self._rows], axis=1)
-        return rows.view(np.float32).reshape(2 * cell.size, -1)
+        rows = np.stack([part.take(index) for part in self._rows], axis=-2)
+        return rows.view(np.float32).reshape(*cell.shape[:-1], 2 * member.size, -1)
 
 
 def _swap(moments: Complex) -> Complex:

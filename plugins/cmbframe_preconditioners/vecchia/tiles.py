@@ -23,7 +23,9 @@ Floats: TypeAlias = NDArray[np.floating]
 DETAILS = 12  # of a tile
 
 _TURN = np.array([0, 2, 3, 1])  # tiles take turns like a chessboard's squares, white ones first
-_CACHE = 400_000  # bytes of rows that stay in the processor's cache between their two products
+# Bytes of rows that stay in the processor's cache between their two products. With fewer, threads
+# would queue for the interpreter's lock.
+_CACHE = 2_000_000
 
 
 class Cells(NamedTuple):
