@@ -105,6 +105,8 @@ class SkyPosterior:
         """
         began, iterations, previous = perf_counter(), 0, np.inf
         tolerance = tolerance or self.solver.tolerance
+        if start is not None and start.size != self._form.preconditioner.shape[0]:
+            start = None  # from a checkpoint, written when `auto` chose the other space
         while True:  # more than once only if rounding has made the running residual drift
             budget = self.solver.max_iterations - iterations
             found = self._form.improve(start, data, mean, tolerance, budget)

@@ -58,7 +58,7 @@ class Extension(Preconditioner):
 
 
 class PseudoInverse(Preconditioner):
-    """For any data: the error covariance of that filter on the depth maps, in mode space."""
+    """For any data: the error covariance of a Wiener filter of the depth maps, in mode space."""
 
     def prepare(self, system: System) -> Callable[[System], ApproximateInverse]:
         if not system.is_isotropic:

@@ -16,6 +16,7 @@ from chains import tiny
 from cmbframe.inference import checkpoint
 from cmbframe.inference.mcmc import chain
 from cmbframe.solve.solver import SkyPosterior
+from cmbframe_preconditioners import Auto
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:the chains are", "ignore:after .* iterations, em"),
@@ -176,6 +177,27 @@ def test_a_run_that_does_not_converge_keeps_its_work(model, path, solves):
         run(model, METHODS["ml"], path, solver=SOLVER.replace(max_iterations=500))
     assert_same(run(model, METHODS["ml"], path), expected)
     assert solves.count == total + 1
+
+
+def test_a_run_resumes_though_auto_now_solves_in_the_other_space(model, path, solves, monkeypatch):
+    """As it may after an upgrade, or once a plugin is installed."""
+
+    def choose(name):
+        chosen = cf.Registry().create("preconditioner", name)
+        monkeypatch.setattr(Auto, "choose", lambda self, system: chosen)
+
+    def fail():
+        raise cf.ConvergenceError("too few iterations")
+
+    choose("diagonal")
+    expected = run(model, METHODS["ml"], solver=cf.Solver())["estimate"]
+    solves.count, solves.hooks = 0, {12: fail}
+    with pytest.raises(cf.ConvergenceError):
+        run(model, METHODS["ml"], path, solver=cf.Solver())
+    choose("extension")
+    found = run(model, METHODS["ml"], path, solver=cf.Solver())["estimate"]
+    shift = (found["amplitude"] - expected["amplitude"]) / expected["amplitude_error"]
+    assert abs(shift).max() < 2 * cf.Solver().tolerance
 
 
 def test_ml_goes_on_when_it_is_allowed_more_steps(model, path):

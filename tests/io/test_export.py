@@ -79,7 +79,7 @@ def test_text_keeps_every_digit_of_band_powers_covariance_and_windows(tmp_path):
 @pytest.mark.parametrize("kind", ["parametric", "parametric chains"])
 def test_text_lists_a_models_parameters(kind, tmp_path):
     cf.export(result_of(kind), "text", tmp_path / "run")
-    names, *numbers = np.loadtxt(tmp_path / "run_parameters.txt", str, unpack=True)
+    names, *numbers = np.genfromtxt(tmp_path / "run_parameters.txt", str).T
     estimate = result_of(kind)["estimate"]
     expected = [[estimate[name + ending].item() for name in names] for ending in ("", "_error")]
     assert list(names) == ["amplitude", "tilt"]
