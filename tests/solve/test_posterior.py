@@ -10,7 +10,9 @@ import cmbframe as cf
 from cmbframe.interfaces import ApproximateInverse, Diagonal, Preconditioner
 from cmbframe.testing import DenseReference, check_draw_covariance
 from cmbframe.testing.strategies import geometries, models
+from cmbframe_car import CAR
 from cmbframe_noise import WhiteNoise
+from cmbframe_ringset import RingSet
 from support import FALSE_ALARM, patch, sphere, z_limit
 
 ANY_STOKES = geometries(("I", "QU", "IQU"))
@@ -47,6 +49,21 @@ def test_draws_have_exactly_the_posterior_covariance(model, data):
 @settings(max_examples=settings().max_examples // 2)
 @given(models(geometries(("QU", "IQU")), max_channels=2), st.data())
 def test_so_do_those_of_polarised_skies_seen_by_several_channels(model, data):
+    check_draw_covariance(model, solver_for(model, data))
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        RingSet(rings=5, phases=6, opening_deg=70, lmax=3),
+        CAR(shape=(3, 5), step_arcmin=(1800, -1800), first_deg=(-60, 10), lmax=3),
+    ],
+    ids=["ring set", "CAR"],
+)
+@settings(max_examples=settings().max_examples // 2)
+@given(stokes=st.sampled_from(["QU", "IQU"]), data=st.data())
+def test_so_do_those_of_polarised_skies_on_the_other_geometries(geometry, stokes, data):
+    model = data.draw(models(st.just(geometry.replace(stokes=stokes))))
     check_draw_covariance(model, solver_for(model, data))
 
 
