@@ -46,10 +46,11 @@ def sample(model, seed=1, solver=DENSE, checkpoint=None, resume=False, **options
 def draws_of(result, model):
     """Shape (chain, draw, parameter)."""
     posterior = result["posterior"]
-    if "dl" not in posterior:
-        return np.stack([posterior[name].values for name in model.parameters.names], axis=-1)
-    values = posterior["amplitude"].values
-    return values.reshape(*values.shape[:2], -1)
+    names, columns = model.parameters.names, []
+    if "dl" in posterior:
+        columns = [*np.moveaxis(posterior["amplitude"].values, (0, 1), (2, 3))]
+        columns = [band for spectrum in columns for band in spectrum]
+    return np.stack(columns + [posterior[name].values for name in names[len(columns) :]], axis=-1)
 
 
 def powers(top, knee, count=70):
@@ -97,23 +98,29 @@ def weighted_quantiles(model, draws, count=1500):
     return quantiles.T, weights.sum() ** 2 / (weights @ weights)
 
 
-def calibration_ranks(count, thin=2, kept=9, warmup=8, **options):
-    """Simulation-based calibration: where each true amplitude falls among its posterior's draws.
+def two_bands():
+    return tiny(cf.BandPowers(bands=(2, 1900, 2501), prior={"lower": 0, "upper": 4}), size=5)
 
-    The ranks are spread over (0, 1), on which they are uniform if the sampler is right.
+
+def calibration_ranks(count, thin=2, kept=9, warmup=8, model=None, **options):
+    """Simulation-based calibration: where each true parameter falls among its posterior's draws.
+
+    The model's prior must be uniform and bounded. The ranks are spread over (0, 1), on which they
+    are uniform if the sampler is right.
     """
-    rng, ranks = np.random.default_rng(7), []
-    spectrum = cf.BandPowers(bands=(2, 1900, 2501), prior={"lower": 0, "upper": 4})
-    model = tiny(spectrum, size=5)
+    rng, ranks, model = np.random.default_rng(7), [], model or two_bands()
+    family = model.parameters
     options = dict(cf.MCMC(chains=1, warmup=warmup, draws=thin * kept, **options))
     for seed in range(count):
-        truth = rng.uniform(0, 4, 2)
-        data = draw_data(model.system(truth), rng)[1]
-        channel = model.channels[0].with_samples(model.observations[0], data)
-        mock = cf.Model(model.geometry, channel, spectrum)
-        result = sample(mock, seed, **options)
-        below = (draws_of(result, mock)[0, ::thin] < truth).sum(axis=0)
-        ranks.append((below + rng.random(2)) / (kept + 1))
+        truth = rng.uniform(family.lower, family.upper)
+        while not family.feasible(truth):
+            truth = rng.uniform(family.lower, family.upper)
+        system = model.system(truth)
+        data = system.by_channel(draw_data(system, rng)[1])
+        channels = [*map(cf.MapChannel.with_samples, model.channels, model.observations, data)]
+        mock = cf.Model(model.geometry, channels, model.spectrum, model.foregrounds)
+        below = (draws_of(sample(mock, seed, **options), mock)[0, ::thin] < truth).sum(axis=0)
+        ranks.append((below + rng.random(truth.size)) / (kept + 1))
     return np.array(ranks)
 
 

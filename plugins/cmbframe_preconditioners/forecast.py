@@ -12,6 +12,7 @@ import numpy as np
 from cmbframe.interfaces import Array, System
 
 from .depth import depth_samples, extremes
+from .stokes import stokes_parts
 from .uniform import by_multipole, signal_power
 
 _OUTLIERS = 100  # conjugate gradients remove this many extreme modes at little cost
@@ -48,11 +49,15 @@ class Difficulty:
 
     @classmethod
     def of(cls, system: System, rows: slice = slice(None)) -> Self:
-        """That of all fields, or of some rows of them."""
-        channels = [j for j, o in enumerate(system.observations) if o.depth[rows].any()]
-        worst = np.max(
-            [_measure(system, j, rows) for j in channels] + [(0, 0, 0, 1, 0, 0, 1)], axis=0
-        )
+        """That of all fields, or of some rows of them. I has its own depth, as have Q and U."""
+        parts = stokes_parts(system.modes.fields) if rows == slice(None) else [rows]
+        found = [
+            _measure(system, j, part)
+            for part in parts
+            for j, observation in enumerate(system.observations)
+            if observation.depth[part].any()
+        ]
+        worst = np.max([*found, (0, 0, 0, 1, 0, 0, 1)], axis=0)
         return cls(*map(float, worst))
 
     @property

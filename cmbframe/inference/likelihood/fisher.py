@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmbframe._utils.arrays import Array
+from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import warn
 from cmbframe.inference.likelihood.fisher_probes import (
-    EXACT,
     SPACING,
     Plan,
     plan_row,
@@ -18,7 +17,6 @@ from cmbframe.inference.likelihood.forecast import Forecast
 from cmbframe.inference.likelihood.matrices import degenerate, invert, require_definite, scales
 from cmbframe.inference.runtime.run import Run
 
-_MAX_EFFORT = 16.0
 _SKETCH = 0.125  # the effort of a first measurement
 _FAR_COUPLING = 0.015  # the most correlation, half way between them, of bands that share a probe
 
@@ -30,12 +28,24 @@ class _Row:
     values: Array
     response: Array
     """The same by multipole, over the forecast's diagonal element."""
-    weights: Array
-    """The number of probes behind each value."""
-    effort: float
-    """Their number, over that which an uncorrelated parameter would need."""
-    forecast: Array
+    own: Flags
+    """The values that belong to this row, and not to another that shared its probes."""
+    plan: Plan
+    signature: Array
     """Where the row was measured: see :func:`_signatures`."""
+
+    @property
+    def effort(self) -> float:
+        return np.inf if self.plan.is_exact and self.plan.effort >= 1 else self.plan.effort
+
+    def has_moved(self, signature: Array, limit: float) -> bool:
+        """Whether the forecast can no longer carry it there.
+
+        It follows a change of scale the further, the better it foresaw the row.
+        """
+        surprise = abs(self.values - self.signature[2:])[self.own].max()
+        change = abs(signature - self.signature)
+        return bool(max(change[0] * min(0.2 + 2 * surprise, 1), change[1:].max()) > limit)
 
 
 class FisherMeter:
@@ -67,20 +77,22 @@ class FisherMeter:
 
     def _measure(self, forecast: Forecast, share: float) -> Array:
         now, size = _signatures(forecast), len(forecast.fisher)
-        effort, names = np.full(size, share), self.run.model.parameters.names[:size]
+        names, rows = self.run.model.parameters.names[:size], self._rows
+        effort = share * _effort_needed(forecast.curvature, names)
+        effort[np.isinf(effort)] = share
+        stale = [j for j in range(size) if self._is_stale(j, now[j], effort[j])]
         while True:
-            while stale := [j for j in range(size) if self._is_stale(j, now[j], effort[j])]:
-                self._measure_rows(forecast, stale, effort)
+            self._measure_rows(forecast, stale, effort)
             fisher = self.follow(forecast)
             wanted = share * _effort_needed(fisher, names)
-            spent = np.array([self._rows[j].effort for j in range(size)])
-            short = (wanted > 2 * spent) & (spent < _MAX_EFFORT)
-            if not short.any():
+            spent = np.array([rows[j].effort for j in range(size)])
+            short = np.flatnonzero(wanted > 2 * spent).tolist()
+            if not (stale := [j for j in short if not rows[j].plan.is_capped]):
                 require_definite(fisher, names)
                 if share == 1:
                     self._warn_if_rough(wanted, spent)
                 return fisher
-            effort[short] = np.minimum(wanted, np.minimum(4 * spent, _MAX_EFFORT))[short]
+            effort = np.minimum(wanted, 4 * spent)
 
     def follow(self, forecast: Forecast) -> Array:
         """The measured matrix, scaled to other parameters as the forecast scales.
@@ -90,12 +102,16 @@ class FisherMeter:
         return self.of_data(forecast) + forecast.prior_curvature
 
     def of_data(self, forecast: Forecast) -> Array:
-        """The same without the prior."""
+        """The same without the prior.
+
+        A row and a column count alike, so that a row's errors still cancel where the parameters
+        are nearly degenerate.
+        """
         rows = [self._rows[j] for j in sorted(self._rows)]
-        weights = np.array([row.weights for row in rows])
-        weighted = weights * np.array([row.values for row in rows])
-        total = np.maximum(weights + weights.T, 1)
-        return np.asarray((weighted + weighted.T) / total * scales(forecast.fisher))
+        own = np.array([row.own for row in rows], float)
+        values = own * np.array([row.values for row in rows])
+        mean = (values + values.T) / np.maximum(own + own.T, 1)
+        return np.asarray(mean * scales(forecast.fisher))
 
     def response(self, forecast: Forecast) -> Array:
         """The rows by multipole, scaled in the same way."""
@@ -105,31 +121,38 @@ class FisherMeter:
 
     def _is_stale(self, j: int, signature: Array, effort: float) -> bool:
         row = self._rows.get(j)
-        if row is None or row.effort < effort:
+        if row is None or (row.effort < effort / 2 and not row.plan.is_capped):
             return True
-        return bool(abs(signature - row.forecast).max() > 3 * self.precision)
+        return row.has_moved(signature, 3 * self.precision)
 
     def _measure_rows(self, forecast: Forecast, rows: list[int], effort: Array) -> None:
-        plans = [plan_row(forecast, j, self.precision, effort[j]) for j in rows]
-        for k, j in enumerate(rows):
-            if effort[j] < 1 and (full := plan_row(forecast, j, self.precision, 1)).probes <= 2:
-                plans[k] = full
+        plans = [self._plan(forecast, j, effort[j]) for j in rows]
+        while plans:
+            plans = self._carry_out(forecast, plans)
+
+    def _plan(self, forecast: Forecast, row: int, effort: float) -> Plan:
+        """A sketch would save little on a row that takes few probes in any case."""
+        if effort < 1 and (full := plan_row(forecast, row, self.precision, 1)).probes <= 2:
+            return full
+        return plan_row(forecast, row, self.precision, effort)
+
+    def _carry_out(self, forecast: Forecast, plans: list[Plan]) -> list[Plan]:
+        """Measure these rows, and return the plans that must be repeated with no sharing."""
         groups = [[plan] for plan in plans]
         if self._bands is not None:
             groups = share_probes(plans, self._bands, self._may_share)
         work = [row_jobs(self.run, forecast, group) for group in groups]
-        everything = [job for jobs, _ in work for job in jobs]
+        everything = [job for jobs in work for job in jobs]
         results = iter(list(self.run.solve(forecast.theta, everything, "Fisher matrix")))
         scale, signatures = np.sqrt(np.diag(forecast.fisher)), _signatures(forecast)
-        efforts = {plan.row: plan.effort for plan in plans}
-        fields = len(self.run.model.modes.fields)
-        for group, (jobs, weight) in zip(groups, work, strict=True):
+        fields, left = len(self.run.model.modes.fields), {plan.row: plan for plan in plans}
+        for group, jobs in zip(groups, work, strict=True):
             values, response = np.split(np.sum([next(results) for _ in jobs], axis=0), [scale.size])
             values, response = values / scale, response.reshape(fields, fields, -1)
             for j, entries, multipoles in self._apportion(group, values, response.shape[-1]):
-                spent = efforts[j] if weight < EXACT or efforts[j] < 1 else np.inf
                 by_multipole = response * multipoles / scale[j]
-                self._rows[j] = _Row(values, by_multipole, weight * entries, spent, signatures[j])
+                self._rows[j] = _Row(values, by_multipole, entries > 0, left.pop(j), signatures[j])
+        return list(left.values())
 
     def _apportion(
         self, group: list[Plan], values: Array, reach: int
@@ -164,7 +187,10 @@ class FisherMeter:
 
 
 def _signatures(forecast: Forecast) -> Array:
-    """For each row, numbers whose change outdates it: the forecast's errors and correlations."""
+    """For each row, numbers whose change outdates it.
+
+    They are the forecast's log error, what marginalising adds to that, and its correlations.
+    """
     correlation = forecast.fisher / scales(forecast.fisher)
     marginal = np.diag(np.linalg.inv(correlation + 1e-6 * np.eye(len(correlation))))
     logarithms = np.log([np.diag(forecast.fisher), marginal]).T / 2
@@ -172,7 +198,13 @@ def _signatures(forecast: Forecast) -> Array:
 
 
 def _effort_needed(fisher: Array, names: list[str]) -> Array:
-    """``(F_jj (F^-1)_jj)^2``: inverting a strongly correlated matrix magnifies its errors."""
+    """Inverting a strongly correlated matrix magnifies its errors.
+
+    If row a has the relative error ``e_a``, the variance of parameter j has one whose square is
+    ``sum_a e_a^2 rho_ja^2 F_aa (F^-1)_aa``, for the estimates' correlations ``rho``.
+    """
     if degenerate(fisher, names):
         return np.full(len(names), np.inf)
-    return (np.diag(invert(fisher)) * np.diag(fisher)) ** 2
+    covariance = invert(fisher)
+    partners = np.sum((covariance / scales(covariance)) ** 2, axis=1)
+    return np.asarray(np.diag(covariance) * np.diag(fisher) * partners)

@@ -24,13 +24,14 @@ from cmbframe.model.parameters.derivatives import Factor
 from cmbframe.model.parameters.family import Bands
 from cmbframe.solve.solver import SkyPosterior, Solution
 
-EXACT = 1e12
-"""The weight, in probes, of a row summed over unit vectors."""
-
 SPACING = 5
 """The least number of bands from one to the next that share a probe."""
 
 _MOST_SHARED_PROBES = 2  # a band that needs more has few modes, and leaks far
+_MOST_EFFORT, _CHEAP = 16, 12  # no row gets more effort, unless that takes only so many probes
+# A solve's relative error, over the precision. It is orthogonal to the solution, so it enters a row
+# at second order, and adds under a tenth of the probes' own error.
+_SOLVE_ERROR = 2.5
 
 
 class Plan(NamedTuple):
@@ -38,10 +39,13 @@ class Plan(NamedTuple):
 
     row: int
     effort: float
+    """The inverse variance that it reaches, over that which an uncorrelated parameter needs."""
     probes: int
     """The number of probes."""
     tolerance: float
     factors: list[Factor]
+    is_capped: bool
+    """Whether it has fewer probes than were asked for."""
 
     @property
     def is_exact(self) -> bool:
@@ -52,12 +56,13 @@ class Plan(NamedTuple):
 def plan_row(forecast: Forecast, row: int, precision: float, effort: float) -> Plan:
     """Enough probes, solved well enough, for ``effort`` times what an uncorrelated row needs."""
     variance, largest = _probe_statistics(forecast, row)
-    count = int(np.ceil(effort * variance / (2 * precision) ** 2))
-    # A solve's error moves sqrt(2 F_jj) by at most sqrt(largest) times its tolerance.
-    tolerance = precision / 2 * np.sqrt(2 * forecast.fisher[row, row] / largest / effort)
-    return Plan(
-        row, effort, count, tolerance, forecast.derivatives[row].factors(forecast.probe_scale)
-    )
+    usual, factors = variance / (2 * precision) ** 2, forecast.derivatives[row].factors
+    allowed = min(effort, max(_MOST_EFFORT, _CHEAP / usual))
+    count = int(np.ceil(allowed * usual))
+    norm = np.sqrt(2 * forecast.fisher[row, row] / largest)  # of a probe's solution, at least
+    tolerance = _SOLVE_ERROR * precision * norm / np.sqrt(max(allowed, 0.5))
+    reached = min(count / usual, 3 * allowed)
+    return Plan(row, reached, count, tolerance, factors(forecast.probe_scale), allowed < effort)
 
 
 def share_probes(plans: Sequence[Plan], bands: Bands, allowed: Flags) -> list[list[Plan]]:
@@ -65,7 +70,7 @@ def share_probes(plans: Sequence[Plan], bands: Bands, allowed: Flags) -> list[li
     groups: dict[object, list[Plan]] = {}
     for plan in plans:
         key: object = plan.row
-        few = plan.effort == 1 and plan.probes <= _MOST_SHARED_PROBES
+        few = plan.effort >= 1 and plan.probes <= _MOST_SHARED_PROBES
         if allowed[plan.row] and few and not plan.is_exact:
             spectrum, band = divmod(plan.row, bands.edges.size - 1)
             key = spectrum, band % SPACING, tuple(factor.sign for factor in plan.factors)
@@ -73,10 +78,10 @@ def share_probes(plans: Sequence[Plan], bands: Bands, allowed: Flags) -> list[li
     return list(groups.values())
 
 
-def row_jobs(run: Run, forecast: Forecast, group: Sequence[Plan]) -> tuple[list[Job], float]:
+def row_jobs(run: Run, forecast: Forecast, group: Sequence[Plan]) -> list[Job]:
     """The jobs whose results add up to the group's rows, each over the root of its forecast.
 
-    A result is the row, and then the same by multipole. Also returns the rows' weight.
+    A result is the row, and then the same by multipole.
     """
     amplitudes = [forecast.fisher[plan.row, plan.row] ** -0.25 for plan in group]
     tolerance = min(a * plan.tolerance for a, plan in zip(amplitudes, group, strict=True))
@@ -101,7 +106,7 @@ def row_jobs(run: Run, forecast: Forecast, group: Sequence[Plan]) -> tuple[list[
         else:
             probes = [partial(of_signs, term, index) for index in range(count)]
             jobs += [_job(forecast, probe, tolerance, factor.sign / count) for probe in probes]
-    return jobs, EXACT if first.is_exact else count
+    return jobs
 
 
 def _job(forecast: Forecast, modes: Callable[[], Array], tolerance: float, weight: float) -> Job:

@@ -110,13 +110,17 @@ class Forecast:
         Scaled so, a probe is as strong as signal plus noise, and no band's estimate is swamped by
         what leaks from another.
         """
+        return self.pooled_probe_scale.take(self.sensitivity.pool, axis=1)
+
+    @cached_property
+    def pooled_probe_scale(self) -> Array:
+        """The same on the pooled modes."""
         deepest = np.diagonal(self.filter[0], axis1=1, axis2=2).T
         free = np.zeros(deepest.shape, bool)
         for derivative in self.pooled:
             blocks = derivative.matrix.blocks
             free[: len(blocks), derivative.support] |= blocks.any(axis=1)
-        scale = np.where(free & (deepest > 1e-200), np.maximum(deepest, 1e-200) ** -0.5, 0)
-        return scale.take(self.sensitivity.pool, axis=1)
+        return np.where(free & (deepest > 1e-200), np.maximum(deepest, 1e-200) ** -0.5, 0)
 
     def _response(self, derivative: Derivative) -> Array:
         chosen, blocks = self.filter[:, derivative.support], derivative.matrix.blocks

@@ -17,6 +17,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe.inference.likelihood.forecast import Forecast
+from cmbframe.inference.likelihood.trace_probes import TraceProbes
 from cmbframe.inference.runtime.journal import REVISION
 from cmbframe.inference.runtime.run import Job, Run
 from cmbframe.interfaces import System
@@ -93,6 +94,7 @@ class ScoreMeter:
         self.run, self.data, self.key = run, data, tuple(key)
         self._used: set[Hashable] = set()
         self._controls: _Controls | None = None
+        self._probes: tuple[Forecast, TraceProbes] | None = None
         self._roughness = list(_ROUGHNESS if self.repeatable else ())
 
     def measure(
@@ -164,21 +166,18 @@ class ScoreMeter:
     def probe(
         self, forecast: Forecast, index: int
     ) -> tuple[Callable[[System], Array], Callable[[Solution], Array]]:
-        """A probe's samples, and its traces as a function of their solution.
-
-        With ``D = probe_scale`` and signs ``z``, those are ``(D^-1 z)^T C_i Q D z``.
-        """
-        run, key, scale = self.run, self.key, forecast.probe_scale
+        """A probe's samples, and its traces as a function of their solution."""
+        if self._probes is None or self._probes[0] is not forecast:
+            self._probes = forecast, TraceProbes(forecast)
+        run, key, probes = self.run, self.key, self._probes[1]
 
         def signs() -> Array:
-            return random_signs(run.rng(*key, "trace", index), scale.shape)
+            return random_signs(run.rng(*key, "trace", index), probes.shape)
 
-        def traces(solution: Solution) -> Array:
-            left = np.divide(signs(), scale, out=np.zeros_like(scale), where=scale > 0)
-            right = forecast.filtered(solution)
-            return np.array([d.form(left, right) for d in forecast.derivatives])
-
-        return lambda system: forecast.observe(system, scale * signs()), traces
+        return (
+            lambda system: forecast.observe(system, probes.sky(signs())),
+            lambda solution: probes.traces(signs(), forecast.filtered(solution)),
+        )
 
     def _with_controls(self, score: Score, forecast: Forecast) -> Score:
         controls = None if self._controls is None else self._controls.carried_to(forecast)

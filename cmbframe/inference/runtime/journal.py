@@ -23,7 +23,7 @@ from cmbframe.solve.solver import SolveInfo
 WARM_START_BYTES = 2**29
 """The most that a run spends on remembering solutions."""
 
-REVISION = 2
+REVISION = 3
 """Raise it whenever a method asks for other solves, or keeps something else of them."""
 
 

@@ -1,0 +1,113 @@
+"""The tensor-to-scalar ratio through PySM's dust and synchrotron, with six ground-based bands.
+
+    python docs/examples/tensor_foregrounds.py FOLDER HITS.fits PYSM_PATTERN [--nside 256]
+
+HITS.fits is a HEALPix hit map. PYSM_PATTERN, such as "d1s1_{:03d}ghz.fits", names a map of Q and U
+in uK_CMB for each frequency, with no beam. The script adds a CMB with r = 0 and noise, both drawn
+by healpy, writes the maps and the run file to FOLDER, and runs that.
+"""
+
+import argparse
+import tomllib
+from importlib.resources import files
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import tomli_w
+
+import cmbframe as cf
+
+# The Simons Observatory's goal: uK arcmin at the greatest depth, and the atmosphere's knee and index.
+NOISE = {
+    27: (33, 15, 2.4),
+    39: (22, 15, 2.4),
+    93: (2.5, 25, 2.5),
+    145: (2.8, 25, 3),
+    225: (5.5, 35, 3),
+    280: (14, 40, 3),
+}
+NARROWEST_BEAM = 1.9  # pixels
+
+
+class Survey:
+    """The run file's instrument on a grid. A coarser one than 256 has wider beams, and less lmax."""
+
+    def __init__(self, hits_file, pysm_pattern, nside):
+        self.nside, self.lmax = nside, 4 * nside
+        self.run = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
+        self.run["geometry"]["lmax"] = min(self.run["geometry"]["lmax"], 2 * nside)
+        hits = hp.ud_grade(hp.read_map(hits_file, dtype=float), nside)
+        self.hits = np.where(hits < 1e-3 * hits.max(), 0, hits / hits.max())
+        self.beams, self.galaxy = [], []
+        for channel in self.run["channel"]:
+            beam = channel["beam"]
+            beam["fwhm_arcmin"] = max(
+                beam["fwhm_arcmin"], round(NARROWEST_BEAM * hp.nside2resol(nside, arcmin=True))
+            )
+            self.beams.append(hp.gauss_beam(np.radians(beam["fwhm_arcmin"] / 60), self.lmax))
+            qu = hp.read_map(pysm_pattern.format(channel["frequency_ghz"]), None, dtype=float)
+            top = min(self.lmax, int(2.6 * hp.get_nside(qu)))
+            alm = hp.resize_alm(hp.map2alm_spin(qu, 2, top), top, top, self.lmax, self.lmax)
+            self.galaxy.append(self._maps(alm, self.beams[-1]))
+
+    def observe(self, r, rng):
+        """Q and U in each band, with a new CMB and new noise."""
+        lensed, tensor = (self._spectra(name) for name in ("lcdm.txt", "tensor.txt"))
+        cmb, scale = self._draw(lensed + r * tensor, rng), self.hits.clip(1e-9) ** -0.5
+        for ghz, beam, galaxy in zip(NOISE, self.beams, self.galaxy, strict=True):
+            white, red = self.noise_power(ghz, np.arange(self.lmax + 1))
+            noise = self._maps(self._draw([red, red], rng), np.ones(beam.size))
+            noise += rng.normal(0, np.sqrt(white / hp.nside2pixarea(self.nside)), noise.shape)
+            yield (self._maps(cmb, beam) + galaxy + scale * noise) * (self.hits > 0)
+
+    def noise_power(self, ghz, ell):
+        depth, knee, index = NOISE[ghz]
+        white = np.radians(depth / 60) ** 2
+        return white, white * (knee / ell.clip(10)) ** index
+
+    def write(self, folder, r, rng):
+        """Write one simulation, and return its run file."""
+        folder.mkdir(parents=True, exist_ok=True)
+        options, ell = {"overwrite": True, "dtype": np.float32}, np.arange(20_000)
+        hp.write_map(folder / "hits.fits", self.hits, **options)
+        hp.write_map(folder / "mask.fits", self.hits > 0, **options)
+        options |= {"column_names": ["Q_STOKES", "U_STOKES"], "column_units": "uK"}
+        for ghz, maps in zip(NOISE, self.observe(r, rng), strict=True):
+            hp.write_map(folder / f"{ghz}.fits", maps, **options)
+            np.savetxt(folder / f"noise_{ghz}.txt", np.c_[ell, sum(self.noise_power(ghz, ell))])
+        (folder / "run.toml").write_text(tomli_w.dumps(self.run))
+        return folder / "run.toml"
+
+    def _spectra(self, name):
+        """EE and BB, from a table that comes with cmbframe."""
+        ell, _, ee, bb, _ = np.loadtxt(str(files("cmbframe.model.spectra") / name)).T
+        wanted, to_cl = np.arange(self.lmax + 1), 2 * np.pi / (ell * (ell + 1))
+        return np.array([np.interp(wanted, ell, dl * to_cl, 0, 0) for dl in (ee, bb)])
+
+    def _draw(self, spectra, rng):
+        white = rng.normal(size=(2, hp.Alm.getsize(self.lmax), 2)) @ [1, 1j] / np.sqrt(2)
+        white[:, : self.lmax + 1] = np.sqrt(2) * white[:, : self.lmax + 1].real
+        return [hp.almxfl(alm, np.sqrt(cl)) for alm, cl in zip(white, spectra, strict=True)]
+
+    def _maps(self, alm, beam):
+        smoothed = [hp.almxfl(field, beam) for field in alm]
+        return np.array(hp.alm2map_spin(smoothed, self.nside, 2, self.lmax))
+
+
+def main(folder, hits, pysm, nside):
+    job = cf.load_run(Survey(hits, pysm, nside).write(folder, 0, np.random.default_rng(0)))
+    result = job.run(progress=True)
+    cf.save_result(result, folder / "result.nc", overwrite=True)
+    for name in job.model.parameters.names:
+        value, error = (result["estimate"][name + end].item() for end in ("", "_error"))
+        print(f"{name:40} {value:.4g} +- {error:.2g}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("hits")
+    parser.add_argument("pysm")
+    parser.add_argument("--nside", type=int, default=256)
+    main(**vars(parser.parse_args()))
