@@ -1,5 +1,6 @@
 """``cmbframe run``: from a run file to a result file, without losing work."""
 
+import gc
 from pathlib import Path
 
 import xarray as xr
@@ -30,7 +31,10 @@ def run_to_file(
         result = run.run(
             progress=True, checkpoint=checkpoint, resume=resume, threads=threads, client=client
         )
+        extensible = run.method.extensible
+        del run  # to make room for the file, which is put together in memory
+        gc.collect()
         save_result(result, out, overwrite=replace)
-        if not run.method.extensible:
+        if not extensible:
             checkpoint.unlink(missing_ok=True)
     return result

@@ -9,8 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from cmbframe._utils.arrays import Array
+from cmbframe._utils.arrays import Array, Indices
 from cmbframe.interfaces.operator import Diagonal, Operator
+
+_FEW_MODES = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +109,11 @@ class ModeMatrix(Operator):
         """Apply a function to the eigenvalues. Those lost in rounding count as zero."""
         if self.is_diagonal:
             return ModeMatrix(np.eye(len(self.blocks))[..., None] * function(self.diagonal))
-        values, vectors = np.linalg.eigh(self.blocks.T)
+        chosen, alike = _distinct(self.blocks)
+        values, vectors = np.linalg.eigh(self.blocks[..., chosen].T)
         values[abs(values) < 1e-14 * abs(values).max(axis=1, keepdims=True)] = 0
-        return ModeMatrix(np.einsum("mik,mk,mjk->ijm", vectors, function(values), vectors).copy())
+        blocks = np.einsum("mik,mk,mjk->ijm", vectors, function(values), vectors)
+        return ModeMatrix(blocks.take(alike, axis=2))
 
     def sqrt(self) -> ModeMatrix:
         """The symmetric square root of the positive part. Every call gives the same object."""
@@ -122,6 +126,18 @@ class ModeMatrix(Operator):
     def pinv(self) -> ModeMatrix:
         """The inverse of the positive part, and zero on the rest."""
         return self.map(lambda v: np.divide(1, v, out=np.zeros_like(v), where=v > 0))
+
+
+def _distinct(blocks: Array) -> tuple[Indices, Indices]:
+    """One mode of each kind, as the modes of a multipole mostly are; and each mode's kind."""
+    every = np.arange(blocks.shape[-1])
+    if every.size > _FEW_MODES:
+        rows = blocks.reshape(-1, every.size)
+        keys = sum(row * (1 + index / np.pi) for index, row in enumerate(rows))
+        _, chosen, alike = np.unique(keys, return_index=True, return_inverse=True)
+        if all(np.array_equal(row[chosen][alike], row) for row in rows):
+            return chosen, alike
+    return every, every
 
 
 @dataclass(frozen=True, eq=False)

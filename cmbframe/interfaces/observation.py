@@ -95,7 +95,7 @@ class Observation:
         """The samples less the templates."""
         in_sets = self._plain_fit.rank if self.fitted_sets else 0
         in_filters = 0 if self.filters is None else self.filters.rank
-        return self.count - len(self.template_basis) - in_sets - in_filters
+        return self.count - len(self._basis) - in_sets - in_filters
 
     @property
     def filters(self) -> FilterTemplates | None:
@@ -121,22 +121,21 @@ class Observation:
     @cached_property
     def template_basis(self) -> Array:
         """Orthonormal rows that span what the named templates add to the template sets."""
-        rows = np.array([t / np.linalg.norm(t) for t in self.templates.values() if t.any()])
-        if self.template_sets and len(rows):
-            rows = np.array([self._project_sets(row) for row in rows])
-            rows = rows[np.linalg.norm(rows, axis=1) > 1e-4]
-        if not len(rows):
-            return np.empty((0, self.data.size))
-        # Twice, because the Gram matrix squares the condition number; an SVD is far slower.
-        for _ in range(2):
-            values, vectors = np.linalg.eigh(rows @ rows.T)
-            keep = values > 1e-13 * values[-1]
-            rows = (vectors[:, keep] / np.sqrt(values[keep])).T @ rows
-        return rows
+        missing = self.data.size - self._basis.shape[1]
+        return np.pad(self._basis, ((0, 0), (0, missing))) if missing else self._basis
+
+    @property
+    def set_basis(self) -> Operator:
+        """Orthonormal columns that span :attr:`fitted_sets`, if there are no filters."""
+        return self._plain_fit.orthonormal()
 
     def adopt_templates(self, other: Observation) -> None:
         """Reuse the unweighted fit of an observation that has the same samples and templates."""
-        vars(self)["template_basis"] = other.template_basis
+        vars(self)["_basis"] = other._basis
+        self.adopt_sets(other)
+
+    def adopt_sets(self, other: Observation) -> None:
+        """The same for the template sets alone."""
         if other.fitted_sets and type(self) is Observation:
             vars(self)["_plain_fit"] = other._plain_fit
 
@@ -144,16 +143,24 @@ class Observation:
         """Remove the templates by an unweighted fit."""
         return self.project_in_place(samples.copy())
 
-    def project_in_place(self, samples: Array) -> Array:
-        """:meth:`project`, overwriting the samples."""
+    def project_in_place(self, samples: Array, refine: bool = True) -> Array:
+        """:meth:`project`, overwriting the samples.
+
+        Unless it may ``refine`` the fit, nearly degenerate sets can leave 1e-5 of what they remove.
+        """
         if self.template_sets:
-            samples[:] = self._project_sets(samples)
-        _subtract(samples, self.template_basis, samples)
+            samples[:] = self._project_sets(samples, refine)
+        _subtract(samples, self._basis, samples)
         return samples
 
     def weigh(self, samples: Array) -> Array:
         """Apply ``N^-1 - N^-1 T (T^T N^-1 T)^-1 T^T N^-1``: the templates have infinite noise."""
-        return _weigh(self.weigh_without_sets, self._weighted_basis, samples)
+        if self.template_sets or not isinstance(self.noise.root, Diagonal):
+            return _weigh(self.weigh_without_sets, self._weighted_basis, samples)
+        weighted, reach = self.noise.solve(samples), self._basis.shape[1]
+        amplitudes = self._whitening.T @ (self._whitening @ (self._basis @ weighted[:reach]))
+        weighted[:reach] -= amplitudes @ self._basis / self.noise.variance[:reach]
+        return weighted
 
     def weigh_without_sets(self, samples: Array) -> Array:
         """Apply ``N^-1`` with the template sets marginalised, but not the named templates."""
@@ -194,10 +201,36 @@ class Observation:
         blocks = [block @ Diagonal(_survivors(block, filters)) for block in blocks]
         return TemplateFit(blocks, Linear((self.data.size,) * 2, filters.project))
 
-    def _project_sets(self, samples: Array) -> Array:
+    def _project_sets(self, samples: Array, refine: bool = True) -> Array:
         if self.filters is None or self.fitted_sets:
-            return self._plain_fit.weigh(samples)
+            return self._plain_fit.weigh(samples, refine)
         return self.filters.project(samples)
+
+    @cached_property
+    def _basis(self) -> Array:
+        """:attr:`template_basis` without the zeros at its end, as a map's offsets are in I alone."""
+        templates = [t for t in self.templates.values() if t.any()]
+        reach = max((t.size - int(np.argmax(t[::-1] != 0)) for t in templates), default=0)
+        reach = self.data.size if self.template_sets else reach
+        rows = np.array([t[:reach] / np.linalg.norm(t[:reach]) for t in templates])
+        if self.template_sets and len(rows):
+            rows = np.array([self._project_sets(row) for row in rows])
+            rows = rows[np.linalg.norm(rows, axis=1) > 1e-4]
+        if not len(rows):
+            return np.empty((0, 0))
+        # Twice, because the Gram matrix squares the condition number; an SVD is far slower.
+        for _ in range(2):
+            values, vectors = np.linalg.eigh(rows @ rows.T)
+            keep = values > 1e-13 * values[-1]
+            rows = (vectors[:, keep] / np.sqrt(values[keep])).T @ rows
+        return rows
+
+    @cached_property
+    def _whitening(self) -> Array:
+        """What makes the basis orthonormal under a diagonal ``N^-1``."""
+        basis, variance = self._basis, self.noise.variance[: self._basis.shape[1]]
+        gram = np.reshape([basis @ (row / variance) for row in basis], (len(basis),) * 2)
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)))
 
     @cached_property
     def _weighted_basis(self) -> Array:
@@ -221,6 +254,7 @@ def _weigh(solve: Callable[[Array], Array], basis: Array, samples: Array) -> Arr
 
 
 def _subtract(target: Array, basis: Array, samples: Array) -> None:
-    """``target -= basis^T basis samples``."""
-    for amplitude, row in zip(basis @ samples, basis, strict=True):
-        add_scaled(target, -amplitude, row)
+    """``target -= basis^T basis samples``, for a basis that may lack zeros at its end."""
+    reach = basis.shape[1]
+    for amplitude, row in zip(basis @ samples[:reach], basis, strict=True):
+        add_scaled(target[:reach], -amplitude, row)

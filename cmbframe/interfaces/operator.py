@@ -302,11 +302,16 @@ def block_diagonal(blocks: Sequence[Operator]) -> Operator:
     rows, columns = zip(*(block.shape for block in blocks), strict=True)
 
     def forward(x: Array) -> Array:
-        return np.concatenate([b.apply(v) for b, v in zip(blocks, split(x, columns), strict=True)])
+        y = np.empty(sum(rows))
+        for block, source, target in zip(blocks, split(x, columns), split(y, rows), strict=True):
+            target[:] = block.apply(source)
+        return y
 
     def adjoint(y: Array) -> Array:
-        pairs = zip(blocks, split(y, rows), strict=True)
-        return np.concatenate([b.apply_adjoint(v) for b, v in pairs])
+        x = np.empty(sum(columns))
+        for block, source, target in zip(blocks, split(y, rows), split(x, columns), strict=True):
+            target[:] = block.apply_adjoint(source)
+        return x
 
     return Linear((sum(rows), sum(columns)), forward, adjoint)
 

@@ -5,7 +5,7 @@ a small Schur complement. Patterns across the focal plane are fitted time by tim
 differ in their flags or weights the two fits do not commute, and conjugate gradients join them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import ConvergenceError
+from cmbframe.interfaces.operator import Linear, Operator
 
 _SINGULAR = 1e-7  # a template of which the others leave less than this counts as one of them
 _SINGULAR_GRAM = 1e-12  # the same for squares, which rounding limits
@@ -76,6 +77,24 @@ class Projector:
     def independent(self) -> Array:
         """Combinations of the extended templates that add to the first detector's blocks."""
         return np.asarray(self._fits[0][1].whitening)
+
+    def fitted_part(self, matrices: Iterable[Any]) -> Operator:
+        """``sum_d X_d^T (1 - P_d) X_d``, for each detector's sparse ``X_d`` of shape ``(time, n)``.
+
+        The sums over time are done once, so applying it takes no pass over the samples. Patterns
+        are left out.
+        """
+        fits = {row: fit for rows, fit in self._fits for row in rows}
+        parts = [fits[d].overlaps(x) for d, x in enumerate(matrices) if d in fits]
+        local, extended = (sparse.vstack([part[k] for part in parts], "csr") for k in (0, 1))
+        across, whitening = (sparse.block_diag([part[k] for part in parts], "csr") for k in (2, 3))
+
+        def apply(vector: Array) -> Array:
+            own = local @ vector
+            others = whitening @ (whitening.T @ (extended @ vector - across.T @ own))
+            return np.asarray(local.T @ (own - across @ others) + extended.T @ others)
+
+        return Linear((local.shape[1],) * 2, apply)
 
     def _fit_detectors(self, streams: Array) -> None:
         for rows, fit in self._fits:
@@ -156,6 +175,19 @@ class _Fit:
         squares = self._local.power(2).sum(axis=0) @ self._blocks.power(2)
         least = min(values[kept].min(initial=1), 1 / squares.max(initial=1))
         self._passes = 1 if least > _WELL_CONDITIONED else 2  # the second removes rounding
+
+    def overlaps(self, matrix: Any) -> tuple[Any, Any, Any, Any]:
+        """A matrix's overlaps with the blocks' orthonormal templates and with the extended ones.
+
+        Then come the overlaps of those two, and what makes the rest of the second orthonormal.
+        """
+        local, extended = self._scaled_rows
+        return local @ matrix, extended @ matrix, self._overlap, sparse.csr_array(self.whitening)
+
+    @cached_property
+    def _scaled_rows(self) -> list[Any]:
+        scale = sparse.diags_array(self._scale.astype(float))
+        return [(scale @ t).T.tocsr() for t in (self._local @ self._blocks, self._extended)]
 
     def __call__(self, streams: Array) -> Array:
         """What the fit leaves of ``(stream, time)``."""

@@ -13,13 +13,14 @@ from scipy.sparse.csgraph import connected_components
 
 from cmbframe._utils.arrays import Array, Flags, Indices
 from cmbframe.errors import InputError
-from cmbframe.interfaces.operator import Diagonal, Operator, Sparse, side_by_side
+from cmbframe.interfaces.operator import Diagonal, Linear, Operator, Select, Sparse, side_by_side
 from cmbframe.interfaces.scan import Pointing
 
 FEW_TEMPLATES = 100
 """So many are held as named columns, and by default get errors on their amplitudes."""
 
 _WELL_CONDITIONED = 1e-5  # the least pivot at which one subtraction is exact enough
+_SLIGHT = 1e-8  # the share of the samples' power that a fit can remove with no second one
 _SMALL_GROUP = 100  # templates; the inverse factors of such groups share one sparse matrix
 _LARGEST_GROUP = 20_000  # templates that overlap; their Gram matrix then takes 3 GB
 
@@ -128,12 +129,24 @@ class TemplateFit:
         """The weights ``k`` on the samples for which ``k . d = combination . t``."""
         return self._weight.apply(self._templates.apply(self._solve(combination)))
 
-    def weigh(self, samples: Array) -> Array:
-        """``W (d - T t)``: the weighted residual of the fit."""
+    def weigh(self, samples: Array, refine: bool = True) -> Array:
+        """``W (d - T t)``: the weighted residual of the fit.
+
+        If it may ``refine``, a second fit removes the rounding of a first that was not small.
+        """
         weighted = self._weight.apply(samples)
-        for _ in range(2 if self._twice else 1):  # a second fit removes the first one's rounding
+        overlap = self._templates.apply_adjoint(weighted)
+        amplitudes = self._solve(overlap)
+        again = refine and self._twice and amplitudes @ overlap > _SLIGHT * (samples @ weighted)
+        weighted -= self._weight.apply(self._templates.apply(amplitudes))
+        if again:
             weighted -= self._weight.apply(self._templates.apply(self.amplitudes(weighted)))
         return weighted
+
+    def orthonormal(self) -> Operator:
+        """Columns that span the templates, and are orthonormal under ``W``."""
+        root = Linear((self.kept.size,) * 2, self._inverse.root, self._inverse.root_adjoint)
+        return self._templates @ Diagonal(self._scale) @ root @ Select(self.kept > 0).T
 
     def determined(self, absorbed: Sequence[Array] = ()) -> Flags:
         """The templates whose amplitudes do not depend on which others were left out.
@@ -176,10 +189,20 @@ class _Inverse:
         self._root = Sparse(sparse.coo_array((values, (rows, columns)), (size, size)))
 
     def __call__(self, vector: Array) -> Array:
-        solved = self._root.apply(self._root.apply_adjoint(vector))
+        return self.root(self.root_adjoint(vector))
+
+    def root(self, vector: Array) -> Array:
+        """Multiply by the inverse of the factor."""
+        solved = self._root.apply(vector)
         for order, upper in self._large:
-            half = linalg.blas.dtrsv(upper, vector[order], trans=1)
-            solved[order] = linalg.blas.dtrsv(upper, half)
+            solved[order] = linalg.blas.dtrsv(upper, vector[order])
+        return solved
+
+    def root_adjoint(self, vector: Array) -> Array:
+        """Multiply by its transpose."""
+        solved = self._root.apply_adjoint(vector)
+        for order, upper in self._large:
+            solved[order] = linalg.blas.dtrsv(upper, vector[order], trans=1)
         return solved
 
 

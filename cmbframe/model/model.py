@@ -41,6 +41,7 @@ from cmbframe.model.small_scales.layout import lay_out, require_resolved
 from cmbframe.model.spectra.bandpowers import BandPowers
 from cmbframe.model.spectra.continued import Continued
 from cmbframe.model.spectra.spectrum import Spectrum
+from cmbframe.model.strata import DepthWindows
 
 
 class Simulation(NamedTuple):
@@ -175,6 +176,13 @@ class Model:
     def sensitivity(self) -> Sensitivity:
         """A quick forecast of what the data can tell."""
         return Sensitivity(self.modes, self.observations, self.others)
+
+    @cached_property
+    def depth_windows(self) -> DepthWindows | None:
+        """Where the strata of that forecast lie in the deepest map, if all the data are maps."""
+        if any(observation.pixels is None for observation in self.observations):
+            return None
+        return DepthWindows.of(self.geometry, max(self.observations, key=lambda o: o.depth.sum()))
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -119,13 +119,13 @@ class DataForm(Form):
         self._from_filtered = system.gain @ system.root.T
 
     def apply(self, vector: Array) -> tuple[Array, Array | None]:
-        """``S v``; and ``B^T v``, unless correlated noise makes it costly to find on the way."""
+        """``S v``, templates and all; and ``B^T v``, unless correlated noise makes it costly."""
         if self.system.direct:
-            return self._project(self.system.covariance.apply(vector)), None
+            return self.system.covariance.apply(vector), None
         filtered = self.system.response.apply_adjoint(vector)
         image = self._from_filtered.apply(filtered)
         image += self.system.noise.apply(vector)
-        return self._project(image), filtered
+        return image, filtered
 
     def improve(self, start: Array | None, data: Array, mean: Array | None, goal: Goal) -> Iterate:
         residual, filtered = self._evaluate(start, data, mean)
@@ -138,10 +138,15 @@ class DataForm(Form):
             if not error > enough or cg.iterations >= goal.budget:
                 break
             goal.watch(cg.iterations, error)
-            image, moved = self.apply(cg.direction(self._project(guess())))
+            direction = cg.direction(self._project(guess()))
+            del guess, correction  # a large map has room for few vectors
+            image, moved = self.apply(direction)
             step = cg.advance(image)
+            del image
+            self._project(residual, refine=False)  # the next iteration removes what this leaves
             if moved is not None:
                 add_scaled(filtered, step, moved)
+        del guess
         weighted = cg.x if start is None else start + cg.x
         if goal.tolerance < floor and cg.iterations:
             residual, filtered = self._evaluate(weighted, data, mean)
@@ -154,10 +159,10 @@ class DataForm(Form):
                 white += term
         return Iterate(weighted, white, weighted, filtered, error, cg.iterations, error <= enough)
 
-    def _project(self, samples: Array) -> Array:
+    def _project(self, samples: Array, refine: bool = True) -> Array:
         parts = self.system.by_channel(samples)
         for observation, part in zip(self.system.observations, parts, strict=True):
-            observation.project_in_place(part)
+            observation.project_in_place(part, refine)
         return samples
 
     def _evaluate(

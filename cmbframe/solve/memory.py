@@ -7,8 +7,13 @@ from cmbframe.interfaces import Preconditioner, System
 
 _LIBRARIES = 2.5e8  # bytes of Python with the scientific packages loaded
 
+WARM_START_BYTES = 2**29
+"""The most that a run spends on remembering solutions."""
 
-def peak_bytes(system: System, preconditioner: Preconditioner, draws: int = 0) -> int:
+
+def peak_bytes(
+    system: System, preconditioner: Preconditioner, draws: int = 0, solves: int | None = None
+) -> int:
     """About the most memory that a process holds while it analyses this system.
 
     The counts of vectors were fitted to measured runs.
@@ -17,16 +22,19 @@ def peak_bytes(system: System, preconditioner: Preconditioner, draws: int = 0) -
     ----------
     draws
         How many draws of the sky are kept as maps.
+    solves
+        How many solves the run takes, if they are few.
     """
     observations, modes = system.observations, system.root.shape[1]
     samples, grids = system.noise.shape[0], [observation.depth.size for observation in observations]
-    templates = sum(
-        len(observation.templates) * observation.data.size for observation in observations
-    )
-    model = 5 * sum(grids) + 5 * samples + 3 * templates + 14 * modes
-    solve = 8 * samples + 8 * modes + 3 * max(grids)
-    maps = (3 + draws) * len(system.priors) * max(grids)
-    numbers = model + available_threads() * solve + maps
+    templates = sum(np.count_nonzero(t) for o in observations for t in o.templates.values())
+    model = 3.5 * sum(grids) + 2.5 * samples + 2 * templates + 10 * modes
+    solve = 5.5 * samples + 6 * modes + 2 * max(grids)
+    if solves is None or solves > 1 + draws:  # derivatives, and solutions to start from
+        model += 16 * modes + min(6 * samples, WARM_START_BYTES // 8)
+    solving = min(available_threads(), solves or 10**6) * solve
+    maps = len(system.priors) * max(grids)
+    numbers = model + max(solving, 3 * (maps + samples)) + 2 * draws * maps
     return int(_LIBRARIES + 8 * numbers + preconditioner.memory(system))
 
 

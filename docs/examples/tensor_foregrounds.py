@@ -47,7 +47,7 @@ class Survey:
             )
             self.beams.append(hp.gauss_beam(np.radians(beam["fwhm_arcmin"] / 60), self.lmax))
             qu = hp.read_map(pysm_pattern.format(channel["frequency_ghz"]), None, dtype=float)
-            top = min(self.lmax, int(2.6 * hp.get_nside(qu)))
+            top = self.galaxy_lmax = min(self.lmax, int(2.6 * hp.get_nside(qu)))
             alm = hp.resize_alm(hp.map2alm_spin(qu, 2, top), top, top, self.lmax, self.lmax)
             self.galaxy.append(self._maps(alm, self.beams[-1]))
 

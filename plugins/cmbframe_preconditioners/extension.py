@@ -116,9 +116,10 @@ class PseudoInverse(Preconditioner):
 
 
 def _inpainting_bytes(system: System) -> float:
-    """The sparse products of the set-up, which makes one extension at a time."""
+    """What an extension keeps; or what its set-up takes, less the solver's vectors to come."""
     rows = [row for observation in system.observations for row in observation.depth]
-    return 450 * max(int(np.count_nonzero(row == 0)) for row in rows)
+    masked = max(int(np.count_nonzero(row == 0)) for row in rows)
+    return max(120 * masked, 320 * masked - 48 * system.noise.shape[0])
 
 
 def _iterations(system: System) -> float:

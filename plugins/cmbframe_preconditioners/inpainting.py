@@ -1,5 +1,6 @@
 """The smoothest continuation of a map into its mask."""
 
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -46,17 +47,13 @@ class Inpainting(Operator):
         region = np.concatenate([masked, *rings[:denoised]])
         # A third free ring helps, where it is cheap.
         free = 2 + denoised if denoised else 3 if self._rim.size < 0.01 * observed.size else 2
-        splines = _splines(laplacian[: region.size], geometry.quadtree(region), free)
-        self._splines, fitted = splines[: masked.size], splines[masked.size :]
-
-        basis = splines.T.tocsr()
-        basis.resize(basis.shape[0], laplacian.shape[0])
-        rows = polynomial[-1] * basis
-        for coefficient in polynomial[-2::-1]:  # Horner's rule
-            rows = rows @ laplacian + coefficient * basis if coefficient else rows @ laplacian
-        self._pull = sparse.hstack([fitted.T, -rows[:, region.size :]], "csr")
+        splines = _splines(laplacian, geometry.quadtree(region), region.size, free)
+        self._splines = splines[: masked.size] if denoised else splines
+        fitted = splines[masked.size :]
+        energy, on_rim = _products(laplacian, splines, polynomial)
+        self._pull = sparse.hstack([fitted.T, -on_rim], "csr")
         self._push, self._restrict = self._pull.T, self._splines.T
-        energy = rows[:, : region.size] @ splines + fitted.T @ fitted
+        energy = energy + fitted.T @ fitted
         energy += sparse.diags_array(1e-12 * energy.diagonal() + 1e-30)  # splines may be dependent
         self._factor = splu(
             energy.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
@@ -72,6 +69,22 @@ class Inpainting(Operator):
         samples = y[self._observed]
         samples[self._rim] += self._push @ self._factor.solve(self._restrict @ y[self._masked])
         return samples
+
+
+def _products(laplacian: Matrix, splines: Matrix, polynomial: Array) -> tuple[Matrix, Matrix]:
+    """``B`` between the splines, and from them to the rim. A few at a time, to save memory."""
+    basis, (size, count) = splines.T.tocsr(), splines.shape
+    basis.resize(count, laplacian.shape[0])
+    cuts = np.searchsorted(basis.indptr, np.arange(0, basis.nnz, _BATCH * 20))
+    among, on_rim = [], []
+    for first, last in pairwise(np.unique([0, *cuts, count])):
+        some = basis[first:last]
+        rows = polynomial[-1] * some
+        for coefficient in polynomial[-2::-1]:  # Horner's rule
+            rows = rows @ laplacian + coefficient * some if coefficient else rows @ laplacian
+        among.append(rows[:, :size] @ splines)
+        on_rim.append(rows[:, size:])
+    return sparse.vstack(among, "csr"), sparse.vstack(on_rim, "csr")
 
 
 def fit_polynomial(ell: Array, signal_to_noise: Array, pixel_area: float) -> tuple[Array, int]:
@@ -114,7 +127,9 @@ def _laplacian_around(
         shells.append(np.unique(np.concatenate([near[place[near] < 0] for _, near in stencils])))
         place[shells[-1]] = size + np.arange(shells[-1].size)
         size += shells[-1].size
-        blocks += [(values, place[near]) for values, near in stencils]
+        for _, near in stencils:
+            near[:] = place[near]
+        blocks += stencils
     values, columns = (np.concatenate(part) for part in zip(*blocks, strict=True))
     starts = np.arange(size + 1, dtype=np.int32).clip(max=len(values)) * values.shape[1]
     matrix = Matrix((values.ravel(), columns.ravel(), starts), shape=(size, size))
@@ -128,21 +143,32 @@ def _stencil(geometry: Geometry, own: Indices) -> tuple[Array, Indices]:
     weights = np.exp(-0.9 / np.mean(geometry.pixel_area) * found.distance**2)
     weights *= (found.pixel >= 0) / (2.3 if weights.shape[1] > 4 else 1.63)
     others = np.where(found.pixel >= 0, found.pixel, own[:, None])
-    return np.column_stack([weights.sum(axis=1), -weights]), np.column_stack([own, others])
+    columns = np.column_stack([own, others]).astype(np.min_scalar_type(-geometry.n_pixels - 2**16))
+    return np.column_stack([weights.sum(axis=1), -weights]), columns
 
 
-def _splines(rows: Matrix, code: Indices | None, free: int) -> Matrix:
-    """The interpolation from the unknowns to the masked pixels, given their rows of ``L``.
+def _links(laplacian: Matrix, size: int) -> tuple[Matrix, Flags]:
+    """The weights between the first pixels, and which of those touch any others."""
+    end = laplacian.indptr[size]
+    values, columns = (a[:end].reshape(size, -1)[:, 1:] for a in (laplacian.data, laplacian.indices))
+    outside, starts = columns >= size, np.arange(size + 1, dtype=np.int32) * values.shape[1]
+    weights = np.where(outside, np.float32(0), -values.astype(np.float32))
+    links = Matrix((weights.ravel(), np.minimum(columns, size - 1).ravel(), starts), (size, size))
+    links.eliminate_zeros()
+    return links, outside.any(axis=1)
+
+
+def _splines(laplacian: Matrix, code: Indices | None, size: int, free: int) -> Matrix:
+    """The interpolation from the unknowns to the first ``size`` pixels of ``L``.
 
     The ``free`` rings nearest the edge stay as they are. Each level merges the 2 x 2 squares that
     are not near anything finer, and blurs the steps.
     """
-    size = rows.shape[0]
-    splines = sparse.eye_array(size, format="csr")
-    links, fixed = -rows[:, :size], np.diff(rows[:, size:].indptr) > 0
+    splines, (links, fixed) = sparse.eye_array(size, format="csr"), _links(laplacian, size)
     levels: list[Matrix] = []
     while code is not None:
-        links = links - sparse.diags_array(links.diagonal())
+        if levels:
+            links = links - sparse.diags_array(links.diagonal())
         for _ in range(2 if levels else free - 1):
             fixed = fixed | (links @ fixed > 0)
         kept = code[fixed]
@@ -152,7 +178,7 @@ def _splines(rows: Matrix, code: Indices | None, free: int) -> Matrix:
         parent = np.empty(fixed.size, np.int32)
         parent[fixed], parent[~fixed] = np.arange(kept.size), kept.size + square
         merge = Matrix((np.ones(parent.size), parent, np.arange(parent.size + 1, dtype=np.int32)))
-        beside, total = links @ merge, links.sum(axis=1)
+        beside, total = links @ merge, links @ np.ones(fixed.size)
         share = np.where(fixed | (total == 0), 0, _BLUR)
         mean = sparse.diags_array(share / np.where(share, total, 1)) @ beside
         levels.append(sparse.diags_array(1 - share) @ merge + mean)

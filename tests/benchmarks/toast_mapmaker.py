@@ -2,11 +2,11 @@
 
     python tests/benchmarks/toast_mapmaker.py PYTHON_WITH_TOAST [--pixels 37] [--samples 200000]
 
-`gls` fits a cubic to each sweep and weighs by the 1/f noise, where TOAST fits offsets of half the
-knee's period; its own cubics and ground bins did not converge on these data. `gls` goes to the
-relative residual that TOAST reached, although that is of the offsets and ours of the map. Each runs
-on one core, and is timed from the file to the map. The data are noise alone, so a map's rms is its
-error.
+Both fit an offset to each sweep of each detector, and weigh by the white noise, so they solve for
+the same map. `gls` goes to the relative residual that TOAST reached, although that is of the offsets
+and ours of the map. Each runs on one core, and is timed from the file to the map. With `--drifts`,
+`gls` fits cubics and weighs by the 1/f noise; TOAST's own cubics did not converge on these data.
+The data are noise alone, so a map's rms is its error.
 """
 
 import argparse
@@ -70,7 +70,7 @@ def theirs(options):
         stokes_weights=ops.StokesWeights(detector_pointing=pointing, mode="IQU"),
         full_pointing=True,
     )
-    drifts = templates.Offset(name="drifts", step_time=0.5 / KNEE_HZ * u.s)
+    drifts = templates.Offset(name="drifts", step_time=1000 * u.s)
     drifts.noise_model = "noise_model"
     ops.MapMaker(
         name="toast",
@@ -89,12 +89,14 @@ def ours(options):
     import cmbframe as cf
     from cmbframe_healpix import Healpix
 
+    cf.Registry(), cf.TimestreamChannel, cf.infer, cf.read_timestream  # noqa: B018 (imports)
     began = time.process_time()
+    drifts = {"kind": "one_over_f", "knee_hz": KNEE_HZ} if options.drifts else {"kind": "white"}
     channel = cf.TimestreamChannel(
         timestream=cf.read_timestream(options.folder / "tod.h5"),
-        filters=[{"kind": "polynomial", "order": 3}],
+        filters=[{"kind": "polynomial", "order": 3 if options.drifts else 0}],
         beam={"kind": "gaussian", "fwhm_arcmin": 60},
-        noise={"kind": "one_over_f", "rms": RMS_UK, "knee_hz": KNEE_HZ},
+        noise={"rms": RMS_UK} | drifts,
         sampling="nearest",
     )
     model = cf.Model(Healpix(nside=NSIDE, lmax=256, stokes="IQU"), channel)
@@ -102,11 +104,11 @@ def ours(options):
     seconds, iterations = time.process_time() - began, result["solver"]["iterations"].item()
     print(f"gls: {seconds:.1f} core-seconds, {iterations} iterations")
     hits, toast_map = result["maps"]["hits"].values, options.folder / "toast_map.fits"
-    deep = hits > 0.2 * hits.max()
-    for name, maps in ("TOAST", 1e6 * hp.read_map(toast_map, None)), ("gls", result["maps"]["gls"]):
-        print(
-            f"{name}: rms of I, Q and U {np.nanstd(np.asarray(maps)[:, deep], axis=1).round(3)} uK"
-        )
+    maps = {"TOAST": 1e6 * hp.read_map(toast_map, None), "gls": result["maps"]["gls"].values}
+    maps["difference"] = maps["gls"] - maps["TOAST"]
+    for name, values in maps.items():
+        rms = np.nanstd(values[:, hits > 0.2 * hits.max()], axis=1)
+        print(f"{name}: rms of I, Q and U {rms.round(3)} uK")
 
 
 def main():
@@ -115,6 +117,7 @@ def main():
     parser.add_argument("--pixels", type=int, default=37, help="7, 19, 37, ...: two detectors each")
     parser.add_argument("--samples", type=int, default=200_000)
     parser.add_argument("--tolerance", type=float, default=1e-4)
+    parser.add_argument("--drifts", action="store_true")
     parser.add_argument("--step", choices=["simulate", "theirs", "ours"], help=argparse.SUPPRESS)
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()

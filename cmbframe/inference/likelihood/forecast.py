@@ -103,6 +103,17 @@ class Forecast:
         weights = np.einsum("slfg,gfl->l", of_cmb, self._power.blocks) / len(of_cmb)
         return float(weights @ sensitivity.counts * sensitivity.sky_fraction)
 
+    @property
+    def fewest_modes(self) -> float:
+        """The least number of modes from which any parameter has its information."""
+        found, counts = [], self.sensitivity.counts * self.sensitivity.sky_fraction
+        for derivative, response in zip(self.pooled, self.responses, strict=True):
+            squared = np.maximum(np.einsum("slfg,slgf->sl", response, response), 1e-300)
+            second, fourth = (np.mean((squared / squared.max()) ** p, axis=0) for p in (1, 2))
+            own = counts[derivative.support]
+            found.append((own @ second) ** 2 / (own @ fourth))
+        return float(min(found))
+
     @cached_property
     def probe_scale(self) -> Array:
         """``diag(Q)^-1/2`` on the modes that have a free parameter, and 0 on the rest.

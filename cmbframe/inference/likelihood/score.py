@@ -25,6 +25,7 @@ from cmbframe.solve.solver import SkyPosterior, Solution
 
 _ROUGHNESS = (0.1, 0.02)  # the controls' tolerances to try, over the norm of a probe's solution
 _MOST_PROBES = 16  # times 1 / mc_error^2, which is what a probe of ordinary variance needs
+_EDGE_MODES = 6  # of n modes, about this many times sqrt(n) feel the edge
 _FINE_SHARE = 0.7  # the most of the Monte Carlo error that may come from t - c
 
 
@@ -161,7 +162,10 @@ class ScoreMeter:
 
     def probe_variance(self, forecast: Forecast) -> float:
         """About the variance that one probe leaves in an estimate, over the statistical one."""
-        return 1 - forecast.sensitivity.sky_fraction
+        share = 1.0
+        if forecast.model.depth_windows is not None:  # what they miss lies along the mask's edge
+            share = min(_EDGE_MODES / np.sqrt(forecast.fewest_modes), 1)
+        return share * (1 - forecast.sensitivity.sky_fraction)
 
     def probe(
         self, forecast: Forecast, index: int

@@ -2,16 +2,18 @@
 
 For any invertible ``D``, ``(D^-1 z)^T C_i Q D z`` has that mean. With the forecast's ``Q^-1/2`` as
 ``D`` the matrix between the signs is nearly symmetric, and its noise has at most the covariance of
-the score itself. Signs leave none from its diagonal. What couples the fields of one mode is
-forecast and taken out, so only the coupling of modes by the mask and the uneven depth is left.
-"""
+the score itself. Signs leave none from its diagonal.
 
-from itertools import combinations
+For maps, most of the rest is forecast and taken out, as a control variate. Each patch of sky is
+taken to have the ``Q`` of its own depth, which couples the modes as a pseudo-C_l estimator's window
+does. What the signs give for that has a known mean, and costs a few transforms.
+"""
 
 import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe.inference.likelihood.forecast import Forecast
+from cmbframe.model.strata import DepthWindows
 
 _LEAST_EIGENVALUE = 1e-6  # of the fields' correlation matrix, which is singular with few channels
 
@@ -31,7 +33,7 @@ class TraceProbes:
         self._modes = np.flatnonzero(scale.any(axis=0)[pool])
         self._pool, self.shape = pool[self._modes], (self._rows.size, pool.size)
         self._left, self._right = _roots(self._among_rows(forecast.filter[0]), scale[self._rows].T)
-        self._couplings = [self._coupling(j) for j in range(len(forecast.pooled))]
+        self._windows = forecast.model.depth_windows
 
     def sky(self, signs: Array) -> Array:
         """``D z``."""
@@ -39,30 +41,32 @@ class TraceProbes:
 
     def traces(self, signs: Array, filtered: Array) -> Array:
         """The estimates, given ``Q D z``."""
-        left, products = self._times(self._left, signs), self._products(signs)
-        found = [derivative.form(left, filtered) for derivative in self._forecast.derivatives]
-        pairs = zip(self._forecast.pooled, self._couplings, strict=True)
-        return np.subtract(found, [np.vdot(x, products[d.support]) for d, x in pairs])
+        left = self._times(self._left, signs)
+        found = np.array([d.form(left, filtered) for d in self._forecast.derivatives])
+        return found if self._windows is None else found - self._control(self._windows, signs)
 
     def _among_rows(self, blocks: Array) -> Array:
-        return blocks[:, self._rows[:, None], self._rows]
+        return blocks[..., self._rows[:, None], self._rows]
 
-    def _coupling(self, parameter: int) -> Array:
-        """The forecast of ``D^-1 C_i Q D`` within a mode, for each pool of the parameter."""
-        forecast = self._forecast
-        support, response = forecast.pooled[parameter].support, forecast.responses[parameter]
-        mean = self._among_rows(response.mean(axis=0)) * forecast.sensitivity.sky_fraction
-        return np.asarray(self._left[support].mT @ mean.mT @ self._right[support])
+    def _control(self, windows: DepthWindows, signs: Array) -> Array:
+        """The forecast of the estimates' noise."""
+        forecast, products = self._forecast, self._products(windows, signs)
+        weights = windows.interpolation(len(forecast.filter))
+        by_stratum = np.tensordot(weights, self._right @ products.mT @ self._left.mT, (0, 0))
+        pairs = zip(forecast.pooled, forecast.responses, strict=True)
+        return np.array([np.vdot(self._among_rows(x), by_stratum[:, d.support]) for d, x in pairs])
 
-    def _products(self, signs: Array) -> Array:
-        """``z_a z_b`` for unlike fields, summed over each pool. Its mean is zero."""
-        sensitivity, count = self._forecast.sensitivity, self._rows.size
-        sums, chosen = np.zeros((sensitivity.counts.size, count, count)), signs[:, self._modes]
-        share = np.broadcast_to(self._forecast.model.modes.share, self.shape[1])[self._modes]
-        for a, b in combinations(range(count), 2):
-            total = np.bincount(self._pool, chosen[a] * chosen[b] * share, len(sums))
-            sums[:, a, b] = sums[:, b, a] = total
-        return sums
+    def _products(self, windows: DepthWindows, signs: Array) -> Array:
+        """``z_a (w z)_b`` less its mean, summed over each pool: ``(window, pool, a, b)``."""
+        model, pools = self._forecast.model, len(self._left)
+        inside, (fields, size) = model.modes.ell <= windows.modes.lmax, windows.modes.shape
+        pool, skies = model.sensitivity.pool[inside], np.unique(self._rows // fields)
+        rows = np.searchsorted(skies, self._rows // fields) * fields + self._rows % fields
+        whole = np.zeros((skies.size * fields, size))
+        whole[rows] = chosen = signs[:, inside]
+        images = np.hstack([windows(sky) for sky in whole.reshape(-1, fields, size)])[:, rows]
+        sums = [[[np.bincount(pool, a * b, pools) for b in own] for a in chosen] for own in images]
+        return np.moveaxis(sums, 3, 1)
 
     def _times(self, blocks: Array, signs: Array) -> Array:
         found = np.zeros((self._forecast.filter.shape[-1], self.shape[1]))

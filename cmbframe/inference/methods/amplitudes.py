@@ -31,12 +31,10 @@ def template_amplitudes(
         Whether to spend a solve on each amplitude's error. Default: only on the few templates
         that are held as columns.
     """
-    observations = run.model.system(theta).observations
-    names = sorted(
-        {name for o in observations for name in _names(o)} - run.model.offset_names - {""}
-    )
-    if not names:
+    known = {name for observation in run.model.observations for name in _names(observation)}
+    if not (names := sorted(known - run.model.offset_names - {""})):
         return xr.Dataset()
+    observations = run.model.system(theta).observations
     column = {name: k for k, name in enumerate(names)}
     amplitudes, spreads = np.full((2, len(left), len(names)), np.nan)
     for j, (observation, samples) in enumerate(zip(observations, left, strict=True)):

@@ -10,6 +10,7 @@ from cmbframe._utils.labels import labelled
 from cmbframe.inference.methods.amplitudes import template_amplitudes
 from cmbframe.inference.runtime.run import Run
 from cmbframe.interfaces import Observation
+from cmbframe.interfaces.operator import split
 from cmbframe.model.sky.maps import stokes_coordinate
 
 
@@ -19,7 +20,8 @@ def describe_channels(run: Run, theta: Array, predicted: Array) -> dict[str, xr.
     Templates are linear in the sky, so fitting them to what it leaves gives their posterior mean.
     """
     model = run.model
-    left = model.system(theta).by_channel(model.data - predicted)
+    left = split(model.data - predicted, [one.data.size for one in model.observations])
+    del predicted
     channels = xr.Dataset(coords={"channel": labelled("channel", model.channel_names, "channel")})
     residuals, chi2 = {}, []
     nodes = _node_names(model.channel_names)

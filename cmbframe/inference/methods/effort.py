@@ -17,14 +17,16 @@ def run_seconds(model: Model, method: Method, solver: Solver) -> float:
 
     A model that is small enough for dense algebra takes less.
     """
-    return solving_seconds(model.system(), solver.preconditioner, _solves(model, method))
+    return solving_seconds(model.system(), solver.preconditioner, count_solves(model, method))
 
 
-def _solves(model: Model, method: Method) -> int:
+def count_solves(model: Model, method: Method) -> int:
     """A method is known by the options that set its effort, so that a plugin's can be too."""
     options, count = dict(method), 1.0 + method.kept_draws
     if "chains" in options:
         return int(options["chains"] * (options["warmup"] + options["draws"]) * _SOLVES_A_STEP)
+    if method.kind in ("wiener", "gls"):
+        return int(count)
     estimate = _ML_SOLVES + _SOLVES_A_PARAMETER * len(model.free) + _fisher_probes(model)
     if "mc_error" in options:
         count += estimate * (1 + (0.2 / options["mc_error"]) ** 2) / 2

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
+from functools import reduce
+from operator import add, sub
 from time import perf_counter
 from typing import ClassVar
 
@@ -15,11 +15,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 from cmbframe._utils.arrays import Array, Flags, Indices
 from cmbframe._utils.labels import labelled
 from cmbframe.errors import ConvergenceError, InputError, warn
+from cmbframe.inference.methods.map_making import Stream
 from cmbframe.inference.methods.method import Groups, Method
 from cmbframe.inference.runtime.run import Run
-from cmbframe.interfaces import Geometry, Observation
+from cmbframe.interfaces import Geometry, Linear, ModeMatrix, Operator
 from cmbframe.model.instrument.coverage import Coverage
-from cmbframe.model.instrument.scanning import by_pixel
 from cmbframe.model.model import Model
 from cmbframe.model.sky.maps import stokes_coordinate
 from cmbframe.solve.solver import SolveInfo
@@ -51,67 +51,78 @@ class GLS(Method):
     def run(self, run: Run) -> Groups:
         model, geometry = run.model, run.model.geometry
         _check_channels(model)
-        streams = [_Stream(one, geometry) for one in model.observations if one.data.size]
-        coverage = Coverage.of(geometry, model.observations)
-        values, vectors = np.linalg.eigh(coverage.weight)
+        coverage = Coverage.empty(geometry)
+        streams = [Stream(o, geometry, coverage) for o in model.observations if o.data.size]
+        remembers = any(stream.remembers for stream in streams)  # a pixel with no hits may matter
+        used = np.flatnonzero((coverage.hits > 0) | remembers)
+        values, vectors = np.linalg.eigh(coverage.weight[used])
         measured = values > _SINGULAR * values[:, -1:]
         inverse = np.divide(1, values, np.zeros_like(values), where=measured)
-        if any(stream.remembers for stream in streams):  # a pixel with no hits may then matter
+        if remembers:
             inverse[~measured] = max(stream.observation.noise.variance.max() for stream in streams)
-        covariance = np.einsum("pik,pk,pjk->ijp", vectors, inverse, vectors)
-        sky = self._solve(run, streams, covariance)
-        solved = values[:, 0] > self.min_condition * values[:, -1]
+        covariance = vectors * inverse[:, None] @ vectors.mT
+        solved = np.zeros(geometry.n_pixels, bool)
+        solved[used] = values[:, 0] > self.min_condition * values[:, -1]
         if not solved.any():
             raise InputError(
                 f"no pixel is seen at enough angles to separate {geometry.stokes}; add detectors "
                 "at other polariser angles, or use larger pixels"
             )
+        sky, variance = np.zeros((2, len(geometry.stokes), geometry.n_pixels))
+        white = _by_pixel(coverage.weight[used])
+        found = self._solve(run, streams, used, white, _by_pixel(covariance))
+        sky[:, used], variance[:, used] = found.reshape(len(sky), -1), np.diagonal(covariance.T).T
         if geometry.stokes[0] == "I" and all(stream.has_offset for stream in streams):
             sky[0] -= sky[0, solved].mean()
-        return {"maps": _label(geometry, sky, np.diagonal(covariance).T, coverage.hits, solved)}
+        return {"maps": _label(geometry, sky, variance, coverage.hits, solved)}
 
-    def _solve(self, run: Run, streams: list[_Stream], covariance: Array) -> Array:
-        """Conjugate gradients, preconditioned by binning. The filters' null space is harmless."""
-        began, shape, steps = perf_counter(), covariance.shape[1:], 0
+    def _solve(
+        self, run: Run, streams: list[Stream], used: Indices, white: Operator, binning: Operator
+    ) -> Array:
+        """Conjugate gradients, preconditioned by binning. The filters' null space is harmless.
 
-        def normal(sky: Array) -> Array:
-            nonlocal steps
-            steps += 1
-            return np.asarray(sum(stream.project(stream.matrix @ sky) for stream in streams))
+        Where they can, they first run on sums over the samples, and the samples only check them.
+        """
+        began, limit = perf_counter(), run.solver.max_iterations
+        pairs = [(stream, stream.pointing(used)) for stream in streams]
+        terms = [p.T @ Linear((p.shape[0],) * 2, s.observation.weigh) for s, p in pairs]
+        target = np.sum([t @ s.observation.data for t, s in zip(terms, streams, strict=True)], 0)
+        normal = reduce(add, [term @ p for term, (_, p) in zip(terms, pairs, strict=True)])
+        filtered = [part for s, p in pairs if (part := s.filtered_part(p)) is not None]
+        sky, steps, goal = np.zeros(target.size), 0, self.tolerance * np.linalg.norm(target)
+        if len(filtered) == len(streams):
+            summed = reduce(sub, filtered, white)
+            first, steps = _iterate(summed, binning, target, 0.9 * goal, limit)
+            sky = sky if first is None else first
+        residual = target - normal @ sky if sky.any() else target
+        if np.linalg.norm(residual) > goal:
+            more, count = _iterate(normal, binning, residual, goal, limit)
+            if more is None:
+                raise ConvergenceError(
+                    f"the map has not converged after {count} iterations; raise "
+                    "solver.max_iterations or method.tolerance"
+                )
+            sky, steps, residual = sky + more, steps + count, residual - normal @ more
+        error = np.sqrt(abs(residual @ (binning @ residual)))  # exact only for white noise
+        run.log.append(SolveInfo(steps, float(error), perf_counter() - began))
+        return sky
 
-        def binned(sums: Array) -> Array:
-            return np.asarray(np.einsum("ijp,jp->ip", covariance, sums.reshape(shape)).ravel())
 
-        target = np.sum([stream.project(stream.observation.data) for stream in streams], axis=0)
-        a, m = (LinearOperator((target.size,) * 2, f, dtype=float) for f in (normal, binned))
-        sky, failed = cg(a, target, rtol=self.tolerance, maxiter=run.solver.max_iterations, M=m)
-        if failed:
-            raise ConvergenceError(
-                f"the map has not converged after {steps} iterations; raise "
-                "solver.max_iterations or method.tolerance"
-            )
-        iterations, residual = steps, target - normal(sky)
-        error = np.sqrt(residual @ binned(residual))  # exact only for white noise
-        run.log.append(SolveInfo(iterations, float(error), perf_counter() - began))
-        return np.asarray(sky.reshape(shape))
+def _iterate(
+    matrix: Operator, guess: Operator, target: Array, goal: float, limit: int
+) -> tuple[Array | None, int]:
+    """The solution, unless its residual stays above the goal; and the iterations."""
+    a, m = (LinearOperator(one.shape, one.apply, dtype=float) for one in (matrix, guess))
+    steps: list[None] = []
+    found, failed = cg(
+        a, target, rtol=0, atol=goal, maxiter=limit, M=m, callback=lambda _: steps.append(None)
+    )
+    return None if failed else found, len(steps)
 
 
-class _Stream:
-    """A time stream as a map-maker sees it: with its offset and filters, and no foregrounds."""
-
-    def __init__(self, observation: Observation, geometry: Geometry) -> None:
-        if observation.templates.keys() - {"offset"}:
-            offset = {name: t for name, t in observation.templates.items() if name == "offset"}
-            observation = replace(observation, templates=offset)
-        self.observation = observation
-        self.has_offset = abs(observation.project(np.ones(observation.count))).max() < 1e-6
-        assert observation.detectors is not None
-        self.matrix = observation.detectors.operator(partial(by_pixel, geometry), keep=True)
-        self.remembers = observation.detectors.have_time_constants
-
-    def project(self, samples: Array) -> Array:
-        """``R^T N^-1``."""
-        return self.matrix.apply_adjoint(self.observation.weigh(samples))
+def _by_pixel(blocks: Array) -> Operator:
+    """Symmetric matrices ``(pixel, stokes, stokes)`` as an operator on ``(stokes, pixel)``."""
+    return ModeMatrix(np.ascontiguousarray(blocks.T))
 
 
 def _check_channels(model: Model) -> None:

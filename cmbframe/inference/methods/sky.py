@@ -33,11 +33,9 @@ def _by_solves(run: Run, theta: Array, draws: int) -> Groups:
     drawn = np.empty((draws, *model.maps.shape))
     for index, values in enumerate(results):
         drawn[index] = values
-    return {
-        "maps": _maps_group(model, model.maps(sky), drawn),
-        "fit": goodness_of_fit(run, chi2[0]),
-        **describe_channels(run, theta, model.system(theta).response @ sky),
-    }
+    fit = goodness_of_fit(run, chi2[0])
+    channels = describe_channels(run, theta, model.system(theta).response @ sky)
+    return {"maps": _maps_group(model, model.maps(sky), drawn), "fit": fit, **channels}
 
 
 def _by_chain(chain: SkyChain, theta: Array, draws: int) -> Groups:

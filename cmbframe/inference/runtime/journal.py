@@ -18,10 +18,8 @@ from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.inference.runtime.checkpoint import START_AFRESH, Arrays, Checkpoint
 from cmbframe.inference.runtime.fingerprint import agree, digest
+from cmbframe.solve.memory import WARM_START_BYTES
 from cmbframe.solve.solver import SolveInfo
-
-WARM_START_BYTES = 2**29
-"""The most that a run spends on remembering solutions."""
 
 REVISION = 3
 """Raise it whenever a method asks for other solves, or keeps something else of them."""

@@ -20,6 +20,7 @@ from cmbframe._utils.atomic import PathLike
 from cmbframe.errors import InputError, blame, suggest
 from cmbframe.inference.driver import as_method, infer
 from cmbframe.inference.forecasting import with_coverage
+from cmbframe.inference.methods.effort import count_solves
 from cmbframe.inference.methods.forecast import FisherForecast
 from cmbframe.inference.methods.method import Method
 from cmbframe.interfaces import Distortion, Foreground, Geometry
@@ -80,7 +81,8 @@ class RunFile:
     def peak_bytes(self) -> int:
         """About the most memory that the run will hold."""
         system, draws = self.model.system(), self.method.kept_draws
-        return int(peak_bytes(system, self.solver.preconditioner, draws=draws))
+        solves = count_solves(self.model, self.method)
+        return peak_bytes(system, self.solver.preconditioner, draws, solves)
 
     def run(self, **options: Any) -> xr.DataTree:
         """Call :func:`~cmbframe.infer` with these and any further options."""

@@ -25,11 +25,22 @@ from cmbframe.interfaces.templates import TemplateFit
 _CANCELLING = 1e3  # added variance over the maps' own, from which Woodbury's identity loses digits
 
 
+class _Deviations(Diagonal):
+    """The roots of some variances, taken only once they are needed."""
+
+    def __init__(self, variance: Array) -> None:
+        self._variance, self.shape = variance, (variance.size,) * 2
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return np.sqrt(self._variance)
+
+
 class Independent(Covariance):
     """A diagonal covariance."""
 
     def __init__(self, variance: Array) -> None:
-        self.variance, self.root = variance, Diagonal(np.sqrt(variance))
+        self.variance, self.root = variance, _Deviations(variance)
 
     def apply(self, samples: Array) -> Array:
         return self.variance * samples

@@ -22,16 +22,26 @@ class Coverage(NamedTuple):
     @classmethod
     def of(cls, geometry: Geometry, observations: Sequence[Observation]) -> Self:
         """Observations that are not time streams are left out."""
-        size, stokes = geometry.n_pixels, len(geometry.stokes)
-        hits, weight = np.zeros(size, np.intp), np.zeros((size, stokes, stokes))
+        coverage = cls.empty(geometry)
         for observation in observations:
             for reading in observation.detectors.readings() if observation.detectors else ():
                 pixels, _, rows = observed_pixels(geometry, reading)
-                weighted = rows / observation.noise.variance[reading.samples]
-                hits += np.bincount(pixels, minlength=size)
-                for i, j in combinations_with_replacement(range(stokes), 2):
-                    weight[:, i, j] += np.bincount(pixels, rows[i] * weighted[j], size)
-        return cls(hits, weight + np.triu(weight, 1).mT)
+                coverage.add(pixels, rows, observation.noise.variance[reading.samples])
+        return coverage
+
+    @classmethod
+    def empty(cls, geometry: Geometry) -> Self:
+        """That of no samples."""
+        size, stokes = geometry.n_pixels, len(geometry.stokes)
+        return cls(np.zeros(size, np.intp), np.zeros((size, stokes, stokes)))
+
+    def add(self, pixels: Indices, rows: Array, variance: Array) -> None:
+        """Count samples that have these weights ``(stokes, sample)`` in these pixels."""
+        weighted, size = rows / variance, self.hits.size
+        self.hits[:] += np.bincount(pixels, minlength=size)
+        for i, j in combinations_with_replacement(range(len(rows)), 2):
+            self.weight[:, i, j] += np.bincount(pixels, rows[i] * weighted[j], size)
+            self.weight[:, j, i] = self.weight[:, i, j]
 
     def conditioning(self) -> Array:
         """The least eigenvalue of the weight of Q and U over the greatest, with I marginalised.

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError, blame
-from cmbframe.interfaces import Covariance, Diagonal, Foreground, Geometry, Observation
+from cmbframe.interfaces import Covariance, Diagonal, Foreground, Geometry, Observation, TemplateSet
 from cmbframe.interfaces.system import SharedNoise
 from cmbframe.model.instrument.adjustments import (
     ADJUSTMENTS,
@@ -79,6 +79,8 @@ class Instrument:
         self._coarsenings, self._foregrounds = coarsenings, foregrounds
         self._originals: dict[int, Observation] = {}
         self._parts: dict[int, SubPixels] = {}
+        self._low_modes: dict[object, TemplateSet] = {}
+        self._fitted: dict[tuple[TemplateSet, ...], Observation] = {}
         self._first: list[_Variant] = []
         self._first = for_each_channel(channels, self._start)
         self._variants: list[dict[object, _Variant]] = [{} for _ in channels]
@@ -150,6 +152,8 @@ class Instrument:
             own = own if self._small_scales.shared else total  # so that it can be freed
         if self._first:
             observation.adopt_templates(self._first[j].observation)
+        elif channel.lmin:
+            observation.adopt_sets(self._fitted.setdefault(observation.template_sets, observation))
         return _Variant(channel, observation, own, field)
 
     def _band_limit(self, j: int, channel: Channel, original: Observation) -> int:
@@ -170,6 +174,9 @@ class Instrument:
                 if channel.lmin > self._sky.lmax:
                     raise InputError(f"{channel.lmin} leaves nothing, as it is above lmax")
                 low = large_scales(observation, channel, self._sky, self._parts.get(j))
+            if observation.pixels is not None and j not in self._parts:  # one fit for each mask
+                key = channel.lmin, observation.geometry.map_shape, observation.pixels.tobytes()
+                low = self._low_modes.setdefault(key, low)
             templates = (*observation.template_sets, low)
         trusted = (self._sky.modes.ell >= channel.lmin).astype(float)
         return replace(with_transfer(observation, trusted), template_sets=templates)

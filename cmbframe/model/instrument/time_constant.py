@@ -5,7 +5,7 @@ function is ``1 / (1 + 2 pi i f tau)``, to 1e-3 up to a quarter of the sample ra
 """
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.interfaces import Operator
@@ -50,6 +50,8 @@ class LowPass(Operator):
         return stream[self._needed]
 
     def _filter(self, values: Array) -> Array:
+        from scipy import signal  # it takes a second to import
+
         return np.asarray(signal.lfilter(self._taps, [1, -self._decay], values))
 
 

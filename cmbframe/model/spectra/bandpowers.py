@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Self
 
@@ -117,10 +118,6 @@ class Amplitudes(Parameters):
         self.start = np.repeat(self._outside, len(bands))
         self.lower = np.repeat([0 if i == j else -np.inf for i, j in self._pairs], len(bands))
         self.upper = np.full(len(self.names), np.inf)
-        self._derivatives = [
-            self._derivative(pair, band + 1)
-            for pair, band in product(self._pairs, range(len(bands)))
-        ]
         self._require_modes()
 
         # Between integers the spectrum is a mixture of its neighbours, so they vouch for it.
@@ -198,13 +195,19 @@ class Amplitudes(Parameters):
             {f"{d}_2": labelled(f"{d}_2", estimate[d].values, f"second {d}") for d in _DIMS}
         )
 
+    @cached_property
+    def _derivatives(self) -> list[Derivative]:
+        bands = range(1, self._edges.size)
+        return [self._derivative(pair, band) for pair, band in product(self._pairs, bands)]
+
     def _by_band(self) -> list[tuple[Cone, slice]]:
         """Each band's cone, and the place of its amplitudes."""
         return [(cone, slice(b, None, len(self._cones))) for b, cone in enumerate(self._cones)]
 
     def _require_modes(self) -> None:
-        pairs = zip(self.names, self._derivatives, strict=True)
-        if empty := [name for name, derivative in pairs if not derivative.support.size]:
+        bins = self._edges.size + 1
+        counts = [np.bincount(self._band, self._shape[p] != 0, bins)[1:-1] for p in self._pairs]
+        if empty := [name for name, n in zip(self.names, np.ravel(counts), strict=True) if not n]:
             raise InputError(
                 f"bands: {', '.join(empty)} would be empty, as the geometry has no mode there or "
                 "the start spectrum is zero; widen or drop them"

@@ -5,6 +5,7 @@ import numpy as np
 from cmbframe.interfaces import Array, Linear, Operator, System
 
 from .combinations import Combinations
+from .low_modes import LowModes
 from .polarised import polarised_inverse
 from .scalar import scalar_inverse
 from .single import Map
@@ -37,13 +38,23 @@ class Plan:
         self.unlike = float(np.quantile(relative.max(axis=0) / relative.min(axis=0), 0.99))
         """How far the channels' depths are from proportional, as a ratio."""
         whole = self.size == system.observations[0].data.size
-        self.removal = _common_removal(system) if whole else None
+        self.low_modes = LowModes(system) if whole and LowModes.are_shared(system) else None
 
     def map(self, weights: Array) -> Map:
         """One weighted sum of the channels."""
         depth, terms = np.zeros(self.observed.shape), zip(weights, self._depths, strict=True)
         depth[self.observed] = 1 / sum(w**2 / own[self.observed] for w, own in terms)
         return Map(self._geometry, depth, *self.spectra.combined(weights))
+
+    def weights_at(self, spectra: Spectra) -> Array:
+        """The sums' weights, once the components' brightness has changed."""
+        return self.combinations.following(self.spectra, spectra.rows(self.rows))
+
+    def change(self, spectra: Spectra) -> float:
+        """The greatest factor by which signal plus noise has moved in any band."""
+        before = _band_powers(self.spectra, self.combinations.weights)
+        after = _band_powers(spectra.rows(self.rows), self.weights_at(spectra))
+        return float(np.exp(abs(np.log(after / before)).max()))
 
     def work(self) -> list[float]:
         """For each sum, the size of its factor, over that of a usual one for all the samples."""
@@ -65,22 +76,24 @@ class Factors:
 
     def __init__(self, plan: Plan) -> None:
         factorise = scalar_inverse if len(plan.observed) == 1 else polarised_inverse
-        self.plan, self._start = plan, _band_powers(plan.spectra, plan.combinations.weights)
+        self.plan = plan
         self._factors: list[Operator] = []
-        for weights in plan.combinations.weights:
+        strong = []
+        for index, weights in enumerate(plan.combinations.weights):
             factor = factorise(single := plan.map(weights))
-            if plan.removal is not None and single.white_levels():
-                factor = plan.removal.T @ factor @ plan.removal
+            if plan.low_modes is not None and single.is_faint():
+                factor = plan.low_modes.for_noise(factor)
+            else:
+                strong.append(index)
             self._factors.append(factor)
-
-    def change(self, spectra: Spectra) -> float:
-        """The greatest factor by which signal plus noise has moved in any band."""
-        found = _band_powers(spectra.rows(self.plan.rows), self._weights(spectra))
-        return float(np.exp(abs(np.log(found / self._start)).max()))
+        if plan.low_modes is not None:
+            refitting = plan.low_modes.for_signal([self._factors[index] for index in strong])
+            for index, factor in zip(strong, refitting, strict=True):
+                self._factors[index] = factor
 
     def at(self, spectra: Spectra) -> Operator:
         """On the samples of these Stokes parameters, one channel after another."""
-        weights, factors = self._weights(spectra), self._factors
+        weights, factors = self.plan.weights_at(spectra), self._factors
 
         def apply(samples: Array) -> Array:
             sums = weights @ samples.reshape(len(weights), -1)
@@ -89,23 +102,6 @@ class Factors:
             return np.asarray(weights.T @ sums).ravel()
 
         return Linear((len(weights) * self.plan.size,) * 2, apply)
-
-    def _weights(self, spectra: Spectra) -> Array:
-        return self.plan.combinations.following(self.plan.spectra, spectra.rows(self.plan.rows))
-
-
-def _common_removal(system: System) -> Operator | None:
-    """The noise-weighted removal of the modes below ``lmin``, if all channels have the same.
-
-    The solver removes them unweighted, which suits a strong signal, but not very uneven noise.
-    """
-    first, ell = system.observations[0], system.modes.ell
-    lowest = {ell[o.transfer.any(axis=0)].min(initial=np.inf) for o in system.observations}
-    only_those = all(len(o.template_sets) == 1 for o in system.observations)
-    if not only_those or len(lowest) > 1 or lowest.pop() == ell.min():
-        return None
-    weigh, noise = first.weigh_without_sets, first.noise.apply
-    return Linear((first.data.size,) * 2, lambda x: noise(weigh(x)), lambda y: weigh(noise(y)))
 
 
 def _band_powers(spectra: Spectra, weights: Array) -> Array:

@@ -1,6 +1,6 @@
 """When ``vecchia`` applies, what it costs, and when it is set up anew."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -46,11 +46,12 @@ class Vecchia(Preconditioner):
                 'with `quadtree`, `positions` and, for Q and U, `pointing`; try "auto"'
             )
         start = Spectra.of(system)
-        first = [Factors(Plan(system, start, rows)) for rows in observed_parts(system)]
+        parts = [_Part(system, start, rows) for rows in observed_parts(system)]
         wiener = WienerFilter.of(system.skies) if _needs_filter(system) else None
 
         def at(system: System) -> ApproximateInverse:
-            inverse = _inverse(system, first)
+            spectra = Spectra.of(system)
+            inverse = by_part(system, [(part.rows, part.at(system, spectra)) for part in parts])
             if wiener is None:
                 return ApproximateInverse("data", inverse)
             sky, size = wiener.at(system.skies), system.root.shape[1]
@@ -73,14 +74,28 @@ class Vecchia(Preconditioner):
         return sum(Plan(system, spectra, rows).memory() for rows in observed_parts(system))
 
 
-def _inverse(system: System, first: Sequence[Factors]) -> Operator:
-    """Temperature and polarisation count as independent."""
-    spectra, blocks = Spectra.of(system), []
-    for factors in first:
-        rows, is_stale = factors.plan.rows, factors.change(spectra) > _STALE
-        fresh = Factors(Plan(system, spectra, rows)) if is_stale else factors
-        blocks.append((rows, fresh.at(spectra)))
-    return by_part(system, blocks)
+class _Part:
+    """The factors of I, or of Q and U, which count as independent.
+
+    Far from the start they are made for rounded spectra, so that nearby steps can share them and
+    yet depend on no earlier step.
+    """
+
+    def __init__(self, system: System, start: Spectra, rows: slice) -> None:
+        self.rows, self._system, self._start = rows, system, start
+        self._first = Factors(Plan(system, start, rows))
+        self._latest: tuple[bytes, Factors] | None = None
+
+    def at(self, system: System, spectra: Spectra) -> Operator:
+        if self._first.plan.change(spectra) <= _STALE:
+            return self._first.at(spectra)
+        steps, latest = self._start.steps_to(spectra), self._latest
+        if latest is None or latest[0] != (steps + 0).tobytes():
+            plan = Plan(self._system, self._start.stepped(steps), self.rows)
+            if plan.change(spectra) > _STALE:
+                return Factors(Plan(system, spectra, self.rows)).at(spectra)
+            latest = self._latest = (steps + 0).tobytes(), Factors(plan)
+        return latest[1].at(spectra)
 
 
 def _needs_filter(system: System) -> bool:

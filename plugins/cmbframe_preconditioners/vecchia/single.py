@@ -46,6 +46,11 @@ class Map(NamedTuple):
         area = np.broadcast_to(self.geometry.pixel_area, self.depth.shape[1])
         return float(np.sqrt(area[self.depth.any(axis=0)].mean()))
 
+    def is_faint(self) -> bool:
+        """Whether the signal is below the noise at all scales, or at the pixels' own."""
+        ratio = self.signal.max() * self.typical / self.pixel_side() ** 2
+        return bool(ratio < 1 or self.white_levels())
+
     def white_levels(self) -> int:
         """How often the pixels can be merged in fours with no loss of anything but noise."""
         if np.any(self.depth.max(axis=0) > _UNEQUAL * self.depth.min(axis=0)):

@@ -8,6 +8,9 @@ from cmbframe.interfaces import Array, System
 
 from ..uniform import by_multipole
 
+_STEP, _NODES = 4.0, 3
+_WIDEST, _TINY = 14, 1e-100  # the greatest change of log power that counts
+
 
 class Spectra(NamedTuple):
     """What the maps hold besides white noise, in uK^2 sr.
@@ -37,6 +40,25 @@ class Spectra(NamedTuple):
     def rows(self, fields: slice) -> Self:
         """Those of some fields."""
         return type(self)(self.roots[fields], self.noise[fields])
+
+    def steps_to(self, other: Self) -> Array:
+        """How the components' powers have changed, in whole factors of 4, at a few multipoles.
+
+        The shape is ``(field, node, component)``.
+        """
+        before, after = (np.sum(spectra.roots**2, axis=2) for spectra in (self, other))
+        ratio = np.log((after + _TINY) / (before + _TINY)).clip(-_WIDEST, _WIDEST)
+        hats = self._hats()
+        return np.asarray(np.rint(hats / hats.sum(axis=1, keepdims=True) @ ratio / np.log(_STEP)))
+
+    def stepped(self, steps: Array) -> Self:
+        """With the powers changed so, and smoothly between the nodes."""
+        factor = _STEP ** (self._hats().T @ steps / 2)
+        return type(self)(self.roots * factor[:, :, None], self.noise)
+
+    def _hats(self) -> Array:
+        place = np.sqrt(np.linspace(0, 1, self.roots.shape[1])) * (_NODES - 1)
+        return np.asarray(np.maximum(1 - abs(place - np.arange(_NODES)[:, None]), 0))
 
     def combined(self, weights: Array) -> tuple[Array, Array]:
         """The spectra ``(field, l)`` of the sky and of the noise in a weighted sum of the maps."""

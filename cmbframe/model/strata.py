@@ -1,0 +1,82 @@
+"""Where on the sky each stratum of depth lies, as windows that multiply a sky's modes."""
+
+from typing import Self
+
+import numpy as np
+
+from cmbframe._utils.arrays import Array, Indices
+from cmbframe.interfaces import Geometry, Observation
+
+_WINDOWS = 3
+_TRIAL_PIXELS = (0.13, 0.381966, 0.77)  # how far along the list of pixels
+
+
+class DepthWindows:
+    """A few windows ``w`` that add up to a map's mask, each following one range of its depth.
+
+    Parameters
+    ----------
+    grid
+        The cheapest grid for the modes that the windows act on.
+    windows
+        Shape ``(window, pixel)``, times the pixels' areas.
+    density
+        For each mode, its mean square over the grid, averaged over the modes of its pool.
+    """
+
+    def __init__(self, grid: Geometry, windows: Array, density: Array) -> None:
+        self.modes, self._windows, self._density = grid.modes, windows, density
+        self._synthesis = grid.synthesis()
+
+    @classmethod
+    def of(cls, geometry: Geometry, observation: Observation) -> Self | None:
+        """Those of a map, on the modes of a geometry; unless these favour some of its pixels."""
+        grid, source = geometry.quadrature(), observation.geometry.extended(geometry.lmax)
+        same_modes = np.array_equal(source.modes.ell, grid.modes.ell)
+        if source.n_pixels != observation.geometry.n_pixels or not same_modes:
+            return None
+        depth = observation.depth / observation.depth.mean(axis=1, keepdims=True).clip(1e-300)
+        depth = depth.mean(axis=0) / source.pixel_area
+        ranks = np.linspace(0, 1, 33)
+        sample = depth[depth > 0][:: 1 + depth.size // 50_000]
+        rank = np.interp(-depth, np.quantile(-sample, ranks), ranks)
+        windows = _hats(rank) * (depth > 0) * source.pixel_area
+        if grid.map_shape != source.map_shape:
+            fine, coarse = (g.replace(stokes="I").synthesis() for g in (source, grid))
+            windows = np.array([coarse @ (fine.T @ row) * grid.pixel_area for row in windows])
+        density = _even_density(grid, np.flatnonzero(windows.any(axis=0)))
+        return None if density is None else cls(grid, windows, density)
+
+    @staticmethod
+    def interpolation(strata: int) -> Array:
+        """The matrix ``(window, stratum)`` that fits values by stratum, deepest first."""
+        return np.asarray(np.linalg.pinv(_hats((np.arange(strata) + 0.5) / strata).T))
+
+    def __call__(self, modes: Array) -> Array:
+        """``Y^T W w Y`` times modes ``(field, mode)`` for each window, less its mean diagonal.
+
+        So for random signs ``z``, the product of ``z`` with the result has no mean over a pool.
+        """
+        maps = self._synthesis.apply(modes.ravel()).reshape(len(modes), -1)
+        images = [self._synthesis.apply_adjoint((w * maps).ravel()) for w in self._windows]
+        diagonal = np.multiply.outer(self._windows.sum(axis=1), self._density * modes)
+        return np.asarray(np.reshape(images, diagonal.shape) - diagonal)
+
+
+def _hats(rank: Array) -> Array:
+    centres = np.linspace(0, 1, _WINDOWS)[:, None]
+    return np.asarray(np.maximum(1 - abs(rank - centres) * (_WINDOWS - 1), 0))
+
+
+def _even_density(grid: Geometry, pixels: Indices) -> Array | None:
+    """The mean of ``Y(p)^2`` over each mode's pool, if that is the same in some of these pixels."""
+    pool, found = grid.modes.ell.astype(np.intp), []
+    for share in _TRIAL_PIXELS:
+        pixel = np.zeros((len(grid.stokes), grid.n_pixels), bool)
+        pixel[:, pixels[int(share * pixels.size)]] = True
+        synthesis = grid.synthesis(pixel)
+        squares = sum(synthesis.apply_adjoint(unit) ** 2 for unit in np.eye(len(pixel)))
+        sums = [np.bincount(pool, row) for row in np.reshape(squares, grid.modes.shape)]
+        found.append((sums / np.bincount(pool).clip(1))[:, pool])
+    is_even = np.ptp(found, axis=0).max() < 1e-9 * np.max(found)
+    return found[0] if is_even else None

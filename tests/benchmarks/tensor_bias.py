@@ -1,0 +1,131 @@
+"""The manual's fit of r through PySM's foregrounds: its time, its bias and its scatter.
+
+    python tests/benchmarks/tensor_bias.py FOLDER HITS.fits PYSM_PATTERN [--nside N] [--count 20]
+
+It fits one simulation with `ml`, or the run file that FOLDER already has. From that fit it then
+takes Newton steps on other data, which share its traces and its Fisher matrix:
+
+- The mean step over all CMBs and all noise, with `vary` on and off, is the bias. It needs no
+  simulation of either, as the mean score is that of the foregrounds alone less that of the model's.
+- `--count` simulations each of r = 0 and r = 0.01 give the scatter, and check the mean.
+"""
+
+import argparse
+import json
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import cmbframe as cf
+from cmbframe._utils.progress import progress_bars
+from cmbframe._utils.threads import cores
+from cmbframe.inference.likelihood.forecast import Forecast
+from cmbframe.inference.likelihood.matrices import invert
+from cmbframe.inference.likelihood.newton import newton_target
+from cmbframe.inference.likelihood.score import random_signs
+from cmbframe.inference.methods.sky import describe_sky
+from cmbframe.inference.runtime.run import Job, Run
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "docs/examples"))
+from tensor_foregrounds import Survey
+
+PROBES, RATIOS, TOLERANCE = 5, (0.0, 0.01), 0.3
+
+
+def powers(run, forecast, makers):
+    """``u^T S_i u`` for the samples that each function makes from the system."""
+
+    def job(make):
+        def solve(posterior, _):
+            return posterior.solve(make(posterior.system), tolerance=TOLERANCE, rough=True)
+
+        return Job(solve, forecast.power)
+
+    return np.array(list(run.solve(forecast.theta, list(map(job, makers)), "other data")))
+
+
+def samples(model, maps):
+    return np.concatenate([m[o.pixels] for m, o in zip(maps, model.observations, strict=True)])
+
+
+def bias(run, found, survey, vary):
+    """The mean of r for a true 0, its Monte Carlo error, and the statistical error."""
+    model, theta = run.model, found.theta.copy()
+    free = np.array([vary or "variation" not in name for name in model.parameters.names])
+    theta[:2], theta[~free] = (0, 1), 0
+    forecast = Forecast(model, theta)
+
+    def gaussian_foregrounds(index):
+        def make(system):
+            white = random_signs(run.rng("bias", index), (len(system.priors), model.modes.size))
+            white[0] = white[len(model.components) :] = 0
+            white[:, np.tile(model.modes.ell > survey.galaxy_lmax, 2)] = 0
+            return system.gain @ white.ravel()
+
+        return make
+
+    makers = [lambda _: samples(model, survey.galaxy), *map(gaussian_foregrounds, range(PROBES))]
+    true, *expected = powers(run, forecast, makers)
+    covariance = invert(found.fisher.follow(forecast)[np.ix_(free, free)])
+    steps = (true - np.array(expected))[:, free] @ covariance / 2
+    print("vary", vary, "mean step", steps.mean(axis=0).round(4).tolist())
+    return steps[:, 0].mean(), steps[:, 0].std(ddof=1) / PROBES**0.5, covariance[0, 0] ** 0.5
+
+
+def simulations(run, found, survey, count):
+    """Estimates of r, of shape ``(true r, simulation)``."""
+    model, forecast = run.model, Forecast(run.model, found.theta)
+    score = found.meter.measure(forecast, found.meter.least_probes, 0.1, None)
+    fisher, family = found.fisher.follow(forecast), model.parameters
+
+    def mock(r, index):
+        rng = np.random.default_rng([1, index, round(1000 * r)])
+        return lambda _: samples(model, survey.observe(r, rng))
+
+    each = powers(run, forecast, [mock(r, index) for r in RATIOS for index in range(count)])
+    scores = [replace(score, power=power).value for power in each]
+    ends = np.array([newton_target(family, found.theta, value, fisher) for value in scores])
+    return ends[:, 0].reshape(len(RATIOS), count)
+
+
+def main(folder, hits, pysm, nside, count, threads):
+    survey = Survey(hits, pysm, nside)
+    if not (folder / "run.toml").exists():
+        survey.write(folder, 0, np.random.default_rng(0))
+    began = time.perf_counter(), time.process_time()
+    with cores(threads), progress_bars(True) as progress:
+        job = cf.load_run(folder / "run.toml")
+        run = Run(job.model, job.solver, job.seed, progress)
+        found = job.method.estimate(run)
+        fit = describe_sky(run, found.theta, 0, None)["fit"]
+        errors = np.diag(invert(found.fisher.follow(Forecast(job.model, found.theta)))) ** 0.5
+        print(
+            f"fit: {time.perf_counter() - began[0]:.0f} s, {time.process_time() - began[1]:.0f} "
+            f"core-seconds, {len(run.log)} solves, {sum(i.iterations for i in run.log)} iterations;"
+            f" chi-square {(fit.chi2 - fit.dof).item() / (2 * fit.dof.item()) ** 0.5:+.1f} sigma"
+        )
+        for row in zip(job.model.parameters.names, found.theta, errors, found.mc_error, strict=True):
+            print("{:40} {:.4g} +- {:.2g} (Monte Carlo {:.1g})".format(*row))
+        summary = {"fit": [found.theta[0], found.mc_error[0], errors[0]]}
+        for vary in (True, False):
+            summary[f"vary {vary}"] = bias(run, found, survey, vary)
+            print("  r = {:.5f} +- {:.5f}, with an error of {:.5f}".format(*summary[f"vary {vary}"]))
+        if count:
+            summary["simulations"] = simulations(run, found, survey, count).tolist()
+            for r, values in zip(RATIOS, summary["simulations"], strict=True):
+                print(f"r = {r}: mean {np.mean(values):.5f}, scatter {np.std(values, ddof=1):.5f}")
+    (folder / "bias.json").write_text(json.dumps(summary))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("hits")
+    parser.add_argument("pysm")
+    parser.add_argument("--nside", type=int, default=256)
+    parser.add_argument("--count", type=int, default=0)
+    parser.add_argument("--threads", type=int)
+    main(**vars(parser.parse_args()))
