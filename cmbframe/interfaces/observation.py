@@ -208,7 +208,7 @@ class Observation:
 
     @cached_property
     def _basis(self) -> Array:
-        """:attr:`template_basis` without the zeros at its end, as a map's offsets are in I alone."""
+        """:attr:`template_basis` without the zeros at its end: a map's offsets are only in I."""
         templates = [t for t in self.templates.values() if t.any()]
         reach = max((t.size - int(np.argmax(t[::-1] != 0)) for t in templates), default=0)
         reach = self.data.size if self.template_sets else reach

@@ -53,14 +53,14 @@ class DepthWindows:
         return np.asarray(np.linalg.pinv(_hats((np.arange(strata) + 0.5) / strata).T))
 
     def __call__(self, modes: Array) -> Array:
-        """``Y^T W w Y`` times modes ``(field, mode)`` for each window, less its mean diagonal.
-
-        So for random signs ``z``, the product of ``z`` with the result has no mean over a pool.
-        """
+        """``Y^T W w Y`` times modes ``(field, mode)``, for each window."""
         maps = self._synthesis.apply(modes.ravel()).reshape(len(modes), -1)
         images = [self._synthesis.apply_adjoint((w * maps).ravel()) for w in self._windows]
-        diagonal = np.multiply.outer(self._windows.sum(axis=1), self._density * modes)
-        return np.asarray(np.reshape(images, diagonal.shape) - diagonal)
+        return np.reshape(images, (len(images), *modes.shape))
+
+    def diagonal(self, field: int) -> Array:
+        """Shape ``(window, mode)``: the diagonal of that matrix, averaged over each pool."""
+        return np.outer(self._windows.sum(axis=1), self._density[field])
 
 
 def _hats(rank: Array) -> Array:

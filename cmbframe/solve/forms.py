@@ -31,8 +31,8 @@ class Goal(NamedTuple):
     tolerance: float
     budget: int
     """The most iterations."""
-    rough: bool
-    """Whether an estimate of the error will do, where the bound is far too high."""
+    rough: float
+    """An estimate of the error will do if it is below this multiple of the tolerance."""
     watch: Callable[[int, float], None]
     """Is told each iteration's number and bound."""
 
@@ -132,8 +132,8 @@ class DataForm(Form):
         floor = _TRUSTED * np.sqrt(residual @ self.system.inverse_noise.apply(residual))
         cg = ConjugateGradients(residual)
         while True:
-            is_close = goal.rough and cg.estimated_error() < goal.tolerance
-            enough = goal.tolerance * (_MOST_SLACK if is_close else 1)
+            is_close = cg.estimated_error() < goal.rough * goal.tolerance
+            enough = goal.tolerance * (_MOST_SLACK * goal.rough if is_close else 1)
             error, correction, guess = self._appraise(residual, enough)
             if not error > enough or cg.iterations >= goal.budget:
                 break

@@ -136,13 +136,13 @@ class SkyPosterior:
         mean: Array | None = None,
         start: Array | None = None,
         tolerance: float | None = None,
-        rough: bool = False,
+        rough: float = 0,
     ) -> Solution:
         """The mean field of some data, ``x = mean + G^T S^-1 (data - G mean)``.
 
         Raises :class:`~cmbframe.ConvergenceError` unless the residual proves the tolerance.
-        A ``rough`` solve may stop sooner, when its error is estimated to be within the tolerance.
-        It is for probes whose errors are checked, or are small beside their own noise.
+        A ``rough`` solve may stop sooner, when its error is estimated to be within that multiple of
+        the tolerance. It is for probes whose errors are checked, or are small beside their noise.
         """
         began, iterations, previous = perf_counter(), 0, np.inf
         tolerance = tolerance or self.solver.tolerance

@@ -17,7 +17,7 @@ import numpy as np
 import cmbframe as cf
 
 TRUTH = {"ombh2": 0.0222, "omch2": 0.124, "H0": 66.0, "tau": 0.065, "logA": 3.07, "ns": 0.955}
-NSIDE, LMAX, FWHM_ARCMIN, RMS = 128, 256, 60, np.array([10, 0.7, 0.7])
+NSIDE, LMAX, FWHM_ARCMIN, RMS = 128, 256, 60, np.array([10, 2, 2])
 
 
 def make_map(folder: Path, cut: float = 0.25) -> Path:

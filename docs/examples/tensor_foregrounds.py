@@ -18,7 +18,7 @@ import tomli_w
 
 import cmbframe as cf
 
-# The Simons Observatory's goal: uK arcmin at the greatest depth, and the atmosphere's knee and index.
+# The Simons Observatory's goal: uK arcmin where it is deepest; the atmosphere's knee and index.
 NOISE = {
     27: (33, 15, 2.4),
     39: (22, 15, 2.4),
@@ -31,7 +31,7 @@ NARROWEST_BEAM = 1.9  # pixels
 
 
 class Survey:
-    """The run file's instrument on a grid. A coarser one than 256 has wider beams, and less lmax."""
+    """The run file's instrument on a grid. A coarse one has wider beams, and a lower lmax."""
 
     def __init__(self, hits_file, pysm_pattern, nside):
         self.nside, self.lmax = nside, 4 * nside

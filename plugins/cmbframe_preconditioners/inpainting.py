@@ -149,8 +149,8 @@ def _stencil(geometry: Geometry, own: Indices) -> tuple[Array, Indices]:
 
 def _links(laplacian: Matrix, size: int) -> tuple[Matrix, Flags]:
     """The weights between the first pixels, and which of those touch any others."""
-    end = laplacian.indptr[size]
-    values, columns = (a[:end].reshape(size, -1)[:, 1:] for a in (laplacian.data, laplacian.indices))
+    end, entries = laplacian.indptr[size], (laplacian.data, laplacian.indices)
+    values, columns = (array[:end].reshape(size, -1)[:, 1:] for array in entries)
     outside, starts = columns >= size, np.arange(size + 1, dtype=np.int32) * values.shape[1]
     weights = np.where(outside, np.float32(0), -values.astype(np.float32))
     links = Matrix((weights.ravel(), np.minimum(columns, size - 1).ravel(), starts), (size, size))

@@ -35,10 +35,10 @@ class Independence(Sampler):
 
     def step(self, target: Target, state: ChainState, rng: np.random.Generator) -> ChainState:
         theta, position, chances = state.theta, target.to_standard(state.theta), []
-        proposal = _Proposal(
-            centre=state.tuning.get("centre", np.zeros(theta.size)),
-            variance=state.tuning.get("variance", np.ones(theta.size)),
-        )
+        if "centre" in state.tuning:
+            proposal = _Proposal(state.tuning["centre"], state.tuning["variance"])
+        else:
+            proposal = _Proposal.first(target, theta.size)
         _, weight = proposal.weigh(target, position)
         size = self.block_size or (4 if target.exact else 1)
         for block in np.split(np.arange(theta.size), range(size, theta.size, size)):
@@ -60,6 +60,17 @@ class _Proposal(NamedTuple):
 
     centre: Array
     variance: Array
+
+    @classmethod
+    def first(cls, target: Target, size: int) -> _Proposal:
+        """A posterior of few modes lies above its peak, and is wider than the curvature says.
+
+        The slope of the coordinates' Jacobian measures both, by factors that were matched to exact
+        posteriors.
+        """
+        origin = target.from_standard(np.zeros(size))[1]
+        slope = [(target.from_standard(0.1 * unit)[1] - origin) / 0.1 for unit in np.eye(size)]
+        return cls(1.5 * np.array(slope), 1 + np.minimum(2 * np.square(slope), 1))
 
     def redraw(self, position: Array, block: Indices, rng: np.random.Generator) -> Array:
         """The position with new values in a block of its coordinates."""

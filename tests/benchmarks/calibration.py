@@ -27,7 +27,7 @@ THIN = {"rescaling": 3, "gibbs": 8, "independence": 4}
 
 def polarised():
     """TT, EE, BB and TE of one band. The prior reaches the limit TE^2 = TT EE."""
-    prior = dict.fromkeys(("TT", "EE", "BB", "TE"), {"lower": 0, "upper": 3})
+    prior = {key: {"lower": 0, "upper": 3} for key in ("TT", "EE", "BB", "TE")}
     model = tiny(cf.BandPowers(bands=(2, 2501), prior=prior), size=4, stokes="IQU")
     noise = {"kind": "white", "rms": [8, 0.1, 0.1]}
     return cf.Model(model.geometry, model.channels[0].replace(noise=noise), model.spectrum)

@@ -107,12 +107,13 @@ def main(folder, hits, pysm, nside, count, threads):
             f"core-seconds, {len(run.log)} solves, {sum(i.iterations for i in run.log)} iterations;"
             f" chi-square {(fit.chi2 - fit.dof).item() / (2 * fit.dof.item()) ** 0.5:+.1f} sigma"
         )
-        for row in zip(job.model.parameters.names, found.theta, errors, found.mc_error, strict=True):
+        names = job.model.parameters.names
+        for row in zip(names, found.theta, errors, found.mc_error, strict=True):
             print("{:40} {:.4g} +- {:.2g} (Monte Carlo {:.1g})".format(*row))
         summary = {"fit": [found.theta[0], found.mc_error[0], errors[0]]}
         for vary in (True, False):
-            summary[f"vary {vary}"] = bias(run, found, survey, vary)
-            print("  r = {:.5f} +- {:.5f}, with an error of {:.5f}".format(*summary[f"vary {vary}"]))
+            summary[f"vary {vary}"] = row = bias(run, found, survey, vary)
+            print("  r = {:.5f} +- {:.5f}, with an error of {:.5f}".format(*row))
         if count:
             summary["simulations"] = simulations(run, found, survey, count).tolist()
             for r, values in zip(RATIOS, summary["simulations"], strict=True):

@@ -89,7 +89,7 @@ def ours(options):
     import cmbframe as cf
     from cmbframe_healpix import Healpix
 
-    cf.Registry(), cf.TimestreamChannel, cf.infer, cf.read_timestream  # noqa: B018 (imports)
+    cf.Registry(), cf.TimestreamChannel, cf.infer, cf.read_timestream
     began = time.process_time()
     drifts = {"kind": "one_over_f", "knee_hz": KNEE_HZ} if options.drifts else {"kind": "white"}
     channel = cf.TimestreamChannel(

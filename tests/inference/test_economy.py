@@ -13,7 +13,7 @@ from cmbframe.inference.likelihood.score import ScoreMeter
 from cmbframe.inference.runtime.run import Run
 from cmbframe.testing import DenseReference
 from solving import patch as deep_patch
-from support import FALSE_ALARM, PROBES, patch, z_limit
+from support import DENSE, FALSE_ALARM, PROBES, patch, polarised, z_limit
 
 EDGES = (2, *range(600, 2101, 125))
 
@@ -47,6 +47,41 @@ def test_bands_that_a_mask_couples_are_measured_apart(monkeypatch):
     np.testing.assert_allclose(found, apart)
 
 
+def test_nearly_degenerate_parameters_take_few_probes():
+    """Knowing the tilt would shrink the amplitude's error eightfold."""
+    start = patch(size=32, rms=5)
+    model = cf.Model(start.geometry, start.channels, cf.AmplitudeTilt(pivot_ell=20))
+    exact = DenseReference(model).fisher(model.parameters.start)
+    assert exact[0, 0] * invert(exact)[0, 0] > 60
+    found, _, solves = fisher_and_solves(model)
+    np.testing.assert_allclose(error_bars(found), error_bars(exact), rtol=0.1)
+    assert solves < 100
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: patch(size=24, padding=0.4, bands=(2, 1200, 2601)),
+        lambda: polarised("IQU", nside=6, bands=(6, 15)),
+    ],
+    ids=["padded", "polarised"],
+)
+def test_the_local_forecast_takes_noise_from_the_trace_and_leaves_its_mean(build):
+    model, count = build(), 60
+    theta, dense = model.parameters.start, DenseReference(model)
+    covariance = invert(dense.fisher(theta))
+
+    def measure():
+        meter = ScoreMeter(Run(model, DENSE, 0), model.data)
+        return meter.measure(Forecast(model, theta), count, 0.01, None)
+
+    score = measure()
+    pulls = covariance @ (score.value - dense.score(theta)) / score.mc_error(covariance)
+    assert abs(pulls).max() < stats.t.isf(FALSE_ALARM / (2 * theta.size), count - 1)
+    model.depth_windows = None
+    assert np.median(score.mc_error(covariance) / measure().mc_error(covariance)) < 0.65
+
+
 def test_a_score_with_controls_scatters_about_the_dense_one_as_it_claims():
     """The controls are rough, and were found at another spectrum."""
     model, count = patch(size=24, padding=0.4, bands=(2, 1200, 2000)), 12
@@ -55,7 +90,7 @@ def test_a_score_with_controls_scatters_about_the_dense_one_as_it_claims():
     covariance, pulls = invert(dense.fisher(theta)), []
     for seed in range(count):
         meter = ScoreMeter(Run(model, solver, seed), model.data)
-        meter.refine(meter.measure(first, 5, 0.05, None), first, covariance, 0.15, 0.05, None)
+        meter.refine(meter.measure(first, 5, 0.05, None), first, covariance, 0.06, 0.05, None)
         score = meter.measure(Forecast(model, theta), 5, 0.05, None)
         assert len(score.controls) > 10
         pulls += list(covariance @ (score.value - dense.score(theta)) / score.mc_error(covariance))

@@ -1,5 +1,7 @@
 """Focal planes with filters and shared noise, as whole models."""
 
+from functools import partial
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -9,7 +11,9 @@ from scipy import linalg
 from scipy.spatial.transform import Rotation
 
 import cmbframe as cf
+from cmbframe.interfaces import Observation
 from cmbframe.model.instrument import focal_plane
+from cmbframe.model.instrument.scanning import by_pixel
 from cmbframe.model.instrument.time_constant import LowPass, needed_samples
 from cmbframe.testing import DenseReference, check_draw_covariance, check_operator
 from cmbframe_foregrounds import Template
@@ -261,6 +265,26 @@ def test_gls_returns_the_pixels_whatever_the_filters_hide(rng):
     deep = maps["hits"].values > 20
     assert deep.sum() > 20 and maps["hits"].sum() == observation.count
     np.testing.assert_allclose(maps["gls"][:, deep], expected[:, deep], atol=1e-3)
+
+
+@pytest.mark.parametrize("rms", [1, [1, 2, 0.5, 3]])
+def test_gls_with_white_noise_needs_the_samples_only_to_check_it(rms, rng, monkeypatch):
+    noise = {"kind": "white", "rms": rms}
+    channel = channel_of(rng, scan=sweeps(8), sampling="nearest", hwp_hz=0.13, noise=noise)
+    model = model_of(channel).simulate(rng).model
+    (observation,), passes, weigh = model.observations, [], Observation.weigh
+    monkeypatch.setattr(Observation, "weigh", lambda *given: passes.append(1) or weigh(*given))
+    result = cf.infer(model, cf.GLS(tolerance=1e-10), seed=0)
+    assert len(passes) == 2 < result["solver"]["iterations"].item() / 3
+
+    pointing = observation.detectors.operator(partial(by_pixel, model.geometry), keep=True)
+    design = np.hstack([pointing.as_matrix(), observation.filters.as_matrix()])
+    root = observation.noise.variance**-0.5
+    best = np.linalg.lstsq(design * root[:, None], observation.data * root, 1e-10)[0]
+    deep = result["maps"]["hits"].values > 20
+    assert deep.sum() > 20
+    expected = best[: pointing.shape[1]].reshape(2, -1)
+    np.testing.assert_allclose(result["maps"]["gls"][:, deep], expected[:, deep], atol=1e-5)
 
 
 def plane(**changes):

@@ -22,6 +22,9 @@ from cmbframe_preconditioners import (
 )
 from cmbframe_preconditioners.colour import weight_by_mode
 from cmbframe_preconditioners.inpainting import Inpainting
+from cmbframe_preconditioners.vecchia import low_modes
+from cmbframe_preconditioners.vecchia import preconditioner as vecchia
+from cmbframe_preconditioners.vecchia.inverse import Factors
 from solving import (
     channel,
     create,
@@ -139,6 +142,31 @@ def test_vecchia_solves_a_faint_map_with_lmin_almost_at_once():
     x = hp.pix2vec(8, np.arange(768))[0]
     faint = channel(1e4 * 30**x, 2500, mask=x > -0.5, lmin=5)
     assert iterations(simulated(Healpix(nside=8, lmax=16), faint), "vecchia") <= 3
+
+
+def test_lmin_costs_a_deep_polarised_survey_few_more_iterations(monkeypatch):
+    model = curved_survey(16, "QU", rms=0.003)
+    cut = cf.Model(model.geometry, model.channels[0].replace(lmin=8), model.spectrum)
+    refitted = iterations(cut, "vecchia")
+    assert refitted <= 1.2 * iterations(model, "vecchia")
+    monkeypatch.setattr(low_modes, "_MOST_MODES", 0)
+    assert iterations(cut, "vecchia") > 1.5 * refitted
+
+
+def test_steps_far_from_the_start_share_their_factors(monkeypatch):
+    model, built = curved_survey(16), []
+    prepared = cf.Solver(preconditioner="vecchia").prepare(model.system())
+    far = model.system(np.array([260.0]))
+    best = cf.Solver(preconditioner="vecchia").prepare(far)(far).solve(model.data).info.iterations
+    monkeypatch.setattr(vecchia, "Factors", lambda plan: built.append(plan) or Factors(plan))
+    for amplitude in (250.0, 260.0, 270.0):
+        posterior = prepared(model.system(np.array([amplitude])))
+        assert posterior.solve(model.data).info.iterations <= 1.2 * best
+    assert len(built) == 1
+
+
+def test_unlike_noise_in_i_and_p_is_no_uneven_depth():
+    assert Auto().choose(cut_sphere(rms=[10, 0.7, 0.7], stokes="IQU").system()) == Extension()
 
 
 def test_vecchia_follows_a_spectral_index_with_the_same_factors():

@@ -29,9 +29,9 @@ SPACING = 5
 
 _MOST_SHARED_PROBES = 2  # a band that needs more has few modes, and leaks far
 _MOST_EFFORT, _CHEAP = 16, 12  # no row gets more effort, unless that takes only so many probes
-# A solve's relative error, over the precision. It is orthogonal to the solution, so it enters a row
-# at second order, and adds under a tenth of the probes' own error.
-_SOLVE_ERROR = 2.5
+# After several iterations a solve's error is nearly orthogonal to every part of the solution, and
+# enters a row at second order. It may then be this many times the worst case's tolerance.
+_SECOND_ORDER = 4
 
 
 class Plan(NamedTuple):
@@ -59,8 +59,8 @@ def plan_row(forecast: Forecast, row: int, precision: float, effort: float) -> P
     usual, factors = variance / (2 * precision) ** 2, forecast.derivatives[row].factors
     allowed = min(effort, max(_MOST_EFFORT, _CHEAP / usual))
     count = int(np.ceil(allowed * usual))
-    norm = np.sqrt(2 * forecast.fisher[row, row] / largest)  # of a probe's solution, at least
-    tolerance = _SOLVE_ERROR * precision * norm / np.sqrt(max(allowed, 0.5))
+    # A solve's error moves sqrt(2 F_jj) by at most sqrt(largest) times its tolerance.
+    tolerance = precision / 2 * np.sqrt(2 * forecast.fisher[row, row] / largest / allowed)
     reached = min(count / usual, 3 * allowed)
     return Plan(row, reached, count, tolerance, factors(forecast.probe_scale), allowed < effort)
 
@@ -116,7 +116,7 @@ def _job(forecast: Forecast, modes: Callable[[], Array], tolerance: float, weigh
         return forecast.observe(system, modes())
 
     def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
-        return posterior.solve(samples(posterior.system), tolerance=tolerance, rough=True)
+        return posterior.solve(samples(posterior.system), tolerance=tolerance, rough=_SECOND_ORDER)
 
     def keep(found: Solution) -> Array:
         y = forecast.filtered(found)

@@ -65,8 +65,11 @@ class TraceProbes:
         whole = np.zeros((skies.size * fields, size))
         whole[rows] = chosen = signs[:, inside]
         images = np.hstack([windows(sky) for sky in whole.reshape(-1, fields, size)])[:, rows]
-        sums = [[[np.bincount(pool, a * b, pools) for b in own] for a in chosen] for own in images]
-        return np.moveaxis(sums, 3, 1)
+        sums = np.empty((len(images), pools, rows.size, rows.size))
+        for a, b in np.ndindex(sums.shape[2:]):
+            terms = chosen[a] * images[:, b] - (windows.diagonal(rows[a] % fields) if a == b else 0)
+            sums[:, :, a, b] = [np.bincount(pool, row, pools) for row in terms]
+        return sums
 
     def _times(self, blocks: Array, signs: Array) -> Array:
         found = np.zeros((self._forecast.filter.shape[-1], self.shape[1]))
@@ -78,7 +81,7 @@ class TraceProbes:
 
 
 def _roots(precision: Array, scale: Array) -> tuple[Array, Array]:
-    """``D^-T`` and ``D`` for each pool, on the fields whose ``scale``, ``diag(Q)^-1/2``, is not 0."""
+    """``D^-T`` and ``D`` for each pool, on the fields where ``scale = diag(Q)^-1/2`` is not 0."""
     correlation = precision * scale[:, :, None] * scale[:, None]
     own = np.arange(scale.shape[1])
     correlation[:, own, own] = 1

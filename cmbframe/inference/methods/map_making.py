@@ -54,8 +54,9 @@ class Stream:
             columns = (used + size * np.arange(stokes)[:, None]).ravel()
             return whole @ Sparse(sparse.eye_array(stokes * size, format="csc")[:, columns])
         columns = place[self._pixels, None] + (used.size * np.arange(stokes)).astype(place.dtype)
-        kind = place.dtype if columns.size < 2**31 else np.intp
-        entries = self._weights.ravel(), columns.ravel(), np.arange(0, columns.size + 1, stokes, kind)
+        kind = np.int32 if columns.size < 2**31 else np.intp
+        starts = np.arange(0, columns.size + 1, stokes, kind)
+        entries = self._weights.ravel(), columns.ravel(), starts
         return Sparse(sparse.csr_array(entries, (self._pixels.size, stokes * used.size)))
 
     def filtered_part(self, pointing: Operator) -> Operator | None:
