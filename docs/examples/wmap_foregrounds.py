@@ -25,12 +25,12 @@ SMICA = "sky/CMB_I_SMICA_128_R2.00.fits"
 PLANCK = "spectra/COM_PowerSpect_CMB-TT-full_R3.01.txt"
 
 # The noise levels and the priors are from a rough fit to the cross spectra of the five bands.
-BANDS = {  # frequency in GHz, and noise power in uK^2 sr before the maps were smoothed
-    "K": (22.8, 0.035),
-    "Ka": (33.0, 0.009),
-    "Q": (40.7, 0.0075),
-    "V": (60.8, 0.0096),
-    "W": (93.5, 0.0135),
+BANDS = {  # frequency in GHz, the band's own beam in arcmin, and its white noise in uK^2 sr
+    "K": (22.8, 53, 0.013),
+    "Ka": (33.0, 40, 0.012),
+    "Q": (40.7, 31, 0.0105),
+    "V": (60.8, 21, 0.014),
+    "W": (93.5, 13, 0.022),
 }
 BEAM = GaussianBeam(fwhm_arcmin=60)
 SKY = Healpix(nside=128, lmax=280, beyond_lmax="start")
@@ -58,9 +58,14 @@ FOREGROUNDS = [
 
 
 def build_model(folder):
-    mask, ell = cf.read_map(folder / MASK, quantity="plain").values, np.arange(3 * SKY.nside + 1.0)
-    # The noise was smoothed and averaged with the sky. The first modes are those of m = 0.
-    smoothing = BEAM.transfer(ell, "T") * SKY.extended(ell.size - 1).pixel_window()[0, : ell.size]
+    mask, ell = cf.read_map(folder / MASK, quantity="plain").values, np.arange(4 * SKY.nside + 1.0)
+    window = SKY.extended(ell.size - 1).pixel_window()[0, : ell.size]  # these modes have m = 0
+
+    def noise(own_arcmin, level):
+        """It was smoothed from the band's own beam to the common one, and averaged with the sky."""
+        smoothing = GaussianBeam(fwhm_arcmin=np.sqrt(60**2 - own_arcmin**2)).transfer(ell, "T")
+        return SpectrumNoise(table=np.c_[ell, level * (smoothing * window) ** 2])
+
     channels = [
         cf.MapChannel(
             name=name,
@@ -68,9 +73,9 @@ def build_model(folder):
             mask=mask,
             frequency_ghz=frequency,
             beam=BEAM,
-            noise=SpectrumNoise(table=np.c_[ell, level * smoothing**2]),
+            noise=noise(*levels),
         )
-        for name, (frequency, level) in BANDS.items()
+        for name, (frequency, *levels) in BANDS.items()
     ]
     return cf.Model(SKY, channels, cf.BandPowers(bands=EDGES), FOREGROUNDS)
 

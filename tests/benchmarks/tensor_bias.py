@@ -18,6 +18,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import cmbframe as cf
 from cmbframe._utils.progress import progress_bars
@@ -91,6 +92,23 @@ def simulations(run, found, survey, count):
     return ends[:, 0].reshape(len(RATIOS), count)
 
 
+def draw(summary, path):
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
+    labels = {"fit": "one simulation", "vary True": "mean", "vary False": "mean, without vary"}
+    values, _, errors = 1e3 * np.transpose([summary[key] for key in labels])
+    left.errorbar(values, list(labels.values()), xerr=errors, fmt="o", capsize=4)
+    left.axvline(0, color="k", lw=0.8)
+    left.set(xlabel=r"$10^3 r$, for a true 0", ylim=(2.5, -0.5))
+    bins = np.arange(-10, 21, 1.25)
+    for k, (r, found) in enumerate(zip(RATIOS, summary.get("simulations", ()), strict=False)):
+        right.hist(1e3 * np.array(found), bins, color=f"C{k}", alpha=0.6, label=f"true r = {r:g}")
+        right.axvline(1e3 * r, color=f"C{k}")
+        right.legend(frameon=False)
+    right.set(xlabel=r"estimate of $10^3 r$", ylabel="simulations")
+    figure.savefig(path, dpi=90)
+
+
 def main(folder, hits, pysm, nside, count, threads):
     survey = Survey(hits, pysm, nside)
     if not (folder / "run.toml").exists():
@@ -119,6 +137,7 @@ def main(folder, hits, pysm, nside, count, threads):
             for r, values in zip(RATIOS, summary["simulations"], strict=True):
                 print(f"r = {r}: mean {np.mean(values):.5f}, scatter {np.std(values, ddof=1):.5f}")
     (folder / "bias.json").write_text(json.dumps(summary))
+    draw(summary, folder / "bias.png")
 
 
 if __name__ == "__main__":

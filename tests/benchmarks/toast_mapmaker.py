@@ -2,11 +2,11 @@
 
     python tests/benchmarks/toast_mapmaker.py PYTHON_WITH_TOAST [--pixels 37] [--samples 200000]
 
-Both fit an offset to each sweep of each detector, and weigh by the white noise, so they solve for
-the same map. `gls` goes to the relative residual that TOAST reached, although that is of the offsets
-and ours of the map. Each runs on one core, and is timed from the file to the map. With `--drifts`,
-`gls` fits cubics and weighs by the 1/f noise; TOAST's own cubics did not converge on these data.
-The data are noise alone, so a map's rms is its error.
+Both fit an offset to each sweep of each detector, and weigh by the white noise. `gls` goes to the
+relative residual that TOAST reached, although that is of the offsets and ours of the map. Each runs
+on one core, and is timed from the file to the map, without imports. With `--drifts`, `gls` fits
+cubics and weighs by the 1/f noise; TOAST's own cubics did not converge on these data. The data are
+noise alone, so a map's rms is its error.
 """
 
 import argparse
