@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import ClassVar
@@ -132,12 +133,13 @@ class Observation:
     def adopt_templates(self, other: Observation) -> None:
         """Reuse the unweighted fit of an observation that has the same samples and templates."""
         vars(self)["_basis"] = other._basis
-        self.adopt_sets(other)
-
-    def adopt_sets(self, other: Observation) -> None:
-        """The same for the template sets alone."""
         if other.fitted_sets and type(self) is Observation:
             vars(self)["_plain_fit"] = other._plain_fit
+
+    def adopt_sets(self, other: Observation) -> None:
+        """Reuse the fit of the template sets alone, from another channel."""
+        if other is not self and type(self) is Observation:
+            vars(self)["_plain_fit"] = copy(other._plain_fit)  # it remembers its last weights
 
     def project(self, samples: Array) -> Array:
         """Remove the templates by an unweighted fit."""
@@ -157,9 +159,9 @@ class Observation:
         """Apply ``N^-1 - N^-1 T (T^T N^-1 T)^-1 T^T N^-1``: the templates have infinite noise."""
         if self.template_sets or not isinstance(self.noise.root, Diagonal):
             return _weigh(self.weigh_without_sets, self._weighted_basis, samples)
-        weighted, reach = self.noise.solve(samples), self._basis.shape[1]
-        amplitudes = self._whitening.T @ (self._whitening @ (self._basis @ weighted[:reach]))
-        weighted[:reach] -= amplitudes @ self._basis / self.noise.variance[:reach]
+        weighted, (weights, whitening) = self.noise.solve(samples), self._diagonal_fit
+        amplitudes = whitening.T @ (whitening @ (self._basis @ weighted[: weights.size]))
+        weighted[: weights.size] -= amplitudes @ self._basis * weights
         return weighted
 
     def weigh_without_sets(self, samples: Array) -> Array:
@@ -226,11 +228,12 @@ class Observation:
         return rows
 
     @cached_property
-    def _whitening(self) -> Array:
-        """What makes the basis orthonormal under a diagonal ``N^-1``."""
-        basis, variance = self._basis, self.noise.variance[: self._basis.shape[1]]
-        gram = np.reshape([basis @ (row / variance) for row in basis], (len(basis),) * 2)
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)))
+    def _diagonal_fit(self) -> tuple[Array, Array]:
+        """A diagonal ``N^-1`` as far as the basis reaches, and what makes that orthonormal."""
+        basis = self._basis
+        weights = self.noise.solve(np.ones(self.data.size))[: basis.shape[1]].copy()
+        gram = np.reshape([basis @ (row * weights) for row in basis], (len(basis),) * 2)
+        return weights, np.asarray(np.linalg.inv(np.linalg.cholesky(gram)))
 
     @cached_property
     def _weighted_basis(self) -> Array:

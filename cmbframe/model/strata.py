@@ -31,8 +31,10 @@ class DepthWindows:
     @classmethod
     def of(cls, geometry: Geometry, observation: Observation) -> Self | None:
         """Those of a map, on the modes of a geometry; unless these favour some of its pixels."""
-        grid, source = geometry.quadrature(), observation.geometry.extended(geometry.lmax)
-        same_modes = np.array_equal(source.modes.ell, grid.modes.ell)
+        grid, source = geometry.quadrature(), observation.geometry
+        below = source.modes.ell[source.modes.ell <= geometry.lmax]
+        source = source if source.lmax == geometry.lmax else source.extended(geometry.lmax)
+        same_modes = all(np.array_equal(one.modes.ell, below) for one in (source, grid))
         if source.n_pixels != observation.geometry.n_pixels or not same_modes:
             return None
         depth = observation.depth / observation.depth.mean(axis=1, keepdims=True).clip(1e-300)
@@ -41,9 +43,10 @@ class DepthWindows:
         sample = depth[depth > 0][:: 1 + depth.size // 50_000]
         rank = np.interp(-depth, np.quantile(-sample, ranks), ranks)
         windows = _hats(rank) * (depth > 0) * source.pixel_area
-        if grid.map_shape != source.map_shape:
+        if (grid.map_shape, grid.n_pixels) != (source.map_shape, source.n_pixels):
             fine, coarse = (g.replace(stokes="I").synthesis() for g in (source, grid))
             windows = np.array([coarse @ (fine.T @ row) * grid.pixel_area for row in windows])
+            windows *= grid.to_grid(np.ones(grid.map_shape), 0)
         density = _even_density(grid, np.flatnonzero(windows.any(axis=0)))
         return None if density is None else cls(grid, windows, density)
 

@@ -23,6 +23,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 from chains import calibration_ranks, tiny, two_bands, uniformity
 
 THIN = {"rescaling": 3, "gibbs": 8, "independence": 4}
+WALK = 8  # a foreground's parameters move by a random walk, in every sampler
 
 
 def polarised():
@@ -58,11 +59,8 @@ def main():
     given = parser.parse_args()
     for case in given.cases:
         for sampler in given.samplers:
-            thin, began, model = (
-                given.thin or THIN.get(sampler, 4),
-                time.process_time(),
-                CASES[case](),
-            )
+            began, model = time.process_time(), CASES[case]()
+            thin = given.thin or (WALK if model.free else THIN.get(sampler, 4))
             ranks = calibration_ranks(given.count, thin, 4, 3 * thin, model, sampler=sampler)
             p_values = [min(uniformity(values), 1) for values in (ranks, abs(2 * ranks - 1))]
             print(

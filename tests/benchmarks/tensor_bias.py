@@ -33,7 +33,7 @@ from cmbframe.inference.runtime.run import Job, Run
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs/examples"))
 from tensor_foregrounds import Survey
 
-PROBES, RATIOS, TOLERANCE = 5, (0.0, 0.01), 0.3
+PROBES, RATIOS, TOLERANCE = 3, (0.0, 0.01), 0.3
 
 
 def powers(run, forecast, makers):

@@ -1,12 +1,14 @@
 """The worked analyses of foregrounds and polarisation."""
 
 import runpy
+import tomllib
 from pathlib import Path
 
 import healpy as hp
 import numpy as np
 import pytest
 
+import cmbframe as cf
 from cmbframe_healpix import Healpix
 from support import z_limit
 
@@ -46,3 +48,27 @@ def test_the_tensor_surveys_purified_estimator_finds_no_b_in_pure_e(rng):
         for purify in (False, True)
     )
     assert pure < 0.01 * plain
+
+
+@pytest.mark.slow
+def test_r_is_recovered_through_pysms_foregrounds(shared, tmp_path):
+    main = runpy.run_path(str(EXAMPLES / "tensor_foregrounds.py"))["main"]
+    pysm = shared / "data/pysm_d1s1/map_d1s1_equ_{:03d}ghz_r7_uKcmb_qu.fits"
+    main(tmp_path, shared / "data/masks/nhits_SAT_r7.FITS", str(pysm), 64)
+    estimate = cf.open_result(tmp_path / "result.nc")["estimate"]
+    assert abs(estimate["r"]) < z_limit() * estimate["r_error"] < 0.04
+    assert abs(estimate["dust_beta"] - 1.54) < 0.05
+
+
+def test_the_foreground_examples_maps_have_the_power_that_its_run_file_states(tmp_path, rng):
+    hp.write_map(tmp_path / "hits.fits", np.ones(12), dtype=float)
+    hp.write_map(tmp_path / "galaxy.fits", np.zeros((2, 768)), dtype=float)
+    example = runpy.run_path(str(EXAMPLES / "tensor_foregrounds.py"))
+    survey = example["Survey"](tmp_path / "hits.fits", str(tmp_path / "galaxy.fits"), 16)
+    run, ell = tomllib.loads(survey.write(tmp_path, 0, rng).read_text()), np.arange(2, 33)
+    for channel in run["channel"]:
+        q, u = hp.read_map(tmp_path / channel["map"], None)
+        beam = hp.gauss_beam(np.radians(channel["beam"]["fwhm_arcmin"] / 60), 32)[ell]
+        noise = np.loadtxt(tmp_path / channel["noise"]["table"], max_rows=33)[ell, 1]
+        ratio = hp.anafast([0 * q, q, u], lmax=32)[1, ell] / (cf.lcdm()["EE"][ell] * beam**2 + noise)
+        assert abs(np.average(ratio, weights=2 * ell + 1) - 1) < z_limit(6) * (2 / 1085) ** 0.5

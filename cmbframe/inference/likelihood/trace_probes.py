@@ -63,7 +63,7 @@ class TraceProbes:
         pool, skies = model.sensitivity.pool[inside], np.unique(self._rows // fields)
         rows = np.searchsorted(skies, self._rows // fields) * fields + self._rows % fields
         whole = np.zeros((skies.size * fields, size))
-        whole[rows] = chosen = signs[:, inside]
+        whole[rows] = chosen = signs.compress(inside, axis=1)
         images = np.hstack([windows(sky) for sky in whole.reshape(-1, fields, size)])[:, rows]
         sums = np.empty((len(images), pools, rows.size, rows.size))
         for a, b in np.ndindex(sums.shape[2:]):
@@ -73,7 +73,7 @@ class TraceProbes:
 
     def _times(self, blocks: Array, signs: Array) -> Array:
         found = np.zeros((self._forecast.filter.shape[-1], self.shape[1]))
-        chosen = signs[:, self._modes]
+        chosen = signs.take(self._modes, axis=1)
         for row, weights in zip(self._rows, blocks.transpose(1, 2, 0), strict=True):
             terms = zip(weights, chosen, strict=True)
             found[row, self._modes] = sum(w[self._pool] * z for w, z in terms if w.any())

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 
 from cmbframe._utils.arrays import Array
-from cmbframe.errors import ConvergenceError, InputError
+from cmbframe.errors import CmbframeWarning, ConvergenceError, InputError
 from cmbframe.inference.likelihood.fisher import FisherMeter
 from cmbframe.inference.likelihood.forecast import Forecast
 from cmbframe.inference.likelihood.meters import information_meter, score_meter
@@ -41,7 +42,9 @@ def approximate(run: Run, with_ml: bool, data: Array, chain: SkyChain | None) ->
 
     require_distinct(family, rough_curvature(family.start))
     if with_ml:
-        with suppress(ConvergenceError, InputError):  # a real fault comes up again below
+        # A real fault comes up again below, and the estimate's accuracy does not matter.
+        quiet = catch_warnings(action="ignore", category=CmbframeWarning)
+        with suppress(ConvergenceError, InputError), quiet:
             found = ML(mc_error=0.3).estimate(run, chain)
             if not family.idle(found.theta).any():
                 curvature = found.fisher.follow(Forecast(model, found.theta)) + confinement(family)

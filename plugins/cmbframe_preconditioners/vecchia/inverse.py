@@ -37,8 +37,6 @@ class Plan:
         relative = sample / self.combinations.level[:, None]
         self.unlike = float(np.quantile(relative.max(axis=0) / relative.min(axis=0), 0.99))
         """How far the channels' depths are from proportional, as a ratio."""
-        seen = np.any([o.transfer.any(axis=0) for o in system.observations], axis=0)
-        self._lmin = int(system.modes.ell[seen].min()) if seen.any() else 0
         whole = self.size == system.observations[0].data.size
         self.low_modes = LowModes(system) if whole and LowModes.are_shared(system) else None
 
@@ -54,8 +52,8 @@ class Plan:
 
     def change(self, spectra: Spectra) -> float:
         """The greatest factor by which signal plus noise has moved in any band."""
-        before = _band_powers(self.spectra, self.combinations.weights, self._lmin)
-        after = _band_powers(spectra.rows(self.rows), self.weights_at(spectra), self._lmin)
+        before = _band_powers(self.spectra, self.combinations.weights)
+        after = _band_powers(spectra.rows(self.rows), self.weights_at(spectra))
         return float(np.exp(abs(np.log(after / before)).max()))
 
     def work(self) -> list[float]:
@@ -106,8 +104,8 @@ class Factors:
         return Linear((len(weights) * self.plan.size,) * 2, apply)
 
 
-def _band_powers(spectra: Spectra, weights: Array, lmin: int) -> Array:
+def _band_powers(spectra: Spectra, weights: Array) -> Array:
     """Signal plus noise over white noise in each sum."""
-    total = 1 + np.array([sum(spectra.combined(row)) for row in weights])[..., lmin:]
+    total = 1 + np.array([sum(spectra.combined(row)) for row in weights])
     bands = np.array_split(total, min(_BANDS, total.shape[-1]), axis=-1)
     return np.array([band.mean(axis=-1) for band in bands])

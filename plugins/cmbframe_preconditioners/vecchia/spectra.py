@@ -35,6 +35,9 @@ class Spectra(NamedTuple):
         for j, correlated in system.correlated_noise.items():
             noise[..., j] = _table(system, correlated)
         roots = beams[..., None] * skies.mixing * np.sqrt(power)[:, :, None]
+        # Power that all channels marginalise is arbitrary, and a steep rise would cost precision.
+        if (lmin := lowest_multipole(system)) and lmin + 2 < noise.shape[1]:
+            roots[:, : lmin + 2], noise[:, : lmin + 2] = roots[:, [lmin + 2]], noise[:, [lmin + 2]]
         return cls(roots, noise)
 
     def rows(self, fields: slice) -> Self:
@@ -63,6 +66,13 @@ class Spectra(NamedTuple):
     def combined(self, weights: Array) -> tuple[Array, Array]:
         """The spectra ``(field, l)`` of the sky and of the noise in a weighted sum of the maps."""
         return np.sum((weights @ self.roots) ** 2, axis=-1), self.noise @ weights**2
+
+
+def lowest_multipole(system: System) -> int:
+    """The least ``lmin`` of the channels, or 0."""
+    seen = np.any([o.transfer.any(axis=0) for o in system.observations], axis=0)
+    ell = system.modes.ell
+    return int(ell[seen].min()) if seen.any() and not seen[ell.argmin()] else 0
 
 
 def _table(system: System, values: Array) -> Array:
