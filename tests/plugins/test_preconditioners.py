@@ -153,6 +153,20 @@ def test_lmin_costs_a_deep_polarised_survey_few_more_iterations(monkeypatch):
     assert iterations(cut, "vecchia") > 1.5 * refitted
 
 
+@pytest.mark.parametrize("lmin", [0, 6])
+def test_strong_long_waves_cost_a_polarised_survey_few_more_iterations(lmin):
+    start, ell = curved_survey(16, "QU", rms=0.03), np.arange(33.0)
+
+    def count(boost):
+        extra = boost * cf.lcdm()["EE"][2] * (ell >= 2) * (2 / ell.clip(2)) ** 6
+        power = {name: cf.lcdm()[name][:33] + extra for name in ("EE", "BB")}
+        spectrum = cf.BandPowers(start=power, bands=(6, 33))
+        model = cf.Model(start.geometry, start.channels[0].replace(lmin=lmin), spectrum)
+        return iterations(model, "vecchia")
+
+    assert count(300) <= 1.5 * count(0)
+
+
 def test_steps_far_from_the_start_share_their_factors(monkeypatch):
     model, built = curved_survey(16), []
     prepared = cf.Solver(preconditioner="vecchia").prepare(model.system())

@@ -22,6 +22,7 @@ from .tiles import Floats, Tiles
 # Shares of a variance that are added to it as noise, to outweigh the errors of the table for
 # pixels, and those of the far pairs for means. Without them B could seem to have negative power.
 _PIXEL_MARGIN, _MARGIN = 0.001, 0.015
+_ROUNDING = 3e-3  # of those margins: all that long waves need, which hardly vary between points
 _STEPS = 2000  # of the correlation's table, from one point to the next
 _BATCH, _TILES = 4096, 16  # pairs of cells, and tiles, that fit in the processor's cache
 
@@ -42,6 +43,7 @@ class PairCovariance:
         spread, extent = float(np.median(means.spread)), 2.2 * tiles.reach + 6 * side
         spectra = [_smoothed(p, spread) for p in ([power, noise] if noise.any() else [power])]
         self._far = SpinCorrelation(spectra[0], extent, side / _STEPS, *spectra[1:])
+        self._varying = _varying_share(spectra, side)
         are_pixels, own = not means.spread.any(), np.arange(self._size)
         self._keys = _pairs_within(own[:, None] if are_pixels else tiles.cells, self._size)
         self._exact = np.full((self._keys.size, 2, 4, 4), np.nan, np.complex64)
@@ -49,7 +51,8 @@ class PairCovariance:
 
     def add_noise(self, moments: Complex) -> None:
         """Give each pixel its own noise."""
-        every, margin = np.arange(moments.shape[1]), np.array([[1 + _PIXEL_MARGIN], [0]])
+        every, margin = np.arange(moments.shape[1]), np.array([[1.0], [0]])
+        margin[0] += _PIXEL_MARGIN * self._varying
         signal = self._far.variance + self._far.noise_variance * self.means.envelope**2
         self.record(every, every, moments + margin * signal)
 
@@ -79,7 +82,7 @@ class PairCovariance:
         # A parent takes the place of its cell's leading member.
         moments[:, 0] = (moments * share.take(first, 1)[:, None]).sum(axis=1)
         moments[:, :, 0] = (moments * share.take(second, 1)).sum(axis=2)
-        parents = moments[:, 0, 0] * np.where(first == second, 1 + _MARGIN, 1)
+        parents = moments[:, 0, 0] * np.where(first == second, 1 + _MARGIN * self._varying, 1)
         coarser.record(cells[first], cells[second], parents)
 
         lookup, columns = _Lookup(moments, first, second), np.arange(seen.shape[1])
@@ -159,6 +162,17 @@ def _pairs_within(groups: Indices, size: int) -> Indices:
     holds = sparse.csr_array(entries, (len(groups), size))
     pairs = sparse.tril(holds.T @ holds).tocsr().tocoo()  # by way of rows, which sorts them
     return np.asarray(pairs.row.astype(np.intp) * size + pairs.col)
+
+
+def _varying_share(spectra: list[Array], side: float) -> float:
+    """The share of the variance that is in waves short enough to need a margin."""
+    total = varying = 1e-300
+    for power in spectra:
+        ell = np.arange(power.shape[1])
+        variance = power.sum(axis=0) * (2 * ell + 1)
+        total += variance.sum()
+        varying += variance @ np.clip((side * ell) ** 2, _ROUNDING, 1)
+    return float(varying / total)
 
 
 def _smoothed(power: Array, spread: float) -> Array:
