@@ -93,19 +93,21 @@ def simulations(run, found, survey, count):
 
 
 def draw(summary, path):
-    figure = Figure(figsize=(10, 3.4), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
+    panels = 2 if "simulations" in summary else 1
+    figure = Figure(figsize=(5.5 * panels, 2.8), layout="constrained")
+    left, *others = figure.subplots(1, panels, squeeze=False)[0]
     labels = {"fit": "one simulation", "vary True": "mean", "vary False": "mean, without vary"}
     values, _, errors = 1e3 * np.transpose([summary[key] for key in labels])
     left.errorbar(values, list(labels.values()), xerr=errors, fmt="o", capsize=4)
     left.axvline(0, color="k", lw=0.8)
     left.set(xlabel=r"$10^3 r$, for a true 0", ylim=(2.5, -0.5))
-    bins = np.arange(-10, 21, 1.25)
-    for k, (r, found) in enumerate(zip(RATIOS, summary.get("simulations", ()), strict=False)):
-        right.hist(1e3 * np.array(found), bins, color=f"C{k}", alpha=0.6, label=f"true r = {r:g}")
-        right.axvline(1e3 * r, color=f"C{k}")
+    for right in others:
+        bins = np.arange(-10, 21, 1.25)
+        for k, (r, found) in enumerate(zip(RATIOS, summary["simulations"], strict=True)):
+            right.hist(1e3 * np.array(found), bins, color=f"C{k}", alpha=0.6, label=f"r = {r:g}")
+            right.axvline(1e3 * r, color=f"C{k}")
         right.legend(frameon=False)
-    right.set(xlabel=r"estimate of $10^3 r$", ylabel="simulations")
+        right.set(xlabel=r"estimate of $10^3 r$", ylabel="simulations")
     figure.savefig(path, dpi=90)
 
 

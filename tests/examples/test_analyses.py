@@ -70,7 +70,6 @@ def test_the_foreground_examples_maps_have_the_power_that_its_run_file_states(tm
         q, u = hp.read_map(tmp_path / channel["map"], None)
         beam = hp.gauss_beam(np.radians(channel["beam"]["fwhm_arcmin"] / 60), 32)[ell]
         noise = np.loadtxt(tmp_path / channel["noise"]["table"], max_rows=33)[ell, 1]
-        ratio = hp.anafast([0 * q, q, u], lmax=32)[1, ell] / (
-            cf.lcdm()["EE"][ell] * beam**2 + noise
-        )
+        expected = cf.lcdm()["EE"][ell] * beam**2 + noise
+        ratio = hp.anafast([0 * q, q, u], lmax=32)[1, ell] / expected
         assert abs(np.average(ratio, weights=2 * ell + 1) - 1) < z_limit(6) * (2 / 1085) ** 0.5

@@ -22,7 +22,7 @@ from cmbframe_preconditioners import (
 )
 from cmbframe_preconditioners.colour import weight_by_mode
 from cmbframe_preconditioners.inpainting import Inpainting
-from cmbframe_preconditioners.vecchia import low_modes
+from cmbframe_preconditioners.vecchia import low_modes, pairs
 from cmbframe_preconditioners.vecchia import preconditioner as vecchia
 from cmbframe_preconditioners.vecchia.inverse import Factors
 from solving import (
@@ -153,18 +153,24 @@ def test_lmin_costs_a_deep_polarised_survey_few_more_iterations(monkeypatch):
     assert iterations(cut, "vecchia") > 1.5 * refitted
 
 
-@pytest.mark.parametrize("lmin", [0, 6])
-def test_strong_long_waves_cost_a_polarised_survey_few_more_iterations(lmin):
+def with_long_waves(boost, lmin=0):
     start, ell = curved_survey(16, "QU", rms=0.03), np.arange(33.0)
+    extra = boost * cf.lcdm()["EE"][2] * (ell >= 2) * (2 / ell.clip(2)) ** 6
+    power = {name: cf.lcdm()[name][:33] + extra for name in ("EE", "BB")}
+    spectrum = cf.BandPowers(start=power, bands=(6, 33))
+    return cf.Model(start.geometry, start.channels[0].replace(lmin=lmin), spectrum)
 
-    def count(boost):
-        extra = boost * cf.lcdm()["EE"][2] * (ell >= 2) * (2 / ell.clip(2)) ** 6
-        power = {name: cf.lcdm()[name][:33] + extra for name in ("EE", "BB")}
-        spectrum = cf.BandPowers(start=power, bands=(6, 33))
-        model = cf.Model(start.geometry, start.channels[0].replace(lmin=lmin), spectrum)
-        return iterations(model, "vecchia")
 
-    assert count(300) <= 1.5 * count(0)
+def test_long_waves_need_little_margin_in_vecchia(monkeypatch):
+    model = with_long_waves(3000)
+    found = iterations(model, "vecchia")
+    monkeypatch.setattr(pairs, "_ROUNDING", 1)
+    assert iterations(model, "vecchia") > 1.5 * found
+
+
+def test_power_below_lmin_does_not_slow_vecchia():
+    strong, none = (iterations(with_long_waves(boost, lmin=6), "vecchia") for boost in (300, 0))
+    assert strong <= 1.5 * none
 
 
 def test_steps_far_from_the_start_share_their_factors(monkeypatch):

@@ -95,7 +95,7 @@ class ScoreMeter:
         self.run, self.data, self.key = run, data, tuple(key)
         self._used: set[Hashable] = set()
         self._controls: _Controls | None = None
-        self._probes: tuple[Forecast, TraceProbes] | None = None
+        self._shaped: tuple[Forecast, TraceProbes] | None = None
         self._roughness = list(_ROUGHNESS if self.repeatable else ())
 
     def measure(
@@ -171,9 +171,9 @@ class ScoreMeter:
         self, forecast: Forecast, index: int
     ) -> tuple[Callable[[System], Array], Callable[[Solution], Array]]:
         """A probe's samples, and its traces as a function of their solution."""
-        if self._probes is None or self._probes[0] is not forecast:
-            self._probes = forecast, TraceProbes(forecast)
-        run, key, probes = self.run, self.key, self._probes[1]
+        if self._shaped is None or self._shaped[0] is not forecast:
+            self._shaped = forecast, TraceProbes(forecast)
+        run, key, probes = self.run, self.key, self._shaped[1]
 
         def signs() -> Array:
             return random_signs(run.rng(*key, "trace", index), probes.shape)

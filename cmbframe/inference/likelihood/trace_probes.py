@@ -30,7 +30,7 @@ class TraceProbes:
     def __init__(self, forecast: Forecast) -> None:
         self._forecast, scale = forecast, forecast.pooled_probe_scale
         self._rows, pool = np.flatnonzero(scale.any(axis=1)), forecast.sensitivity.pool
-        self._modes = np.flatnonzero(scale.any(axis=0)[pool])
+        self._modes = np.flatnonzero(scale.sum(axis=0)[pool])
         self._pool, self.shape = pool[self._modes], (self._rows.size, pool.size)
         self._left, self._right = _roots(self._among_rows(forecast.filter[0]), scale[self._rows].T)
         self._windows = forecast.model.depth_windows
@@ -67,7 +67,9 @@ class TraceProbes:
         images = np.hstack([windows(sky) for sky in whole.reshape(-1, fields, size)])[:, rows]
         sums = np.empty((len(images), pools, rows.size, rows.size))
         for a, b in np.ndindex(sums.shape[2:]):
-            terms = chosen[a] * images[:, b] - (windows.diagonal(rows[a] % fields) if a == b else 0)
+            terms = chosen[a] * images[:, b]
+            if a == b:
+                terms -= windows.diagonal(int(rows[a]) % fields)
             sums[:, :, a, b] = [np.bincount(pool, row, pools) for row in terms]
         return sums
 

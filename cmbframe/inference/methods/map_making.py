@@ -55,7 +55,7 @@ class Stream:
             return whole @ Sparse(sparse.eye_array(stokes * size, format="csc")[:, columns])
         columns = place[self._pixels, None] + (used.size * np.arange(stokes)).astype(place.dtype)
         kind = np.int32 if columns.size < 2**31 else np.intp
-        starts = np.arange(0, columns.size + 1, stokes, kind)
+        starts = np.arange(0, columns.size + 1, stokes, dtype=kind)
         entries = self._weights.ravel(), columns.ravel(), starts
         return Sparse(sparse.csr_array(entries, (self._pixels.size, stokes * used.size)))
 

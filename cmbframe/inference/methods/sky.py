@@ -70,9 +70,10 @@ def goodness_of_fit(run: Run, chi2: float) -> xr.Dataset:
             if chi2 > dof
             else "the noise is overstated, or is smoothed and so not white"
         )
+        digits = 3 if abs(chi2 / dof - 1) > 0.02 else 5
         warn(
-            f"the model does not fit the data: chi-square is {chi2 / dof:.3g} per degree of "
-            f"freedom, where 1 +- {np.sqrt(2 / dof):.1g} is expected. Perhaps {causes}; "
+            f"the model does not fit the data: chi-square is {chi2 / dof:.{digits}g} per degree "
+            f"of freedom, where 1 +- {np.sqrt(2 / dof):.1g} is expected. Perhaps {causes}; "
             "check the units and the beam too"
         )
     return xr.Dataset(

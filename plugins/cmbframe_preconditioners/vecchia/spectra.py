@@ -36,7 +36,7 @@ class Spectra(NamedTuple):
             noise[..., j] = _table(system, correlated)
         roots = beams[..., None] * skies.mixing * np.sqrt(power)[:, :, None]
         # Power that all channels marginalise is arbitrary, and a steep rise would cost precision.
-        if (lmin := lowest_multipole(system)) and lmin + 2 < noise.shape[1]:
+        if (lmin := lowest_multipole(system)) and lmin + 2 < len(noise[0]):
             roots[:, : lmin + 2], noise[:, : lmin + 2] = roots[:, [lmin + 2]], noise[:, [lmin + 2]]
         return cls(roots, noise)
 

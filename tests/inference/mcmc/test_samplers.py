@@ -163,7 +163,7 @@ def test_priors_shape_the_posterior(sampler):
     model = tiny(cf.BandPowers(bands=(2, 1600, 2501), prior=prior))
     grids = [np.geomspace(0.5, 20, 35), np.linspace(0, 2.8, 25)]
     exact = exact_quantiles(model, grids, lambda t: -np.log(t[0]) - (t[1] - 1) ** 2 / 0.32)
-    result = sample(model, sampler=sampler, chains=1, draws=500, warmup=40)
+    result = sample(model, sampler=sampler, chains=1, draws=800, warmup=40)
     assert_follows(draws_of(result, model), exact, fewest=100)
 
     likelihood, dense, shape = cf.BlackwellRao(result), DenseReference(model), cf.lcdm()["TT"]
