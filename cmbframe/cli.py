@@ -44,7 +44,7 @@ def demo(
 ) -> None:
     """Run the paper's experiment, and draw its figures."""
     from cmbframe.commands.demo import run_demo
-    from cmbframe.report.summary import summarise
+    from cmbframe.results.summary import summarise
 
     result, written = run_demo(out.expanduser(), seed, figure2, overwrite)
     _show(summarise(result), written)
@@ -64,7 +64,7 @@ def run(
 ) -> None:
     """Analyse the data that a run file names."""
     from cmbframe.commands.run import run_to_file
-    from cmbframe.report.summary import summarise
+    from cmbframe.results.summary import summarise
 
     result = run_to_file(
         run_file, out, resume=resume, overwrite=overwrite, threads=threads, scheduler=scheduler

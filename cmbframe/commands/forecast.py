@@ -16,9 +16,9 @@ from cmbframe.inference.methods.forecast import FisherForecast
 from cmbframe.io.runfile.loader import load_instrument
 from cmbframe.parallel.cluster import connected
 from cmbframe.report.comparison import compare_forecasts, plot_forecasts
-from cmbframe.report.summary import summarise
 from cmbframe.results.contents import stored_warnings
 from cmbframe.results.storage import save_result
+from cmbframe.results.summary import summarise
 
 _FIGURES = (".png", ".pdf", ".svg")
 

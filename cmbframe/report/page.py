@@ -17,7 +17,6 @@ from cmbframe.report.canvas import png
 from cmbframe.report.diagnostics import plot_chains, plot_convergence
 from cmbframe.report.estimates import plot_correlations, plot_fit, plot_spectrum
 from cmbframe.report.maps import plot_maps
-from cmbframe.report.summary import numbers
 from cmbframe.results.contents import (
     columns,
     group,
@@ -26,6 +25,7 @@ from cmbframe.results.contents import (
     sky_maps,
     stored_warnings,
 )
+from cmbframe.results.summary import numbers
 
 # Should an escape ever be missed, the browser still runs no script and fetches nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

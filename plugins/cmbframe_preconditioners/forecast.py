@@ -120,4 +120,4 @@ def steepness(ell: Array, signal_to_noise: Array) -> float:
 def strongest(values: Array) -> float:
     """The greatest of the values, outliers aside."""
     rank = min(_OUTLIERS, values.size // 4) + 1
-    return float(np.partition(values, -rank)[-rank])
+    return float(np.sort(values)[-rank])  # faster than partitioning, where many are equal

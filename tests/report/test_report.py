@@ -9,7 +9,7 @@ from matplotlib.image import imread
 
 import cmbframe as cf
 from cmbframe import report
-from cmbframe.report.summary import summarise
+from cmbframe.results.summary import summarise
 from stored import HOSTILE, model_of, result_of
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import special, stats
+from scipy import special
 
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe._utils.labels import labelled
@@ -101,7 +101,9 @@ class _Proposal:
         variables = self._variables(amplitudes)
         spread = np.atleast_2d(np.cov(variables, rowvar=False))
         spread += np.diag(0.2 * np.diag(spread) + 1e-12)
-        self._student = stats.multivariate_t(variables.mean(axis=0), spread, df=5)
+        from scipy.stats import multivariate_t  # it takes a second to import
+
+        self._student = multivariate_t(variables.mean(axis=0), spread, df=5)
 
     def draw(self, rng: np.random.Generator) -> Array:
         variables = self._student.rvs(_PROPOSALS, rng).reshape(_PROPOSALS, -1)
