@@ -46,6 +46,7 @@ class ChainMeter(ScoreMeter):
         self._chain, self._powers = chain, np.empty((0, 0))
         self._probes = score_meter(chain.run, self.data)
         self.least_probes = max(_LEAST_PROBES, ceil(_LEAST_SWEEPS / chain.settings.stride))
+        self.fine_probes = self.least_probes
 
     def measure(
         self, forecast: Forecast, probes: int, tolerance: float, stage: str | None

@@ -40,6 +40,8 @@ class Information(Protocol):
 class ExactScoreMeter(ScoreMeter):
     """The score by dense algebra. Probes and tolerances have no effect."""
 
+    least_probes = 0
+
     def __init__(
         self, run: Run, dense: DenseLikelihood, data: Array, key: Sequence[str | int]
     ) -> None:

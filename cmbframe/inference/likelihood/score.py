@@ -3,7 +3,7 @@
 With ``Q = B^T S^-1 B`` and ``y = B^T S^-1 d``, the score is ``(y^T C_i y - tr Q C_i) / 2``. Nothing
 is divided by the spectrum, so zero power is an ordinary value.
 
-Most probes need only a rough solve, and only once. With a rough result ``c`` for each, the trace is
+Most probes need only one solve, and a rough one. With such a result ``c`` for each, the trace is
 the mean of ``c`` over many, plus the mean of ``t - c`` over a few whose ``t`` is solved to the
 tolerance. That is unbiased however rough these *controls* are, and even if they were found at other
 parameters. Their faults show in the scatter of ``t - c``, which is part of the Monte Carlo error.
@@ -26,7 +26,8 @@ from cmbframe.solve.solver import SkyPosterior, Solution
 _ROUGHNESS = (0.1, 0.02)  # the controls' tolerances to try, over the norm of a probe's solution
 _MOST_PROBES = 16  # times 1 / mc_error^2, which is what a probe of ordinary variance needs
 _EDGE_MODES = 6  # of n modes, about this many times sqrt(n) feel the edge
-_FINE_SHARE = 0.7  # the most of the Monte Carlo error that may come from t - c
+_FINE_SHARE = 0.5  # the most of the Monte Carlo error that may come from t - c
+_ROUGH_SHARE, _OVERHEAD = 0.35, 3  # a rough solve's iterations; and those that any probe is worth
 
 
 @dataclass(frozen=True)
@@ -61,11 +62,12 @@ class Score:
 
 
 class _Controls(NamedTuple):
-    """Rough traces, with the forecast and the tolerance at which they were found."""
+    """Traces, with the forecast and the tolerance at which they were found."""
 
     traces: Array
     forecast: Forecast
     tolerance: float
+    rough: bool
 
     def carried_to(self, forecast: Forecast) -> Array:
         """The traces, scaled as their noise is: by the root of the Fisher information."""
@@ -84,6 +86,8 @@ class ScoreMeter:
     """
 
     least_probes = 5
+    fine_probes = 3
+    """How many of them are solved again at every step, if the others can be controls."""
     repeatable = True
     """Whether the same parameters always give the same score."""
     since = REVISION
@@ -135,15 +139,17 @@ class ScoreMeter:
         is limited, so the error may stay above the goal.
         """
         goal = mc_error * np.sqrt(np.diag(covariance))
-        least = 0.5 * self.probe_variance(forecast) / mc_error**2
+        least = max(0.5 * self.probe_variance(forecast) / mc_error**2, self.least_probes)
         while True:
             fine, errors = len(score.traces), score.errors_by_term(covariance)
             count = fine if score.controls is None else len(score.controls)
             excess = max(np.max(score.mc_error(covariance) / goal) ** 2, least / count)
             if excess <= 1 or fine > max(_MOST_PROBES / mc_error**2, 200):
                 return score
-            if self._controls is None and self._roughness and fine * (excess - 1) > 4:
+            if self._roughness and self._roughness_pays(count, count * excess):
                 self._try_controls(score, forecast, covariance, goal, stage)
+            elif self._controls is None and self.repeatable:
+                self._controls = _Controls(score.traces, forecast, tolerance, rough=False)
             elif self._controls is None or np.any(errors[0] > _FINE_SHARE * goal):
                 more = _grown(fine, excess if self._controls is None else 1.5, 1.5)
                 score = self.extend(score, forecast, more, tolerance, stage)
@@ -187,6 +193,11 @@ class ScoreMeter:
         controls = None if self._controls is None else self._controls.carried_to(forecast)
         return replace(score, controls=controls)
 
+    def _roughness_pays(self, count: int, wanted: float) -> bool:
+        """Whether rough solves of all the probes cost less than fine ones of those still wanted."""
+        fine = max(info.iterations for info in self.run.log[-self.fine_probes :])
+        return (wanted - count) * (fine + _OVERHEAD) > wanted * (_ROUGH_SHARE * fine + _OVERHEAD)
+
     def _try_controls(
         self, score: Score, forecast: Forecast, covariance: Array, goal: Array, stage: str | None
     ) -> None:
@@ -194,22 +205,23 @@ class ScoreMeter:
         tolerance = self._roughness.pop(0) * np.sqrt(forecast.measured_modes)
         if tolerance < 3 * self.run.solver.tolerance:  # they would save little
             return
-        self._controls = _Controls(score.traces[:0], forecast, tolerance)
+        before = self._controls
+        self._controls = _Controls(score.traces[:0], forecast, tolerance, rough=True)
         self._add_controls(len(score.traces), stage)
         error = self._with_controls(score, forecast).errors_by_term(covariance)[0]
         if np.any(error > _FINE_SHARE * goal):
-            self._controls = None
+            self._controls = before
         else:
             self._roughness.clear()
 
     def _add_controls(self, count: int, stage: str | None) -> None:
         """Each starts from zero, as all must be found in the same way."""
         assert self._controls is not None
-        traces, forecast, tolerance = self._controls
+        traces, forecast, tolerance, rough = self._controls
         probes = [self.probe(forecast, index) for index in range(len(traces), count)]
-        jobs = [self._job(*probe, None, tolerance) for probe in probes]
-        more = self.run.solve(forecast.theta, jobs, stage and f"{stage}, rough probes")
-        self._controls = _Controls(np.array([*traces, *more]), forecast, tolerance)
+        jobs = [self._job(*probe, None, tolerance, rough) for probe in probes]
+        more = self.run.solve(forecast.theta, jobs, stage and f"{stage}, more probes")
+        self._controls = self._controls._replace(traces=np.array([*traces, *more]))
 
     def _traces(
         self, forecast: Forecast, probes: range, tolerance: float, stage: str | None
@@ -226,9 +238,10 @@ class ScoreMeter:
         keep: Callable[[Solution], Array],
         warm: Hashable | None,
         tolerance: float,
+        rough: bool = False,
     ) -> Job:
         own_start = warm in self._used  # else the solution under that key is another meter's
-        rough = self.rough or warm is None
+        rough = rough or self.rough
         self._used.add(warm)
 
         def solve(posterior: SkyPosterior, start: Array | None) -> Solution:

@@ -124,7 +124,7 @@ class ML(Estimator):
         """Step until the steps, and the error from the probes, are small beside the error bars."""
         tolerance = min(run.solver.tolerance, mc_error / 2)
         scoring.resolution = tolerance if run.dense is None else _EXACT_GOAL
-        probes, distance = meter.least_probes, np.inf
+        probes, distance = meter.fine_probes, np.inf
         while True:
             self._require_step_left(scoring)
             forecast, stage = Forecast(run.model, scoring.theta), _stage(meter, scoring)
