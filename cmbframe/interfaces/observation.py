@@ -18,6 +18,7 @@ from cmbframe.interfaces.geometry import Geometry
 from cmbframe.interfaces.noise import Covariance, Samples
 from cmbframe.interfaces.operator import Diagonal, Linear, Operator, add_scaled, before_selection
 from cmbframe.interfaces.scan import Pointing
+from cmbframe.interfaces.span import Span
 from cmbframe.interfaces.templates import TemplateFit, TemplateSet
 
 
@@ -96,7 +97,7 @@ class Observation:
         """The samples less the templates."""
         in_sets = self._plain_fit.rank if self.fitted_sets else 0
         in_filters = 0 if self.filters is None else self.filters.rank
-        return self.count - len(self._basis) - in_sets - in_filters
+        return self.count - self._span.rank - in_sets - in_filters
 
     @property
     def filters(self) -> FilterTemplates | None:
@@ -122,8 +123,7 @@ class Observation:
     @cached_property
     def template_basis(self) -> Array:
         """Orthonormal rows that span what the named templates add to the template sets."""
-        missing = self.data.size - self._basis.shape[1]
-        return np.pad(self._basis, ((0, 0), (0, missing))) if missing else self._basis
+        return self._span.rows(self.data.size)
 
     @property
     def set_basis(self) -> Operator:
@@ -132,7 +132,7 @@ class Observation:
 
     def adopt_templates(self, other: Observation) -> None:
         """Reuse the unweighted fit of an observation that has the same samples and templates."""
-        vars(self)["_basis"] = other._basis
+        vars(self)["_span"] = other._span
         if other.fitted_sets and type(self) is Observation:
             vars(self)["_plain_fit"] = other._plain_fit
 
@@ -152,7 +152,7 @@ class Observation:
         """
         if self.template_sets:
             samples[:] = self._project_sets(samples, refine)
-        _subtract(samples, self._basis, samples)
+        self._span.add_to(samples, -self._span.overlaps(samples))
         return samples
 
     def weigh(self, samples: Array) -> Array:
@@ -160,8 +160,10 @@ class Observation:
         if self.template_sets or not isinstance(self.noise.root, Diagonal):
             return _weigh(self.weigh_without_sets, self._weighted_basis, samples)
         weighted, (weights, whitening) = self.noise.solve(samples), self._diagonal_fit
-        amplitudes = whitening.T @ (whitening @ (self._basis @ weighted[: weights.size]))
-        weighted[: weights.size] -= amplitudes @ self._basis * weights
+        fitted = np.zeros(weights.size)
+        self._span.add_to(fitted, whitening.T @ (whitening @ self._span.overlaps(weighted)))
+        fitted *= weights
+        weighted[: weights.size] -= fitted
         return weighted
 
     def weigh_without_sets(self, samples: Array) -> Array:
@@ -209,31 +211,15 @@ class Observation:
         return self.filters.project(samples)
 
     @cached_property
-    def _basis(self) -> Array:
-        """:attr:`template_basis` without the zeros at its end: a map's offsets are only in I."""
-        templates = [t for t in self.templates.values() if t.any()]
-        reach = max((t.size - int(np.argmax(t[::-1] != 0)) for t in templates), default=0)
-        reach = self.data.size if self.template_sets else reach
-        rows = np.array([t[:reach] / np.linalg.norm(t[:reach]) for t in templates])
-        if self.template_sets and len(rows):
-            rows = np.array([self._project_sets(row) for row in rows])
-            rows = rows[np.linalg.norm(rows, axis=1) > 1e-4]
-        if not len(rows):
-            return np.empty((0, 0))
-        # Twice, because the Gram matrix squares the condition number; an SVD is far slower.
-        for _ in range(2):
-            values, vectors = np.linalg.eigh(rows @ rows.T)
-            keep = values > 1e-13 * values[-1]
-            rows = (vectors[:, keep] / np.sqrt(values[keep])).T @ rows
-        return rows
+    def _span(self) -> Span:
+        project = self._project_sets if self.template_sets else None
+        return Span.of(list(self.templates.values()), project)
 
     @cached_property
     def _diagonal_fit(self) -> tuple[Array, Array]:
-        """A diagonal ``N^-1`` as far as the basis reaches, and what makes that orthonormal."""
-        basis = self._basis
-        weights = self.noise.solve(np.ones(self.data.size))[: basis.shape[1]].copy()
-        gram = np.reshape([basis @ (row * weights) for row in basis], (len(basis),) * 2)
-        return weights, np.asarray(np.linalg.inv(np.linalg.cholesky(gram)))
+        """A diagonal ``N^-1`` as far as the span reaches, and what makes that orthonormal."""
+        weights = self.noise.solve(np.ones(self.data.size))[: self._span.reach].copy()
+        return weights, np.asarray(np.linalg.inv(np.linalg.cholesky(self._span.gram(weights))))
 
     @cached_property
     def _weighted_basis(self) -> Array:
@@ -252,12 +238,6 @@ def _survivors(templates: Operator, filters: FilterTemplates) -> Array:
 
 def _weigh(solve: Callable[[Array], Array], basis: Array, samples: Array) -> Array:
     weighted = solve(samples)
-    _subtract(weighted, basis, samples)
+    for amplitude, row in zip(basis @ samples, basis, strict=True):
+        add_scaled(weighted, -amplitude, row)
     return weighted
-
-
-def _subtract(target: Array, basis: Array, samples: Array) -> None:
-    """``target -= basis^T basis samples``, for a basis that may lack zeros at its end."""
-    reach = basis.shape[1]
-    for amplitude, row in zip(basis @ samples[:reach], basis, strict=True):
-        add_scaled(target[:reach], -amplitude, row)

@@ -101,7 +101,9 @@ def _unit_slips(model: _Model) -> Iterator[str]:
         power = sum(a**2 * p.power.diagonal for a, p in zip(mixing, system.priors, strict=True))
         area = np.mean(geometry.pixel_area) * geometry.n_pixels
         signal = np.sum(power * transfer**2 * model.modes.share) / area / len(transfer)
-        ratio = np.mean(observation.project(observation.data) ** 2 / (signal + noise.variance))
+        some = slice(None, None, observation.data.size // 1_000_000 | 1)
+        left = observation.project(observation.data)[some]
+        ratio = np.mean(left**2 / (signal + noise.variance[some]))
         if not 1 / _UNIT_SLIP < ratio < _UNIT_SLIP:
             yield (
                 f"{name}: the data's power is {ratio:.2g} times what the start spectrum and the "

@@ -1,9 +1,11 @@
 """How long solving takes."""
 
+from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
 
+from cmbframe._utils.arrays import Array
 from cmbframe.interfaces import Preconditioner, System
 
 _UNKNOWN_COST = 100  # applications a solve, for a preconditioner that declares no cost
@@ -17,11 +19,19 @@ def solving_seconds(system: System, preconditioner: Preconditioner, solves: int)
     forecasts for a solve. The set-up counts as one more solve.
     """
     cost = preconditioner.choose(system).cost(system)
-    vector, times = np.ones(system.noise.shape[0]), list[float]()
-    covariance = system.covariance
-    while len(times) < 5 and sum(times) < 1:
-        began = perf_counter()
-        covariance.apply(vector)
-        times.append(perf_counter() - began)
+    samples, times = system.observations[0].data, list[float]()
+    if len(system.observations) > 1:
+        samples = np.ones(system.noise.shape[0])
+    while len(times) < 5 and sum(times) < 1:  # the halves apart, which takes less memory
+        times.append(
+            2 * _seconds(system.response.apply_adjoint, samples)
+            + _seconds(system.noise.apply, samples)
+        )
     applications = (cost if np.isfinite(cost) else _UNKNOWN_COST) * (2 + _WARM * (solves - 1))
     return applications * min(times)
+
+
+def _seconds(work: Callable[[Array], Array], samples: Array) -> float:
+    began = perf_counter()
+    work(samples)
+    return perf_counter() - began

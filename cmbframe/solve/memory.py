@@ -1,5 +1,8 @@
 """How much memory solving takes."""
 
+import ctypes
+import platform
+
 import numpy as np
 
 from cmbframe._utils.threads import available_threads
@@ -45,3 +48,9 @@ def keep_freed_memory() -> None:
     On a flat patch that saves a tenth of the time. Elsewhere it does nothing.
     """
     np.empty(31 << 20, np.uint8)
+
+
+def release_freed_memory() -> None:
+    """Have glibc return the many small blocks of a set-up, which a solve's vectors cannot reuse."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

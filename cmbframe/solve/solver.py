@@ -17,7 +17,9 @@ from cmbframe.errors import ConvergenceError, InputError
 from cmbframe.interfaces import ApproximateInverse, Options, Preconditioner, System
 from cmbframe.plugins import PluginOption
 from cmbframe.solve.forms import FORMS, Goal
-from cmbframe.solve.memory import keep_freed_memory
+from cmbframe.solve.memory import keep_freed_memory, release_freed_memory
+
+_LARGE = 4_000_000  # samples, whose vectors are too large for the C library's heap
 
 
 class Solver(Options):
@@ -47,6 +49,8 @@ class Solver(Options):
         """Do the set-up once; the function returned gives the posterior at any spectrum."""
         keep_freed_memory()
         approximate = self.preconditioner.prepare(_uncorrelated(system))
+        if system.noise.shape[0] > _LARGE:
+            release_freed_memory()
         return lambda system: SkyPosterior(system, _for_system(approximate, system), self)
 
 

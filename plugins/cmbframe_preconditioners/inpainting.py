@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import splu
 from scipy.special import j0
 
-from cmbframe.interfaces import Array, Flags, Geometry, Indices, Operator
+from cmbframe.interfaces import Array, Flags, Geometry, Indices, Operator, Sparse
 
 Matrix: TypeAlias = sparse.csr_array
 
@@ -47,13 +47,15 @@ class Inpainting(Operator):
         region = np.concatenate([masked, *rings[:denoised]])
         # A third free ring helps, where it is cheap.
         free = 2 + denoised if denoised else 3 if self._rim.size < 0.01 * observed.size else 2
-        splines = _splines(laplacian, geometry.quadtree(region), region.size, free)
-        self._splines = splines[: masked.size] if denoised else splines
+        finest, coarser = _splines(laplacian, geometry.quadtree(region), region.size, free)
+        splines = finest @ coarser
+        self._splines = Sparse(finest[: masked.size] if denoised else finest) @ Sparse(coarser)
         fitted = splines[masked.size :]
         energy, on_rim = _products(laplacian, splines, polynomial)
         self._pull = sparse.hstack([fitted.T, -on_rim], "csr")
-        self._push, self._restrict = self._pull.T, self._splines.T
+        self._push = self._pull.T
         energy = energy + fitted.T @ fitted
+        del splines, laplacian
         energy += sparse.diags_array(1e-12 * energy.diagonal() + 1e-30)  # splines may be dependent
         self._factor = splu(
             energy.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
@@ -67,7 +69,8 @@ class Inpainting(Operator):
 
     def apply_adjoint(self, y: Array) -> Array:
         samples = y[self._observed]
-        samples[self._rim] += self._push @ self._factor.solve(self._restrict @ y[self._masked])
+        restricted = self._splines.apply_adjoint(y[self._masked])
+        samples[self._rim] += self._push @ self._factor.solve(restricted)
         return samples
 
 
@@ -158,13 +161,15 @@ def _links(laplacian: Matrix, size: int) -> tuple[Matrix, Flags]:
     return links, outside.any(axis=1)
 
 
-def _splines(laplacian: Matrix, code: Indices | None, size: int, free: int) -> Matrix:
-    """The interpolation from the unknowns to the first ``size`` pixels of ``L``.
+def _splines(
+    laplacian: Matrix, code: Indices | None, size: int, free: int
+) -> tuple[Matrix, Matrix]:
+    """The interpolation from the unknowns to the first ``size`` pixels of ``L``, as two factors.
 
     The ``free`` rings nearest the edge stay as they are. Each level merges the 2 x 2 squares that
     are not near anything finer, and blurs the steps.
     """
-    splines, (links, fixed) = sparse.eye_array(size, format="csr"), _links(laplacian, size)
+    links, fixed = _links(laplacian, size)
     levels: list[Matrix] = []
     while code is not None:
         if levels:
@@ -184,6 +189,8 @@ def _splines(laplacian: Matrix, code: Indices | None, size: int, free: int) -> M
         levels.append(sparse.diags_array(1 - share) @ merge + mean)
         links, code = merge.T.tocsr() @ beside, np.concatenate([kept, squares])
         fixed = np.arange(code.size) < kept.size
-    for index, level in enumerate(reversed(levels)):
-        splines = level @ splines if index else level
-    return splines
+    finest = levels[0] if levels else sparse.eye_array(size, format="csr")
+    coarser = sparse.eye_array(fixed.size, format="csr")
+    for level in levels[:0:-1]:
+        coarser = level @ coarser
+    return finest, coarser

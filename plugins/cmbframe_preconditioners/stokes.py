@@ -12,7 +12,6 @@ from cmbframe.interfaces import (
     Linear,
     Operator,
     System,
-    block_diagonal,
     synthesis_below,
 )
 
@@ -24,18 +23,16 @@ def stokes_parts(fields: str) -> list[slice]:
     return [TEMPERATURE] * ("T" in fields) + [POLARISATION] * ("E" in fields)
 
 
-def synthesis_by_part(geometry: Geometry, limits: Sequence[int]) -> Operator:
-    """The synthesis, with a band limit for each part."""
-    if len(set(limits)) == 1:
-        return synthesis_below(geometry, limits[0])
+def synthesis_by_part(geometry: Geometry, limits: Sequence[int]) -> list[tuple[slice, Operator]]:
+    """The synthesis with a band limit for each part: as a block for each, or else as one."""
     blocks = []
     for rows, limit in zip(stokes_parts(geometry.fields), limits, strict=True):
-        part = geometry.replace(stokes=geometry.stokes[rows])
+        part = geometry if len(limits) == 1 else geometry.replace(stokes=geometry.stokes[rows])
         if not np.array_equal(part.modes.ell, geometry.modes.ell):
             below = np.array([geometry.modes.ell <= limit for limit in (*limits, limits[-1])])
-            return geometry.synthesis() @ Diagonal(below.astype(float))
-        blocks.append(synthesis_below(part, limit))
-    return block_diagonal(blocks)
+            return [(slice(None), geometry.synthesis() @ Diagonal(below.astype(float)))]
+        blocks.append((rows, synthesis_below(part, limit)))
+    return blocks
 
 
 def observed_parts(system: System) -> list[slice]:

@@ -66,12 +66,12 @@ class WienerFilter:
     def _analyse(self, observation: Observation, gain: Array) -> Operator:
         """``diag(gain) Y^T W E``."""
         geometry, area = observation.geometry, observation.geometry.pixel_area
-        extend = block_diagonal(
-            [self._extension(observation, row) for row in range(len(observation.depth))]
-        )
+        extensions = [self._extension(observation, row) for row in range(len(observation.depth))]
         if np.ndim(area):
-            extend, area = Diagonal(np.tile(area, len(observation.depth))) @ extend, 1
-        return Diagonal(gain * area) @ synthesis_by_part(geometry, self._limits).T @ extend
+            extensions, area = [Diagonal(np.asarray(area)) @ one for one in extensions], 1
+        parts = synthesis_by_part(geometry, self._limits)
+        blocks = [synthesis.T @ block_diagonal(extensions[rows]) for rows, synthesis in parts]
+        return Diagonal(gain * area) @ block_diagonal(blocks)
 
     def _extension(self, observation: Observation, row: int) -> Operator:
         """Channels with one mask share one extension, which keeps their signals alike."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Linear, Operator, System
+from cmbframe.interfaces import Array, Indices, Linear, Operator, System
 
 from .combinations import Combinations
 from .low_modes import LowModes
@@ -14,6 +14,7 @@ from .spectra import Spectra
 _BYTES = {1: 500, 2: 1500}  # for each observed sample of I, or of Q and U, during the set-up
 _TREE_BYTES = 40  # for each sample of each sum, however few levels need a factor
 _BANDS = 12
+_SOME = 10_000  # samples, which stand for all in a forecast
 
 
 class Plan:
@@ -29,10 +30,11 @@ class Plan:
         self.rows, self.spectra = rows, spectra.rows(rows)
         self._depths = [observation.depth[rows] for observation in system.observations]
         self._geometry, self.observed = system.observations[0].geometry, self._depths[0] > 0
-        stokes, pixels = np.nonzero(self.observed)
-        self.size, step = pixels.size, pixels.size // 10_000 | 1
-        area = np.broadcast_to(self._geometry.pixel_area, self._geometry.n_pixels)[pixels[::step]]
-        sample = np.array([depth[stokes[::step], pixels[::step]] for depth in self._depths]) / area
+        self.size, count = int(np.count_nonzero(self.observed)), self._geometry.n_pixels
+        stokes, pixels = np.divmod(np.flatnonzero(self.observed)[:: self.size // _SOME | 1], count)
+        area = np.broadcast_to(self._geometry.pixel_area, count)[pixels]
+        self._some, self._side = pixels, float(np.sqrt(area.mean()))
+        sample = np.array([depth[stokes, pixels] for depth in self._depths]) / area
         self.combinations = Combinations.of(self.spectra, sample)
         relative = sample / self.combinations.level[:, None]
         self.unlike = float(np.quantile(relative.max(axis=0) / relative.min(axis=0), 0.99))
@@ -40,11 +42,12 @@ class Plan:
         whole = self.size == system.observations[0].data.size
         self.low_modes = LowModes(system) if whole and LowModes.are_shared(system) else None
 
-    def map(self, weights: Array) -> Map:
-        """One weighted sum of the channels."""
-        depth, terms = np.zeros(self.observed.shape), zip(weights, self._depths, strict=True)
-        depth[self.observed] = 1 / sum(w**2 / own[self.observed] for w, own in terms)
-        return Map(self._geometry, depth, *self.spectra.combined(weights))
+    def map(self, weights: Array, pixels: Indices | slice = slice(None)) -> Map:
+        """One weighted sum of the channels; for a forecast, in only some pixels."""
+        observed, terms = self.observed[:, pixels], zip(weights, self._depths, strict=True)
+        depth = np.zeros(observed.shape)
+        depth[observed] = 1 / sum(w**2 / own[:, pixels][observed] for w, own in terms)
+        return Map(self._geometry, depth, *self.spectra.combined(weights), self._side)
 
     def weights_at(self, spectra: Spectra) -> Array:
         """The sums' weights, once the components' brightness has changed."""
@@ -58,9 +61,7 @@ class Plan:
 
     def work(self) -> list[float]:
         """For each sum, the size of its factor, over that of a usual one for all the samples."""
-        one = self.map(self.combinations.weights[0])  # the others have much the same depth
-        spectra = map(self.spectra.combined, self.combinations.weights)
-        sums = [one._replace(signal=signal, noise=noise) for signal, noise in spectra]
+        sums = [self.map(weights, self._some) for weights in self.combinations.weights]
         widths = [m.stencil()[0] ** 0.8 / 6.3 if len(self.observed) == 1 else 1 for m in sums]
         return [width * 0.25 ** m.white_levels() for m, width in zip(sums, widths, strict=True)]
 

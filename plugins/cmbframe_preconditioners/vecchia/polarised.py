@@ -56,7 +56,7 @@ def _factorise(means: Means, noise: Complex, single: Map) -> SparseInverse:
         if means.code.size > _DENSE:
             levels.append(WhiteLevel(means.merge, means.weight))
             means, noise = means.parents, np.outer([2 + 0j, 0], 1 / means.parents.weight)
-    side = single.pixel_side()
+    side = single.side
     pairs = _pairs(means, single, side * 2 ** len(levels))
     pairs.add_noise(noise)
     while (means := pairs.means).code.size > _DENSE:

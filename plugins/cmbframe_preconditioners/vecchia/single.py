@@ -23,12 +23,15 @@ class Map(NamedTuple):
     signal, noise
         Spectra ``(field, l)`` in uK^2 sr, with the beam. The noise's holds where the depth is
         ``typical``.
+    side
+        That of an observed pixel, in radians.
     """
 
     geometry: Geometry
     depth: Array
     signal: Array
     noise: Array
+    side: float
 
     @property
     def typical(self) -> float:
@@ -37,28 +40,22 @@ class Map(NamedTuple):
 
     def in_units(self, variance: float) -> "Map":
         """The map over the root of this variance."""
-        return Map(
-            self.geometry, self.depth * variance, self.signal / variance, self.noise / variance
+        return self._replace(
+            depth=self.depth * variance, signal=self.signal / variance, noise=self.noise / variance
         )
-
-    def pixel_side(self) -> float:
-        """In radians."""
-        area = np.broadcast_to(self.geometry.pixel_area, self.depth.shape[1])
-        return float(np.sqrt(area[self.depth.any(axis=0)].mean()))
 
     def is_faint(self) -> bool:
         """Whether the signal is below the noise at all scales, or at the pixels' own."""
-        ratio = self.signal.max() * self.typical / self.pixel_side() ** 2
+        ratio = self.signal.max() * self.typical / self.side**2
         return bool(ratio < 1 or self.white_levels())
 
     def white_levels(self) -> int:
         """How often the pixels can be merged in fours with no loss of anything but noise."""
         if np.any(self.depth.max(axis=0) > _UNEQUAL * self.depth.min(axis=0)):
             return 0
-        side = self.pixel_side()
-        ratio = (self.signal + self.noise).max(axis=0) * self.typical / side**2
+        ratio = (self.signal + self.noise).max(axis=0) * self.typical / self.side**2
         # Even a long wave varies across a merged pixel, by this share of its power.
-        phase = np.outer(2.0 ** np.arange(1, _DEEPEST) * side, np.arange(ratio.size))
+        phase = np.outer(2.0 ** np.arange(1, _DEEPEST) * self.side, np.arange(ratio.size))
         return int(np.sum((ratio * np.minimum(phase**2 / 12, 1)).max(axis=1) < _FAINT))
 
     def stencil(self) -> tuple[int, int]:
@@ -66,7 +63,7 @@ class Map(NamedTuple):
 
         The steeper the spectrum, the more neighbours it takes to predict a point.
         """
-        ratio = (self.signal + self.noise)[0] * self.typical / self.pixel_side() ** 2
+        ratio = (self.signal + self.noise)[0] * self.typical / self.side**2
         fall = steepness(np.arange(ratio.size, dtype=float), ratio)
         return (10, 18) if fall < 1000 else (24, 36) if fall < 2e4 else (40, 50)
 
