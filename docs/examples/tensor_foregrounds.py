@@ -3,8 +3,8 @@
     python docs/examples/tensor_foregrounds.py FOLDER HITS.fits PYSM_PATTERN [--nside 256]
 
 HITS.fits is a HEALPix hit map. PYSM_PATTERN, such as "d1s1_{:03d}ghz.fits", names a map of Q and U
-in uK_CMB for each frequency, with no beam. The script adds a CMB with r = 0 and noise, both drawn
-by healpy, writes the maps and the run file to FOLDER, and runs that.
+in uK_CMB for each frequency, with no beam. The script adds a CMB with r = 0, noise, and Gaussian
+foregrounds on the scales that those maps lack. It writes a run to FOLDER, and runs that.
 """
 
 import argparse
@@ -17,6 +17,7 @@ import numpy as np
 import tomli_w
 
 import cmbframe as cf
+from cmbframe_foregrounds import GaussianField
 
 # The Simons Observatory's goal: uK arcmin where it is deepest; the atmosphere's knee and index.
 NOISE = {
@@ -28,6 +29,8 @@ NOISE = {
     280: (14, 40, 3),
 }
 NARROWEST_BEAM = 1.9  # pixels
+# Of the peak hits. The survey's rim has 3% of the weight, and five times the power at 280 GHz.
+SHALLOWEST = 0.2
 
 
 class Survey:
@@ -55,11 +58,16 @@ class Survey:
         """Q and U in each band, with a new CMB and new noise."""
         lensed, tensor = (self._spectra(name) for name in ("lcdm.txt", "tensor.txt"))
         cmb, scale = self._draw(lensed + r * tensor, rng), self.hits.clip(1e-9) ** -0.5
+        fields = [
+            GaussianField(sed=f["sed"], spectrum=f["spectrum"]) for f in self.run["foreground"]
+        ]
+        fine = [(field, self._draw(self._fine_spectra(field), rng)) for field in fields]
         for ghz, beam, galaxy in zip(NOISE, self.beams, self.galaxy, strict=True):
+            sky = cmb + sum(field.emission(np.array([1.0 * ghz])) * alm for field, alm in fine)
             white, red = self.noise_power(ghz, np.arange(self.lmax + 1))
             noise = self._maps(self._draw([red, red], rng), np.ones(beam.size))
             noise += rng.normal(0, np.sqrt(white / hp.nside2pixarea(self.nside)), noise.shape)
-            yield (self._maps(cmb, beam) + galaxy + scale * noise) * (self.hits > 0)
+            yield (self._maps(sky, beam) + galaxy + scale * noise) * (self.hits > 0)
 
     def noise_power(self, ghz, ell):
         depth, knee, index = NOISE[ghz]
@@ -71,7 +79,7 @@ class Survey:
         folder.mkdir(parents=True, exist_ok=True)
         options, ell = {"overwrite": True, "dtype": np.float32}, np.arange(20_000)
         hp.write_map(folder / "hits.fits", self.hits, **options)
-        hp.write_map(folder / "mask.fits", self.hits > 0, **options)
+        hp.write_map(folder / "mask.fits", self.hits > SHALLOWEST, **options)
         options |= {"column_names": ["Q_STOKES", "U_STOKES"], "column_units": "uK"}
         for ghz, maps in zip(NOISE, self.observe(r, rng), strict=True):
             hp.write_map(folder / f"{ghz}.fits", maps, **options)
@@ -85,10 +93,16 @@ class Survey:
         wanted, to_cl = np.arange(self.lmax + 1), 2 * np.pi / (ell * (ell + 1))
         return np.array([np.interp(wanted, ell, dl * to_cl, 0, 0) for dl in (ee, bb)])
 
+    def _fine_spectra(self, field):
+        """EE and BB of a foreground, above the multipoles of its maps."""
+        ell, law = np.arange(self.lmax + 1.0).clip(2), field.spectrum
+        cl = 2 * np.pi * (ell / law.pivot_ell) ** law.slope / (ell * (ell + 1))
+        return np.outer([law.ee, law.bb], cl * (ell > self.galaxy_lmax))
+
     def _draw(self, spectra, rng):
         white = rng.normal(size=(2, hp.Alm.getsize(self.lmax), 2)) @ [1, 1j] / np.sqrt(2)
         white[:, : self.lmax + 1] = np.sqrt(2) * white[:, : self.lmax + 1].real
-        return [hp.almxfl(alm, np.sqrt(cl)) for alm, cl in zip(white, spectra, strict=True)]
+        return np.array([hp.almxfl(a, np.sqrt(cl)) for a, cl in zip(white, spectra, strict=True)])
 
     def _maps(self, alm, beam):
         smoothed = [hp.almxfl(field, beam) for field in alm]

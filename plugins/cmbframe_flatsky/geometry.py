@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -26,6 +27,7 @@ from cmbframe.interfaces import (
     Neighbours,
     Operator,
     Pointing,
+    threads_for,
     z_order,
 )
 from cmbframe.sphere import (
@@ -206,7 +208,9 @@ class FlatSky(Geometry):
         ell = np.arange(power.size)
         rings = np.add.reduceat(power * ell, starts) / (2 * np.pi)
         middles = np.add.reduceat(ell, starts) / np.diff(starts, append=power.size)
-        return np.array([rings @ j0(middles * r) for r in distance])
+        parts = np.array_split(distance, 1 + distance.size // 32)
+        with ThreadPoolExecutor(threads_for(distance.size * rings.size)) as pool:
+            return np.concatenate(list(pool.map(lambda r: j0(np.outer(r, middles)) @ rings, parts)))
 
     def replace(self, **changes: object) -> Self:
         """A validated copy with some options changed. Refined modes stay so without Q and U."""

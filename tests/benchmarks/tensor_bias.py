@@ -15,6 +15,7 @@ import json
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ from cmbframe.inference.runtime.run import Job, Run
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs/examples"))
 from tensor_foregrounds import Survey
 
-PROBES, RATIOS, TOLERANCE = 3, (0.0, 0.01), 0.3
+PROBES, RATIOS, TOLERANCE = 3, (0.0, 0.01), 1.0
 
 
 def powers(run, forecast, makers):
@@ -52,11 +53,9 @@ def samples(model, maps):
     return np.concatenate([m[o.pixels] for m, o in zip(maps, model.observations, strict=True)])
 
 
-def bias(run, found, survey, vary):
-    """The mean of r for a true 0, its Monte Carlo error, and the statistical error."""
-    model, theta = run.model, found.theta.copy()
-    free = np.array([vary or "variation" not in name for name in model.parameters.names])
-    theta[:2], theta[~free] = (0, 1), 0
+def mean_step(run, found, survey, theta, free, probes):
+    """The Newton step of the ``free`` parameters by each probe, and their covariance."""
+    model = run.model
     forecast = Forecast(model, theta)
 
     def gaussian_foregrounds(index):
@@ -68,28 +67,50 @@ def bias(run, found, survey, vary):
 
         return make
 
-    makers = [lambda _: samples(model, survey.galaxy), *map(gaussian_foregrounds, range(PROBES))]
+    makers = [lambda _: samples(model, survey.galaxy), *map(gaussian_foregrounds, range(probes))]
     true, *expected = powers(run, forecast, makers)
     covariance = invert(found.fisher.follow(forecast)[np.ix_(free, free)])
-    steps = (true - np.array(expected))[:, free] @ covariance / 2
+    return (true - np.array(expected))[:, free] @ covariance / 2, covariance
+
+
+def bias(run, found, survey, vary):
+    """The mean of r for a true 0, its Monte Carlo error, and the statistical error.
+
+    With ``vary``, a first step takes the foregrounds' parameters, and so the weights, to the mean.
+    """
+    family, theta = run.model.parameters, found.theta.copy()
+    free = np.array([vary or "variation" not in name for name in family.names])
+    theta[:2], theta[~free] = (0, 1), 0
+    if vary:
+        (step,), _ = mean_step(run, found, survey, theta, free, 1)
+        print("first step", step.round(4).tolist())
+        theta[2:] = np.maximum(theta + step, family.lower)[2:]
+    steps, covariance = mean_step(run, found, survey, theta, free, PROBES)
     print("vary", vary, "mean step", steps.mean(axis=0).round(4).tolist())
     return steps[:, 0].mean(), steps[:, 0].std(ddof=1) / PROBES**0.5, covariance[0, 0] ** 0.5
 
 
 def simulations(run, found, survey, count):
-    """Estimates of r, of shape ``(true r, simulation)``."""
+    """Estimates of r, of shape ``(true r, simulation)``.
+
+    Both values of r share their random numbers, so that one solve starts from the other.
+    """
     model, forecast = run.model, Forecast(run.model, found.theta)
-    score = found.meter.measure(forecast, found.meter.least_probes, 0.1, None)
+    score = found.meter.measure(forecast, found.meter.fine_probes, 0.1, None)
     fisher, family = found.fisher.follow(forecast), model.parameters
 
-    def mock(r, index):
-        rng = np.random.default_rng([1, index, round(1000 * r)])
-        return lambda _: samples(model, survey.observe(r, rng))
+    def estimates(index, branch):
+        posterior, start, ends = branch.posterior(found.theta), None, []
+        for r in RATIOS:
+            data = samples(model, survey.observe(r, np.random.default_rng([1, index])))
+            solution = posterior.solve(data, start=start, tolerance=TOLERANCE, rough=True)
+            start, value = solution.unknown, replace(score, power=forecast.power(solution)).value
+            ends.append(newton_target(family, found.theta, value, fisher)[0])
+        print("simulation", index, np.round(1e3 * np.array(ends), 2), flush=True)
+        return np.array(ends)
 
-    each = powers(run, forecast, [mock(r, index) for r in RATIOS for index in range(count)])
-    scores = [replace(score, power=power).value for power in each]
-    ends = np.array([newton_target(family, found.theta, value, fisher) for value in scores])
-    return ends[:, 0].reshape(len(RATIOS), count)
+    tasks = [partial(estimates, index) for index in range(count)]
+    return np.array(list(run.each(found.theta, tasks, "simulations"))).T
 
 
 def draw(summary, path):

@@ -64,9 +64,13 @@ def goodness_of_fit(run: Run, chi2: float) -> xr.Dataset:
     chi2 = max(chi2, 0.0)
     p_value = special.chdtrc(dof, chi2)
     if min(p_value, special.chdtr(dof, chi2)) < _UNLIKELY:
+        above = (
+            "other power above lmax than the start spectra, which would bias a fitted frequency law"
+            if run.model.small_scales
+            else 'power above lmax (which beyond_lmax = "start" allows for)'
+        )
         causes = (
-            "the noise is understated, or the data hold foregrounds or power above lmax "
-            '(which beyond_lmax = "start" allows for)'
+            f"the noise is understated, or the data hold foregrounds or {above}"
             if chi2 > dof
             else "the noise is overstated, or is smoothed and so not white"
         )

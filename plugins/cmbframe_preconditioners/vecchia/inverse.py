@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Indices, Linear, Operator, System
+from cmbframe.interfaces import Array, Diagonal, Indices, Linear, Operator, System
 
 from .combinations import Combinations
 from .low_modes import LowModes
@@ -81,7 +81,9 @@ class Factors:
         self._factors: list[Operator] = []
         strong = []
         for index, weights in enumerate(plan.combinations.weights):
-            factor = factorise(single := plan.map(weights))
+            single = plan.map(weights)
+            white = single.is_white()
+            factor = Diagonal(single.depth[plan.observed]) if white else factorise(single)
             if plan.low_modes is not None and single.is_faint():
                 factor = plan.low_modes.for_noise(factor)
             else:

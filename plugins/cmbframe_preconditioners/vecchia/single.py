@@ -9,6 +9,7 @@ from cmbframe.interfaces import Array, Geometry
 from ..forecast import steepness
 
 _FAINT = 0.4  # power over white noise, below which details count as white
+_WHITE = 0.1  # and below which a whole map does
 _DEEPEST = 20  # levels of any quadtree
 _UNEQUAL = 2  # the greatest ratio of the weights of Q and U at which they count as equal
 
@@ -43,6 +44,10 @@ class Map(NamedTuple):
         return self._replace(
             depth=self.depth * variance, signal=self.signal / variance, noise=self.noise / variance
         )
+
+    def is_white(self) -> bool:
+        """Whether white noise is all that matters, even in the deepest pixels."""
+        return bool((self.signal + self.noise).max() * self.depth.max() / self.side**2 < _WHITE)
 
     def is_faint(self) -> bool:
         """Whether the signal is below the noise at all scales, or at the pixels' own."""
