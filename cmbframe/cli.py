@@ -1,8 +1,10 @@
 """The command line. Heavy imports wait until a command runs."""
 
+import gc
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -63,8 +65,9 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Analyse the data that a run file names."""
-    from cmbframe.commands.run import run_to_file
-    from cmbframe.results.summary import summarise
+    with _importing():
+        from cmbframe.commands.run import run_to_file
+        from cmbframe.results.summary import summarise
 
     result = run_to_file(
         run_file, out, resume=resume, overwrite=overwrite, threads=threads, scheduler=scheduler
@@ -74,7 +77,7 @@ def run(
 
 @app.command()
 def check(run_file: RunPath, scheduler: Scheduler = None) -> None:
-    """Validate a run file, say what was read, and estimate the memory needed."""
+    """Validate a run file, say what was read, and forecast the time and memory."""
     from cmbframe.commands.check import describe_run
     from cmbframe.io.runfile.loader import load_run
     from cmbframe.parallel.cluster import connected
@@ -182,6 +185,19 @@ def main(arguments: list[str] | None = None) -> None:
         except MemoryError as error:
             print(f"error: out of memory; lower lmax or the resolution. {error}", file=sys.stderr)
             sys.exit(2)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Keep the garbage collector off the libraries' objects, which saves a short run a second."""
+    loaded = len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > loaded:
+            gc.freeze()
+        gc.enable()
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -37,7 +37,7 @@ _MOST_CALLS = 130
 _HIGHEST_DEGREE = 5
 _STEPS = 25
 _PROBES = 3
-_SETTLED = 0.3  # standard deviations: the search for the peak ends with a step as short as this
+_SETTLED = (0.3, 1)  # standard deviations in the last step to the peak, for few and for many modes
 _STALE = 0.1  # the share of the spectrum's change by which old slopes may mispredict it
 _WIDEST = 0.5  # the most that an error is taken to be, as a fraction of a slow parameter's size
 
@@ -187,12 +187,15 @@ def _rough_posterior(run: Run, tangent: _Tangent) -> tuple[Array, Array]:
     scoring = FisherScoring(family, family.start)
     for _ in range(_STEPS):
         forecast = Forecast(model, scoring.theta)
-        tolerance = scoring.resolution = max(0.3, 0.01 * np.sqrt(forecast.measured_modes))
+        loose = 0.01 * np.sqrt(forecast.measured_modes)
+        # A solve that is looser than the last step would not notice that step.
+        tolerance = scoring.resolution = max(0.3, min(loose, 0.3 * scoring.distance))
         score = meter.measure(forecast, _PROBES, tolerance, "finding the peak")
         curvature = information.rough(forecast) + damping
         distance = scoring.step(score.value, curvature, score.log_likelihood)
         step = scoring.theta - forecast.theta
-        if max(distance, np.sqrt(step @ curvature @ step / step.size)) < _SETTLED:
+        length = max(distance, np.sqrt(step @ curvature @ step / step.size))
+        if length < np.clip(loose / 3, *_SETTLED) and tolerance <= 1:
             break
         _follow(model, tangent, scoring)
     return scoring.theta[own], invert(curvature)[own, own]

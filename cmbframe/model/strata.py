@@ -7,12 +7,16 @@ import numpy as np
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.interfaces import Geometry, Observation
 
-_WINDOWS = 3
+_HATS, _PLACES = 3, 4000
+_DISTINCT = 0.01  # the least singular value of the windows that a fit may use
 _TRIAL_PIXELS = (0.13, 0.381966, 0.77)  # how far along the list of pixels
 
 
 class DepthWindows:
-    """A few windows ``w`` that add up to a map's mask, each following one range of its depth.
+    """A few windows ``w`` whose sums follow any smooth function of a map's depth.
+
+    Three add up to the mask, each on one range of the depth. The last is the depth itself, which
+    is the weight wherever noise dominates.
 
     Parameters
     ----------
@@ -22,10 +26,13 @@ class DepthWindows:
         Shape ``(window, pixel)``, times the pixels' areas.
     density
         For each mode, its mean square over the grid, averaged over the modes of its pool.
+    sample
+        Shape ``(window, place)``: their values at places of equal area, deepest first.
     """
 
-    def __init__(self, grid: Geometry, windows: Array, density: Array) -> None:
+    def __init__(self, grid: Geometry, windows: Array, density: Array, sample: Array) -> None:
         self.modes, self._windows, self._density = grid.modes, windows, density
+        self._sample = sample
         self._synthesis = grid.synthesis()
 
     @classmethod
@@ -39,21 +46,29 @@ class DepthWindows:
             return None
         depth = observation.depth / observation.depth.mean(axis=1, keepdims=True).clip(1e-300)
         depth = depth.mean(axis=0) / source.pixel_area
-        ranks = np.linspace(0, 1, 33)
-        sample = depth[depth > 0][:: 1 + depth.size // 50_000]
-        rank = np.interp(-depth, np.quantile(-sample, ranks), ranks)
-        windows = _hats(rank) * (depth > 0) * source.pixel_area
+        some = np.flatnonzero(depth)[:: 1 + depth.size // 50_000]
+        area, ranks = np.broadcast_to(source.pixel_area, depth.shape)[some], np.linspace(0, 1, 33)
+        places = (np.arange(_PLACES) + 0.5) / _PLACES
+        depth /= np.average(depth[some], weights=area)
+        edges, sample = (
+            np.quantile(-depth[some], at, weights=area, method="inverted_cdf")
+            for at in (ranks, places)
+        )
+        windows, sample = (
+            np.vstack([_hats(np.interp(-h, edges, ranks)), h]) for h in (depth, -sample)
+        )
+        windows *= (depth > 0) * source.pixel_area
         if (grid.map_shape, grid.n_pixels) != (source.map_shape, source.n_pixels):
             fine, coarse = (g.replace(stokes="I").synthesis() for g in (source, grid))
             windows = np.array([coarse @ (fine.T @ row) * grid.pixel_area for row in windows])
             windows *= grid.to_grid(np.ones(grid.map_shape), 0)
         density = _even_density(grid, np.flatnonzero(windows.any(axis=0)))
-        return None if density is None else cls(grid, windows, density)
+        return None if density is None else cls(grid, windows, density, sample)
 
-    @staticmethod
-    def interpolation(strata: int) -> Array:
+    def interpolation(self, strata: int) -> Array:
         """The matrix ``(window, stratum)`` that fits values by stratum, deepest first."""
-        return np.asarray(np.linalg.pinv(_hats((np.arange(strata) + 0.5) / strata).T))
+        means = [part.mean(axis=1) for part in np.array_split(self._sample, strata, axis=1)]
+        return np.asarray(np.linalg.pinv(means, rcond=_DISTINCT))
 
     def __call__(self, modes: Array) -> Array:
         """``Y^T W w Y`` times modes ``(field, mode)``, for each window."""
@@ -67,8 +82,8 @@ class DepthWindows:
 
 
 def _hats(rank: Array) -> Array:
-    centres = np.linspace(0, 1, _WINDOWS)[:, None]
-    return np.asarray(np.maximum(1 - abs(rank - centres) * (_WINDOWS - 1), 0))
+    centres = np.linspace(0, 1, _HATS)[:, None]
+    return np.asarray(np.maximum(1 - abs(rank - centres) * (_HATS - 1), 0))
 
 
 def _even_density(grid: Geometry, pixels: Indices) -> Array | None:

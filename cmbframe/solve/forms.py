@@ -32,7 +32,7 @@ class Goal(NamedTuple):
     budget: int
     """The most iterations."""
     rough: float
-    """An estimate of the error will do if it is below this multiple of the tolerance."""
+    """After two iterations this multiple of the tolerance will do, and so will an estimate."""
     watch: Callable[[int, float], None]
     """Is told each iteration's number and bound."""
 
@@ -133,7 +133,8 @@ class DataForm(Form):
         cg = ConjugateGradients(residual)
         while True:
             is_close = cg.estimated_error() < goal.rough * goal.tolerance
-            enough = goal.tolerance * (_MOST_SLACK * goal.rough if is_close else 1)
+            slack = _MOST_SLACK if is_close else 1 if cg.iterations > 1 else 0
+            enough = goal.tolerance * max(slack * goal.rough, 1)
             error, correction, guess = self._appraise(residual, enough)
             if not error > enough or cg.iterations >= goal.budget:
                 break

@@ -97,9 +97,10 @@ def ml(folder):
 
 def smica(folder):
     job = cf.load_run(folder / "cases/smica.toml")
-    sky = job.model.geometry.replace(lmax=250, beyond_lmax="start")
+    sky = job.model.geometry.replace(beyond_lmax="start")
+    channel = job.model.channels[0].replace(noise={"kind": "white", "rms": 2.5})
     spectrum = cf.CambSpectrum(parameters={"logA": 3.044, "ns": 0.966})
-    timed("SMICA", lambda: cf.infer(cf.Model(sky, job.model.channels, spectrum), "ml", seed=1))
+    timed("SMICA", lambda: cf.infer(cf.Model(sky, channel, spectrum), "ml", seed=1))
 
 
 if __name__ == "__main__":

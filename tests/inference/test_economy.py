@@ -12,6 +12,7 @@ from cmbframe.inference.likelihood.matrices import error_bars, invert
 from cmbframe.inference.likelihood.score import ScoreMeter
 from cmbframe.inference.runtime.run import Run
 from cmbframe.testing import DenseReference
+from cmbframe_healpix import Healpix
 from solving import patch as deep_patch
 from support import DENSE, FALSE_ALARM, PROBES, patch, polarised, z_limit
 
@@ -24,7 +25,9 @@ def fisher_and_solves(model):
     return meter.measure(forecast), meter.response(forecast), len(run.log)
 
 
-def test_bands_far_apart_share_probes(monkeypatch):
+@pytest.mark.parametrize("wide", [8, 0], ids=["every fifth", "every fourth"])
+def test_bands_far_apart_share_probes(monkeypatch, wide):
+    monkeypatch.setattr(fisher_probes, "_WIDE", wide)
     model = patch(size=96, rms=5, bands=EDGES)
     shared, response, solves = fisher_and_solves(model)
     monkeypatch.setattr(fisher_probes, "_MOST_SHARED_PROBES", 0)
@@ -111,3 +114,41 @@ def test_a_rough_solve_is_within_its_tolerance_too(preconditioner):
     error = rough.weighted - exact.weighted
     assert np.sum((system.gain.T @ error) ** 2) + error @ (system.noise @ error) < 0.5**2
     assert rough.info.iterations <= bounded.info.iterations
+
+
+def test_probes_that_were_solved_once_serve_at_the_next_step():
+    """Three probes carry them there, to within the error that they claim."""
+    model, tolerance = patch(size=24, padding=0.4, bands=(2, 1200, 2000)), 0.01
+    first, second = Forecast(model, np.ones(2)), Forecast(model, np.array([1.1, 0.9]))
+    run, covariance = Run(model, PROBES, 0), invert(first.fisher)
+    meter = ScoreMeter(run, model.data)
+    score = meter.refine(meter.measure(first, 3, tolerance, None), first, covariance, 1, 0.01, None)
+    assert len(score.controls) == 5
+    before, carried = len(run.log), meter.measure(second, len(score.traces), tolerance, None)
+    assert len(run.log) - before == 4
+    anew = ScoreMeter(run, model.data).measure(second, 5, tolerance, None)
+    shift = covariance @ (carried.value - anew.value)
+    assert np.all(abs(shift) < 0.2 * anew.mc_error(covariance))
+
+
+def test_where_noise_dominates_the_local_forecast_leaves_next_to_no_noise():
+    """The weight is then the depth itself, however long a tail that has."""
+    sky = Healpix(nside=8, lmax=20)
+    z = sky.offsets()["dipole z"]
+    noise = {"kind": "white", "rms": 3e3 * (1.01 - z**2) ** 0.4}
+    channel = cf.MapChannel(
+        mask=abs(z) > 0.2,
+        beam={"kind": "gaussian", "fwhm_arcmin": 300},
+        noise=noise,
+        marginalise_offsets=False,
+    )
+    model = cf.Model(sky, channel, cf.BandPowers(bands=[2, 6, 10]))
+    model = model.simulate(np.random.default_rng(0)).model
+    forecast = Forecast(model, model.parameters.start)
+
+    def error():
+        score = ScoreMeter(Run(model, PROBES, 0), model.data).measure(forecast, 30, 1e-3, None)
+        return score.mc_error(invert(forecast.fisher))
+
+    with_windows, model.depth_windows = error(), None
+    assert np.all(with_windows < 0.1 * error())

@@ -7,7 +7,7 @@ import pytest
 from scipy import interpolate
 
 import cmbframe as cf
-from cmbframe.inference.emulation import discrepancy
+from cmbframe.inference.emulation import discrepancy, emulate
 from cmbframe.interfaces import Modes
 from cmbframe.testing import DenseReference
 from cmbframe_flatsky import FlatSky
@@ -132,3 +132,19 @@ def test_it_serves_a_sky_that_goes_on_above_lmax_and_is_resumed_and_saved(tmp_pa
         assert abs(first["estimate"][name] - expected[name]) < 0.05 * expected[f"{name}_error"]
     cf.save_result(first, tmp_path / "result.nc")
     assert cf.open_result(tmp_path / "result.nc")["emulator"].attrs["degree"] >= 2
+
+
+def test_the_search_for_the_peak_ends_soon_where_the_modes_are_many():
+    """Its first solves are then so loose that they would not notice a step of a few sigma."""
+    sky = FlatSky(shape=400, pixel_arcmin=6, lmax=1700, padding=0)
+    beam, noise = {"kind": "gaussian", "fwhm_arcmin": 8}, {"kind": "white", "rms": 5}
+    channel = cf.MapChannel(mask=np.indices((400, 400))[0] > 40, beam=beam, noise=noise)
+    spectrum = Acoustic(start={"amplitude": 1, "tilt": 0}, emulate=True)
+    model = cf.Model(sky, channel, spectrum).simulate(np.random.default_rng(0)).model
+    steps = []
+
+    def progress(stage, done, _):
+        steps.extend([stage] * (stage == "finding the peak" and done == 0))
+
+    emulate(model, cf.ML(), cf.Solver(), 1, progress)
+    assert 1 <= len(steps) <= 4

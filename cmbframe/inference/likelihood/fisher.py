@@ -7,7 +7,6 @@ import numpy as np
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import warn
 from cmbframe.inference.likelihood.fisher_probes import (
-    SPACING,
     Plan,
     plan_row,
     row_jobs,
@@ -18,7 +17,7 @@ from cmbframe.inference.likelihood.matrices import degenerate, invert, require_d
 from cmbframe.inference.runtime.run import Run
 
 _SKETCH = 0.125  # the effort of a first measurement
-_FAR_COUPLING = 0.015  # the most correlation, half way between them, of bands that share a probe
+_FAR_COUPLING = 0.015  # the most correlation, of a band that shares a probe with those two away
 
 
 @dataclass(frozen=True)
@@ -140,7 +139,9 @@ class FisherMeter:
         """Measure these rows, and return the plans that must be repeated with no sharing."""
         groups = [[plan] for plan in plans]
         if self._bands is not None:
-            groups = share_probes(plans, self._bands, self._may_share)
+            groups = share_probes(
+                plans, self._bands, self._may_share, forecast.sensitivity.resolution
+            )
         work = [row_jobs(self.run, forecast, group) for group in groups]
         everything = [job for jobs in work for job in jobs]
         results = iter(list(self.run.solve(forecast.theta, everything, "Fisher matrix")))
@@ -167,7 +168,7 @@ class FisherMeter:
             return [(rows[0], np.ones(values.size), np.ones(reach))]
         edges, band = self._bands.edges, self._bands.of_parameter
         distance = abs(band[:, None] - band[rows])
-        if abs(values[: band.size][distance.min(axis=1) >= SPACING // 2]).max() > (
+        if abs(values[: band.size][distance.min(axis=1) >= 2]).max() > (
             _FAR_COUPLING * values[rows].min()
         ):
             spectrum = np.arange(self._may_share.size) // (edges.size - 1)

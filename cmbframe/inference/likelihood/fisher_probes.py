@@ -24,9 +24,7 @@ from cmbframe.model.parameters.derivatives import Factor
 from cmbframe.model.parameters.family import Bands
 from cmbframe.solve.solver import SkyPosterior, Solution
 
-SPACING = 5
-"""The least number of bands from one to the next that share a probe."""
-
+_WIDE = 8  # times the survey's resolution: so wide a band leaks next to nothing two bands away
 _MOST_SHARED_PROBES = 2  # a band that needs more has few modes, and leaks far
 _MOST_EFFORT, _CHEAP = 16, 12  # no row gets more effort, unless that takes only so many probes
 # After several iterations a solve's error is nearly orthogonal to every part of the solution, and
@@ -65,15 +63,18 @@ def plan_row(forecast: Forecast, row: int, precision: float, effort: float) -> P
     return Plan(row, reached, count, tolerance, factors(forecast.probe_scale), allowed < effort)
 
 
-def share_probes(plans: Sequence[Plan], bands: Bands, allowed: Flags) -> list[list[Plan]]:
-    """Group the plans of one spectrum's bands that lie a multiple of :data:`SPACING` apart."""
+def share_probes(
+    plans: Sequence[Plan], bands: Bands, allowed: Flags, resolution: float
+) -> list[list[Plan]]:
+    """Group the plans of every fifth band of a spectrum; or of every fourth, if all are wide."""
+    spacing = 4 if np.diff(bands.edges).min() > _WIDE * resolution else 5
     groups: dict[object, list[Plan]] = {}
     for plan in plans:
         key: object = plan.row
         few = plan.effort >= 1 and plan.probes <= _MOST_SHARED_PROBES
         if allowed[plan.row] and few and not plan.is_exact:
             spectrum, band = divmod(plan.row, bands.edges.size - 1)
-            key = spectrum, band % SPACING, tuple(factor.sign for factor in plan.factors)
+            key = spectrum, band % spacing, tuple(factor.sign for factor in plan.factors)
         groups.setdefault(key, []).append(plan)
     return list(groups.values())
 

@@ -57,7 +57,7 @@ def _times_a(run: Run, theta: Array, derivative: Derivative, scale: float, rows:
 
     def job(row: Array) -> Job:
         def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
-            return posterior.solve(samples_of(posterior.system, sky(row)), tolerance=0.1)
+            return posterior.solve(samples_of(posterior.system, sky(row)), tolerance=0.1, rough=2)
 
         return Job(solve, lambda found: reduce(found.filtered))
 

@@ -28,6 +28,7 @@ _MOST_PROBES = 16  # times 1 / mc_error^2, which is what a probe of ordinary var
 _EDGE_MODES = 6  # of n modes, about this many times sqrt(n) feel the edge
 _FINE_SHARE = 0.5  # the most of the Monte Carlo error that may come from t - c
 _ROUGH_SHARE, _OVERHEAD = 0.35, 3  # a rough solve's iterations; and those that any probe is worth
+_WASTED = 40  # rough probes that are tried in vain, times the iterations of a fine one
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,10 @@ class ScoreMeter:
     ) -> tuple[Callable[[System], Array], Callable[[Solution], Array]]:
         """A probe's samples, and its traces as a function of their solution."""
         if self._shaped is None or self._shaped[0] is not forecast:
-            self._shaped = forecast, TraceProbes(forecast)
+            self._shaped = (
+                forecast,
+                TraceProbes(forecast, self._shaped[1] if self._shaped else None),
+            )
         run, key, probes = self.run, self.key, self._shaped[1]
 
         def signs() -> Array:
@@ -186,7 +190,7 @@ class ScoreMeter:
 
         return (
             lambda system: forecast.observe(system, probes.sky(signs())),
-            lambda solution: probes.traces(signs(), forecast.filtered(solution)),
+            lambda solution: probes.traces(index, signs(), forecast.filtered(solution)),
         )
 
     def _with_controls(self, score: Score, forecast: Forecast) -> Score:
@@ -194,9 +198,13 @@ class ScoreMeter:
         return replace(score, controls=controls)
 
     def _roughness_pays(self, count: int, wanted: float) -> bool:
-        """Whether rough solves of all the probes cost less than fine ones of those still wanted."""
-        fine = max(info.iterations for info in self.run.log[-self.fine_probes :])
-        return (wanted - count) * (fine + _OVERHEAD) > wanted * (_ROUGH_SHARE * fine + _OVERHEAD)
+        """Whether rough solves of all the probes cost less than fine ones of those still wanted.
+
+        The fewer iterations a solve takes, the likelier it is that their trial is in vain.
+        """
+        fine = max(1, *(info.iterations for info in self.run.log[-self.fine_probes :]))
+        rough = (wanted + _WASTED / fine) * (_ROUGH_SHARE * fine + _OVERHEAD)
+        return rough < (wanted - count) * (fine + _OVERHEAD)
 
     def _try_controls(
         self, score: Score, forecast: Forecast, covariance: Array, goal: Array, stage: str | None

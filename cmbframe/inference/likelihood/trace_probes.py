@@ -16,10 +16,16 @@ from cmbframe.inference.likelihood.forecast import Forecast
 from cmbframe.model.strata import DepthWindows
 
 _LEAST_EIGENVALUE = 1e-6  # of the fields' correlation matrix, which is singular with few channels
+_REMEMBERED = 5  # probes; the later ones are seldom solved twice
 
 
 class TraceProbes:
     """The probes at one value of the parameters.
+
+    Parameters
+    ----------
+    earlier
+        Those at another value, whose transforms can be reused.
 
     Attributes
     ----------
@@ -27,30 +33,40 @@ class TraceProbes:
         That of a probe's signs: ``(field, mode)``, for the fields that have a free parameter.
     """
 
-    def __init__(self, forecast: Forecast) -> None:
+    def __init__(self, forecast: Forecast, earlier: "TraceProbes | None" = None) -> None:
         self._forecast, scale = forecast, forecast.pooled_probe_scale
         self._rows, pool = np.flatnonzero(scale.any(axis=1)), forecast.sensitivity.pool
         self._modes = np.flatnonzero(scale.sum(axis=0)[pool])
         self._pool, self.shape = pool[self._modes], (self._rows.size, pool.size)
         self._left, self._right = _roots(self._among_rows(forecast.filter[0]), scale[self._rows].T)
         self._windows = forecast.model.depth_windows
+        self._free, self._pattern = scale[self._rows] > 0, (scale > 0).tobytes()
+        self._known: dict[int, Array] = {}
+        if earlier is not None and earlier._pattern == self._pattern:
+            self._known = earlier._known
 
     def sky(self, signs: Array) -> Array:
         """``D z``."""
         return self._times(self._right, signs)
 
-    def traces(self, signs: Array, filtered: Array) -> Array:
-        """The estimates, given ``Q D z``."""
+    def traces(self, index: int, signs: Array, filtered: Array) -> Array:
+        """The estimates by the probe of that number, given ``Q D z``."""
         left = self._times(self._left, signs)
         found = np.array([d.form(left, filtered) for d in self._forecast.derivatives])
-        return found if self._windows is None else found - self._control(self._windows, signs)
+        if self._windows is None:
+            return found
+        if (products := self._known.get(index)) is None:
+            products = self._products(self._windows, signs)
+        if index < _REMEMBERED:
+            self._known[index] = products
+        return np.asarray(found - self._control(self._windows, products))
 
     def _among_rows(self, blocks: Array) -> Array:
         return blocks[..., self._rows[:, None], self._rows]
 
-    def _control(self, windows: DepthWindows, signs: Array) -> Array:
+    def _control(self, windows: DepthWindows, products: Array) -> Array:
         """The forecast of the estimates' noise."""
-        forecast, products = self._forecast, self._products(windows, signs)
+        forecast = self._forecast
         weights = windows.interpolation(len(forecast.filter))
         by_stratum = np.tensordot(weights, self._right @ products.mT @ self._left.mT, (0, 0))
         pairs = zip(forecast.pooled, forecast.responses, strict=True)
@@ -63,13 +79,13 @@ class TraceProbes:
         pool, skies = model.sensitivity.pool[inside], np.unique(self._rows // fields)
         rows = np.searchsorted(skies, self._rows // fields) * fields + self._rows % fields
         whole = np.zeros((skies.size * fields, size))
-        whole[rows] = chosen = signs.compress(inside, axis=1)
+        whole[rows] = chosen = (signs * self._free[:, model.sensitivity.pool])[:, inside]
         images = np.hstack([windows(sky) for sky in whole.reshape(-1, fields, size)])[:, rows]
         sums = np.empty((len(images), pools, rows.size, rows.size))
         for a, b in np.ndindex(sums.shape[2:]):
             terms = chosen[a] * images[:, b]
             if a == b:
-                terms -= windows.diagonal(int(rows[a]) % fields)
+                terms -= windows.diagonal(int(rows[a]) % fields) * chosen[a] ** 2
             sums[:, :, a, b] = [np.bincount(pool, row, pools) for row in terms]
         return sums
 

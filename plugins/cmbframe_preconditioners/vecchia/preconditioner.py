@@ -1,6 +1,8 @@
 """When ``vecchia`` applies, what it costs, and when it is set up anew."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from cmbframe.interfaces import (
     Preconditioner,
     Select,
     System,
+    threads_for,
 )
 
 from ..forecast import Difficulty
@@ -46,8 +49,12 @@ class Vecchia(Preconditioner):
                 'with `quadtree`, `positions` and, for Q and U, `pointing`; try "auto"'
             )
         start = Spectra.of(system)
-        parts = [_Part(system, start, rows) for rows in observed_parts(system)]
-        wiener = WienerFilter.of(system.skies) if _needs_filter(system) else None
+        with ThreadPoolExecutor(1) as pool:  # both set-ups leave a core idle at times
+            made = pool.submit(copy_context().run, _corrector, system)
+            if threads_for(system.noise.shape[0]) == 1:
+                made.result()
+            parts = [_Part(system, start, rows) for rows in observed_parts(system)]
+        wiener = made.result()
 
         def at(system: System) -> ApproximateInverse:
             spectra = Spectra.of(system)
@@ -98,12 +105,13 @@ class _Part:
         return latest[1].at(spectra)
 
 
-def _needs_filter(system: System) -> bool:
-    """Whether ``extension``'s filter, too crude to precondition with, would tighten the bound."""
+def _corrector(system: System) -> WienerFilter | None:
+    """``extension``'s filter, too crude to precondition with, if it would tighten the bound."""
     if "T" not in system.modes.fields or not system.skies.is_isotropic:
-        return False
+        return None
     difficulty = Difficulty.of(system, TEMPERATURE)
-    return difficulty.signal > _LOOSE and difficulty.depth_range < 100 and difficulty.aliased < 1
+    helps = difficulty.signal > _LOOSE and difficulty.depth_range < 100 and difficulty.aliased < 1
+    return WienerFilter.of(system.skies) if helps else None
 
 
 def _forecast(system: System, plan: Plan) -> tuple[float, float, float]:
