@@ -155,11 +155,10 @@ class Uncorrelated(Covariance):
     """A diagonal covariance."""
 
     def __init__(self, variance: Array) -> None:
-        self.variance, self._weight = variance, 1 / variance
-        self.root = Diagonal(np.sqrt(variance))
+        self.variance, self.root = variance, Diagonal(np.sqrt(variance))
 
     def apply(self, samples: Array) -> Array:
         return self.variance * samples
 
     def solve(self, samples: Array) -> Array:
-        return self._weight * samples
+        return samples / self.variance

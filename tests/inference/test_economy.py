@@ -152,3 +152,16 @@ def test_where_noise_dominates_the_local_forecast_leaves_next_to_no_noise():
 
     with_windows, model.depth_windows = error(), None
     assert np.all(with_windows < 0.1 * error())
+
+
+def test_a_row_whose_probes_scatter_little_takes_fewer_than_were_planned():
+    """The forecast allows for a mask's coupling, and a full sky has next to none."""
+    sky, beam = Healpix(nside=8, lmax=9), {"kind": "gaussian", "fwhm_arcmin": 600}
+    channel = cf.MapChannel(beam=beam, noise={"kind": "white", "rms": 20})
+    model = cf.Model(sky, channel, cf.BandPowers(bands=[2, 10]))
+    run, forecast = Run(model, PROBES, 1), Forecast(model, model.parameters.start)
+    planned = fisher_probes.plan_row(forecast, 0, 0.008, 1)
+    found = FisherMeter(run, 0.008).measure(forecast)
+    assert not planned.is_exact
+    assert len(run.log) < planned.probes / 2
+    np.testing.assert_allclose(found, DenseReference(model).fisher(), rtol=0.016)

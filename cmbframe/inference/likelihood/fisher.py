@@ -8,8 +8,8 @@ from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import warn
 from cmbframe.inference.likelihood.fisher_probes import (
     Plan,
+    measure_groups,
     plan_row,
-    row_jobs,
     share_probes,
 )
 from cmbframe.inference.likelihood.forecast import Forecast
@@ -142,13 +142,10 @@ class FisherMeter:
             groups = share_probes(
                 plans, self._bands, self._may_share, forecast.sensitivity.resolution
             )
-        work = [row_jobs(self.run, forecast, group) for group in groups]
-        everything = [job for jobs in work for job in jobs]
-        results = iter(list(self.run.solve(forecast.theta, everything, "Fisher matrix")))
         scale, signatures = np.sqrt(np.diag(forecast.fisher)), _signatures(forecast)
         fields, left = len(self.run.model.modes.fields), {plan.row: plan for plan in plans}
-        for group, jobs in zip(groups, work, strict=True):
-            values, response = np.split(np.sum([next(results) for _ in jobs], axis=0), [scale.size])
+        for group, found in zip(groups, measure_groups(self.run, forecast, groups), strict=True):
+            values, response = np.split(found, [scale.size])
             values, response = values / scale, response.reshape(fields, fields, -1)
             for j, entries, multipoles in self._apportion(group, values, response.shape[-1]):
                 by_multipole = response * multipoles / scale[j]

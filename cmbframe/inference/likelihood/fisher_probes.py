@@ -26,6 +26,8 @@ from cmbframe.solve.solver import SkyPosterior, Solution
 
 _WIDE = 8  # times the survey's resolution: so wide a band leaks next to nothing two bands away
 _MOST_SHARED_PROBES = 2  # a band that needs more has few modes, and leaks far
+_PILOT, _CAUTION = 4, 3  # the first probes of a row; a factor on their variance, which may be low
+_LEAST_SHARE = 0.15  # of the planned probes
 _MOST_EFFORT, _CHEAP = 16, 12  # no row gets more effort, unless that takes only so many probes
 # After several iterations a solve's error is nearly orthogonal to every part of the solution, and
 # enters a row at second order. It may then be this many times the worst case's tolerance.
@@ -79,14 +81,51 @@ def share_probes(
     return list(groups.values())
 
 
-def row_jobs(run: Run, forecast: Forecast, group: Sequence[Plan]) -> list[Job]:
-    """The jobs whose results add up to the group's rows, each over the root of its forecast.
+def measure_groups(run: Run, forecast: Forecast, groups: Sequence[Sequence[Plan]]) -> list[Array]:
+    """For each group its rows, each over the root of its forecast, and then the same by multipole.
 
-    A result is the row, and then the same by multipole.
+    A plan's number of probes is a cautious forecast. So a few are solved first, and their scatter
+    tells how many of the others are needed.
     """
+    counts = [max(plan.probes for plan in group) for group in groups]
+    found = _estimates(run, forecast, groups, [range(min(count, _PILOT)) for count in counts])
+    more = [
+        range(_PILOT, _enough(forecast, group[0], rows) if len(rows) == _PILOT else 0)
+        for group, rows in zip(groups, found, strict=True)
+    ]
+    pairs = zip(found, _estimates(run, forecast, groups, more), strict=True)
+    return [np.mean([*first, *second], axis=0) for first, second in pairs]
+
+
+def _enough(forecast: Forecast, plan: Plan, estimates: Array) -> int:
+    """The probes that a row needs, given the estimates by the first few."""
+    values = estimates[:, : len(forecast.fisher)] / np.sqrt(np.diag(forecast.fisher))
+    measured = values.var(axis=0, ddof=1).max() / max(values[:, plan.row].mean() ** 2, 1e-300)
+    share = _CAUTION * measured / _probe_statistics(forecast, plan.row)[0]
+    return int(np.ceil(plan.probes * np.clip(share, _LEAST_SHARE, 1)))
+
+
+def _estimates(
+    run: Run, forecast: Forecast, groups: Sequence[Sequence[Plan]], probes: Sequence[range]
+) -> list[Array]:
+    """For each group, an estimate by each of its probes; or the one that is exact."""
+    work = [_jobs(run, forecast, *pair) for pair in zip(groups, probes, strict=True)]
+    if not (everything := [job for jobs in work for job in jobs]):
+        return [np.empty(0) for _ in groups]
+    results, found = iter(list(run.solve(forecast.theta, everything, "Fisher matrix"))), []
+    for group, jobs, own in zip(groups, work, probes, strict=True):
+        terms, count = np.array([next(results) for _ in jobs]), 1 if group[0].is_exact else len(own)
+        found.append(
+            count * terms.reshape(-1, count, terms.shape[1]).sum(axis=0) if jobs else terms
+        )
+    return found
+
+
+def _jobs(run: Run, forecast: Forecast, group: Sequence[Plan], probes: range) -> list[Job]:
+    """Those whose results add up to the mean of these probes, one factor after another."""
     amplitudes = [forecast.fisher[plan.row, plan.row] ** -0.25 for plan in group]
     tolerance = min(a * plan.tolerance for a, plan in zip(amplitudes, group, strict=True))
-    first, count, jobs = group[0], max(plan.probes for plan in group), []
+    first, jobs = group[0], []
 
     def of_unit_vector(factor: Factor, index: int) -> Array:
         return np.asarray(amplitudes[0] * factor.apply(np.eye(1, factor.size, index).ravel()))
@@ -98,15 +137,15 @@ def row_jobs(run: Run, forecast: Forecast, group: Sequence[Plan]) -> list[Job]:
             modes += amplitude * factor.apply(random_signs(rng, (factor.size,)))
         return modes
 
-    for term, factor in enumerate(first.factors):
+    for term, factor in enumerate(first.factors if probes else ()):
         if first.is_exact:
-            probes = [partial(of_unit_vector, factor, index) for index in range(factor.size)]
+            units = [partial(of_unit_vector, factor, index) for index in range(factor.size)]
             jobs += [
-                _job(forecast, p, tolerance / np.sqrt(factor.size), factor.sign) for p in probes
+                _job(forecast, p, tolerance / np.sqrt(factor.size), factor.sign) for p in units
             ]
         else:
-            probes = [partial(of_signs, term, index) for index in range(count)]
-            jobs += [_job(forecast, probe, tolerance, factor.sign / count) for probe in probes]
+            signs = [partial(of_signs, term, index) for index in probes]
+            jobs += [_job(forecast, p, tolerance, factor.sign / len(probes)) for p in signs]
     return jobs
 
 

@@ -5,8 +5,8 @@ from cmbframe.model.model import Model
 from cmbframe.solve.duration import solving_seconds
 from cmbframe.solve.solver import Solver
 
-_ML_SOLVES = 50  # at the default Monte Carlo error, for a spectrum alone
-_SOLVES_A_PARAMETER = 12  # more, for each free option of a foreground or an instrument
+_ML_SOLVES = 35  # at the default Monte Carlo error, for a spectrum alone
+_SOLVES_A_PARAMETER = 6  # more, for each free option of a foreground or an instrument
 _FISHER_PROBES = 2500  # for each parameter, times the modes that it has
 _MOST_PROBES = 30
 _SOLVES_A_STEP = 3  # of a Markov chain

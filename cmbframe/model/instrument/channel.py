@@ -196,8 +196,11 @@ class MapChannel(Channel):
         samples = Samples(np.isfinite(values) & self._unmasked(geometry), geometry)
         with blame("noise"):
             samples = Samples(samples.observed & ~self.noise.unobserved(samples), geometry)
+        data, shape = values[samples.observed], values.shape
+        del values  # in this order a large map needs the least memory
+        templates = self._templates(geometry, samples, foregrounds)
+        with blame("noise"):
             noise = self.noise.covariance(samples)
-        data = values[samples.observed]
         self._warn_of_zeros(data)
         transfer = self._windowed_transfer(geometry)
         return Observation(
@@ -206,10 +209,10 @@ class MapChannel(Channel):
             noise=noise,
             samples=samples,
             geometry=geometry,
-            depth=Select(samples.observed).apply_adjoint(1 / noise.variance).reshape(values.shape),
+            depth=Select(samples.observed).apply_adjoint(1 / noise.variance).reshape(shape),
             beam=self.beam,
             transfer=transfer,
-            templates=self._templates(geometry, samples, foregrounds),
+            templates=templates,
         )
 
     def with_samples(self, observation: Observation, values: Array) -> Self:
