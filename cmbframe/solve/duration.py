@@ -12,7 +12,7 @@ _UNKNOWN_COST = 100  # applications a solve, for a preconditioner that declares 
 _WARM = 0.6  # the cost of a solve that starts from an earlier one, or that may stop early
 
 
-def solving_seconds(system: System, preconditioner: Preconditioner, solves: int) -> float:
+def solving_seconds(system: System, preconditioner: Preconditioner, solves: float) -> float:
     """About how long a run takes on this machine, as it is loaded now.
 
     One application of the system is timed, and multiplied by the cost that the preconditioner

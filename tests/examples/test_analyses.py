@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import cmbframe as cf
+from cmbframe_foregrounds import GaussianField
 from cmbframe_healpix import Healpix
 from support import z_limit
 
@@ -70,6 +71,15 @@ def test_the_foreground_examples_maps_have_the_power_that_its_run_file_states(tm
         q, u = hp.read_map(tmp_path / channel["map"], None)
         beam = hp.gauss_beam(np.radians(channel["beam"]["fwhm_arcmin"] / 60), 32)[ell]
         noise = np.loadtxt(tmp_path / channel["noise"]["table"], max_rows=33)[ell, 1]
-        expected = cf.lcdm()["EE"][ell] * beam**2 + noise
+        sky = cf.lcdm()["EE"][ell].copy()
+        for table in run["foreground"]:  # the Galaxy's maps end at l = 20
+            field, law = (
+                GaussianField(sed=table["sed"], spectrum=table["spectrum"]),
+                table["spectrum"],
+            )
+            dl = law["ee"] * (ell / law["pivot_ell"]) ** law["slope"] * (ell > 20)
+            brightness = field.emission(np.array([channel["frequency_ghz"]], float))
+            sky += brightness**2 * 2 * np.pi * dl / (ell * (ell + 1))
+        expected = sky * beam**2 + noise
         ratio = hp.anafast([0 * q, q, u], lmax=32)[1, ell] / expected
         assert abs(np.average(ratio, weights=2 * ell + 1) - 1) < z_limit(6) * (2 / 1085) ** 0.5

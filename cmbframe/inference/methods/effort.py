@@ -9,6 +9,7 @@ _ML_SOLVES = 35  # at the default Monte Carlo error, for a spectrum alone
 _SOLVES_A_PARAMETER = 6  # more, for each free option of a foreground or an instrument
 _FISHER_PROBES = 2500  # for each parameter, times the modes that it has
 _MOST_PROBES = 30
+_PROBE_SHARE = 0.45  # of the cost of another method's solve, as most of ml's are rough
 _SOLVES_A_STEP = 3  # of a Markov chain
 
 
@@ -17,7 +18,8 @@ def run_seconds(model: Model, method: Method, solver: Solver) -> float:
 
     A model that is small enough for dense algebra takes less.
     """
-    return solving_seconds(model.system(), solver.preconditioner, count_solves(model, method))
+    solves = count_solves(model, method) * (_PROBE_SHARE if "mc_error" in dict(method) else 1)
+    return solving_seconds(model.system(), solver.preconditioner, solves)
 
 
 def count_solves(model: Model, method: Method) -> int:

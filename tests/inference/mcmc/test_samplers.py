@@ -141,7 +141,7 @@ def test_calibration_fails_without_the_rescaling_jacobian(monkeypatch):
         return log_density(self, filters, *sums) - volume
 
     monkeypatch.setattr(Rescaler, "_log_density", without)
-    assert uniformity(calibration_ranks(15)) < FALSE_ALARM
+    assert uniformity(calibration_ranks(20)) < FALSE_ALARM
 
 
 @pytest.mark.filterwarnings("ignore:no chain ever moved")
