@@ -20,6 +20,7 @@ LINE_EVERY_S = 30.0
 """The longest that a log goes without a line."""
 
 _REDRAW_S = 0.5
+_TELLING = 0.1  # the share of one solve from which its pace says something
 
 
 class _Solve(NamedTuple):
@@ -45,18 +46,21 @@ class Tracker:
     def __init__(self) -> None:
         self.stage, self.done, self.total = "setting up", 0, 0
         self._began, self._done_before = monotonic(), 0
+        self._solving_since: float | None = None
         self._solves: dict[int, _Solve] = {}
 
     def advance(self, stage: str, done: int, total: int) -> None:
         """Note the work done in a stage."""
         if stage != self.stage or done <= self.done or total != self.total:
-            self._began, self._done_before = monotonic(), done
+            self._began, self._done_before, self._solving_since = monotonic(), done, None
         self.stage, self.done, self.total = stage, done, total
 
     def iterate(self, iteration: int, error: float, wanted: float) -> None:
         """Note an iteration of this thread's solve."""
         known = self._solves.get(thread := threading.get_ident())
         known = known or _Solve(monotonic(), iteration, error, error, wanted)
+        if self._solving_since is None and self.done == self._done_before:
+            self._solving_since = known.began
         self._solves[thread] = known._replace(iteration=iteration, best=min(known.best, error))
 
     def end_solve(self) -> None:
@@ -79,8 +83,9 @@ class Tracker:
         elif solves:  # they belong to no stage
             began, finished, left = solves[0].began, solves[0].share, 1 - solves[0].share
         words = f"{duration(now - began)} so far"
-        if finished > 0 and left > 0:
-            words += f", about {duration((now - began) * left / finished)} left"
+        if finished >= _TELLING and left > 0:  # a stage's first solve waits for the set-up
+            spent = now - max(began, self._solving_since or began)
+            words += f", about {duration(spent * left / finished)} left"
         if solves and now - solves[0].began > 1:
             iteration, error, wanted = solves[0].iteration, solves[0].best, solves[0].wanted
             words += f" (iteration {iteration}: error {error:.2g}, to reach {wanted:.2g})"

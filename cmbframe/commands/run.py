@@ -9,6 +9,7 @@ from cmbframe._utils.atomic import claim_output
 from cmbframe.io.runfile.loader import load_run
 from cmbframe.parallel.cluster import connected
 from cmbframe.results.storage import save_result
+from cmbframe.solve.memory import keep_freed_vectors, use_one_heap
 
 
 def run_to_file(
@@ -24,8 +25,10 @@ def run_to_file(
     checkpoint = Path(f"{out.expanduser()}.checkpoint")
     # A checkpoint proves that the result beside it is this run's own, and so may be replaced.
     replace = overwrite or (resume and checkpoint.exists())
+    use_one_heap()
     with claim_output(out, overwrite=replace), connected(scheduler) as client:
         run = load_run(run_file, client=client)
+        keep_freed_vectors(sum(found.depth.size for found in run.model.observations))
         if overwrite and not resume:
             checkpoint.unlink(missing_ok=True)
         result = run.run(

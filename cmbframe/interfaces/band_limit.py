@@ -19,16 +19,27 @@ def synthesis_below(geometry: Geometry, lmax: int, pixels: Flags | None = None) 
     >>> bool((synthesis_below(geometry, 3) @ (1.0 * (geometry.modes.ell > 3))).any())
     False
     """
-    below = geometry.modes.ell <= lmax
-    if below.all():
+    lower, below = lower_modes(geometry, lmax)
+    if not below.keep.all():
+        return lower.synthesis(pixels) @ below
+    if (kept := geometry.modes.ell <= lmax).all():
         return geometry.synthesis(pixels)
-    lower, kept = geometry.extended(max(lmax, 2)), np.tile(below, len(geometry.fields))
-    same_grid = (lower.map_shape, lower.n_pixels) == (geometry.map_shape, geometry.n_pixels)
-    if same_grid and np.array_equal(lower.modes.ell, geometry.modes.ell[below]):
-        select = Select(kept)
-        if _agree(lower, geometry, select):
-            return lower.synthesis(pixels) @ select
-    return geometry.synthesis(pixels) @ Diagonal(kept.astype(float))
+    return geometry.synthesis(pixels) @ Diagonal(np.tile(kept, len(geometry.fields)).astype(float))
+
+
+def lower_modes(geometry: Geometry, lmax: int) -> tuple[Geometry, Select]:
+    """The geometry up to ``lmax``, and the selection of its modes; or, failing that, all of it."""
+    below = geometry.modes.ell <= lmax
+    if not below.all():
+        lower, select = (
+            geometry.extended(max(lmax, 2)),
+            Select(np.tile(below, len(geometry.fields))),
+        )
+        same_grid = (lower.map_shape, lower.n_pixels) == (geometry.map_shape, geometry.n_pixels)
+        same_modes = same_grid and np.array_equal(lower.modes.ell, geometry.modes.ell[below])
+        if same_modes and _agree(lower, geometry, select):
+            return lower, select
+    return geometry, Select(np.ones(geometry.modes.size, bool))
 
 
 def _agree(lower: Geometry, geometry: Geometry, select: Select) -> bool:

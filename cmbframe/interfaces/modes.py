@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 from typing import Self
 
 import numpy as np
@@ -78,11 +79,9 @@ class ModeMatrix(Operator):
 
     def apply(self, x: Array) -> Array:
         fields = x.reshape(self.blocks.shape[1:])
-        if self.is_diagonal:
-            return (self.diagonal * fields).ravel()
-        result: Array = self.blocks[:, 0] * fields[0]
-        for column in range(1, len(fields)):
-            result += self.blocks[:, column] * fields[column]
+        result = np.multiply(self.diagonal, fields, order="C")
+        for row, column in self._couplings:
+            result[row] += self.blocks[row, column] * fields[column]
         return result.ravel()
 
     def apply_adjoint(self, y: Array) -> Array:
@@ -96,9 +95,14 @@ class ModeMatrix(Operator):
         return self.diagonal.ravel() if self.is_diagonal else None
 
     @cached_property
+    def _couplings(self) -> list[tuple[int, ...]]:
+        pairs = permutations(range(len(self.blocks)), 2)
+        return [pair for pair in pairs if self.blocks[pair].any()]
+
+    @property
     def is_diagonal(self) -> bool:
         """Whether no two fields are coupled."""
-        return not self.blocks[~np.eye(len(self.blocks), dtype=bool)].any()
+        return not self._couplings
 
     @property
     def diagonal(self) -> Array:

@@ -22,18 +22,22 @@ class WienerInverse(Operator):
     value at ``x = X r``. So ``M >= S^-1`` whatever ``X`` is, with an error of second order.
     """
 
-    def __init__(self, system: System, wiener: Operator) -> None:
+    def __init__(self, system: System, wiener: Operator, weight: Operator | None = None) -> None:
         self.shape = system.noise.shape
-        self._weight, self._wiener = system.weight, wiener
+        self._weight, self._wiener = weight or system.weight, wiener
         self._gain = system.gain
 
     def fit(self, samples: Array) -> tuple[Array, Array, float]:
         """The first half of ``M r``: it gives ``x``, ``N^-1 (r - G x)`` and ``r^T M r``."""
         white = self._wiener.apply(samples)
+        return white, *self.gap(samples, white)
+
+    def gap(self, samples: Array, white: Array) -> tuple[Array, float]:
+        """The last two of those, given ``x``."""
         misfit = self._gain.apply(white)
         np.subtract(samples, misfit, out=misfit)
         weighted = self._weight.apply(misfit)
-        return white, weighted, float(white @ white + abs(misfit @ weighted))
+        return weighted, float(white @ white + abs(misfit @ weighted))
 
     def finish(self, white: Array, weighted: Array) -> Array:
         """The second half."""
@@ -67,14 +71,21 @@ class ApproximateInverse(NamedTuple):
     """For any other in data space: a Wiener filter that only serves to tighten the bound."""
     slack: float = 1.0
     """About the corrector's bound over ``sqrt(r^T M r)``. It tells when to try it."""
+    guide: System | None = None
+    """With ``wiener``: the cheaper system that stands in for the true one, except in the bound."""
 
     @classmethod
-    def from_wiener_filter(cls, system: System, wiener: Operator) -> ApproximateInverse:
+    def from_wiener_filter(
+        cls, system: System, wiener: Operator, guide: System | None = None
+    ) -> ApproximateInverse:
         """The data-space preconditioner that follows from an approximation to ``G^T S^-1``.
 
         It is positive definite for any filter, and lets the solver prove its tolerance sooner.
+        A ``guide`` must give nearly the same samples of whatever the filter returns.
         """
-        return cls("data", WienerInverse(system, wiener), wiener)
+        return cls(
+            "data", WienerInverse(guide or system, wiener, system.weight), wiener, guide=guide
+        )
 
 
 class Appraisal(NamedTuple):
@@ -97,13 +108,24 @@ class ErrorBound:
         self._inverse, self._weight = inverse, system.inverse_noise
         wiener = inverse.corrector if inverse.wiener is None else inverse.wiener
         self._fitter = None if wiener is None else WienerInverse(system, wiener)
+        self._guide = None
+        if inverse.guide is not None and inverse.wiener is not None:
+            self._guide = WienerInverse(inverse.guide, inverse.wiener, system.weight)
 
-    def __call__(self, residual: Array, enough: float) -> Appraisal:
-        """A corrector is tried only when it could bring the bound down to ``enough``."""
+    def __call__(self, residual: Array, enough: float, prove: bool = True) -> Appraisal:
+        """A corrector is tried only when it could bring the bound down to ``enough``.
+
+        A guide's gap stands in for the bound while it is above that, or if no proof is wanted.
+        """
         fitter, inverse = self._fitter, self._inverse
         if fitter is not None and inverse.wiener is not None:
-            correction, weighted, gap = fitter.fit(residual)
-            return Appraisal(gap**0.5, correction, partial(fitter.finish, correction, weighted))
+            cheap = self._guide or fitter
+            correction, weighted, gap = cheap.fit(residual)
+            if cheap is fitter or not prove or gap > enough**2:
+                return Appraisal(gap**0.5, correction, partial(cheap.finish, correction, weighted))
+            del weighted
+            gap = fitter.gap(residual, correction)[1]
+            return Appraisal(gap**0.5, correction, partial(cheap.apply, residual))
         plain = float(np.sqrt(residual @ self._weight.apply(residual)))
         if fitter is None or not plain > enough:
             return Appraisal(plain, None, partial(inverse.operator.apply, residual))

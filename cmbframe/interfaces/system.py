@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -30,6 +30,15 @@ class SharedNoise(NamedTuple):
     inverse_noise: Operator
     noise_root: Operator
     weight: Operator
+
+
+class JointResponse(Protocol):
+    """A cheaper way to the response of these very observations."""
+
+    observations: tuple[Observation, ...]
+
+    def response(self, mixing: Array) -> Operator:
+        """From the modes of components with this brightness, to the samples of all channels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +66,9 @@ class System:
         that one's, plus ``sqrt(1 - rho^2)`` times its own. Preconditioners never see these.
     shared_noise
         The true noise, if it couples channels. Each observation then has its own block.
+    joint
+        For many maps, the response by sums of them. Above ``lmax`` each observation's own is then
+        a close guide to it. It is ignored once the observations are replaced.
 
     Examples
     --------
@@ -79,11 +91,16 @@ class System:
     direct: Mapping[int, tuple[int, Operator]] = field(default_factory=dict)
     correlations: Mapping[int, tuple[int, float]] = field(default_factory=dict)
     shared_noise: SharedNoise | None = None
+    joint: JointResponse | None = None
 
     @cached_property
     def response(self) -> Operator:
         """``B``, from the modes of all components to the samples of all channels."""
-        skies = self._through_skies(block_diagonal([o.response for o in self.observations]))
+        if (joint := self._joint) is None:
+            skies = self._through_skies(block_diagonal([o.response for o in self.observations]))
+        else:
+            is_sky = [p not in self.direct for p in range(self.mixing.shape[1])]
+            skies = self._distorted(joint.response(self.mixing * is_sky))
         return self._with_direct(skies) if self.direct else skies
 
     @cached_property
@@ -134,7 +151,7 @@ class System:
     @cached_property
     def data_precision(self) -> Operator:
         """``G^T N^-1 G``, with the templates marginalised."""
-        if self.direct or self.shared_noise:
+        if self.direct or self.shared_noise or self._joint:
             return self.gain.T @ self.weight @ self.gain
         channels = block_diagonal([observation.precision for observation in self.observations])
         return self.root.T @ self._through_skies(self._through_skies(channels).T) @ self.root
@@ -189,7 +206,7 @@ class System:
     def is_plain(self) -> bool:
         """Whether ``observations``, ``mixing`` and ``priors`` are the whole model, and no guide."""
         extras = self.distortion, self.couplings, self.direct, self.correlations, self.shared_noise
-        return not any(extras)
+        return not any(extras) and self._joint is None
 
     def alone(self, component: int) -> Self:
         """The system with one component, and nothing in place of the others."""
@@ -203,6 +220,11 @@ class System:
         if not self.direct:
             return self
         return self._with_only([p for p in range(len(self.priors)) if p not in self.direct])
+
+    @property
+    def _joint(self) -> JointResponse | None:
+        fits = self.joint is not None and self.joint.observations == self.observations
+        return self.joint if fits and not self.couplings else None
 
     def _with_only(self, components: list[int]) -> Self:
         places = list(enumerate(components))
@@ -258,8 +280,12 @@ class System:
             mixed = by_channel @ Linear((channels * size, components * size), forward, adjoint)
         else:
             mixed = self.mixed(by_channel)
+        return self._distorted(mixed)
+
+    def _distorted(self, mixed: Operator) -> Operator:
         if self.distortion is None:
             return mixed
+        size, components = self.modes.size, self.mixing.shape[1]
         others = [Linear(((components - 1) * size,) * 2, np.copy)] * (components > 1)
         return mixed @ block_diagonal([self.distortion, *others])
 

@@ -38,6 +38,7 @@ from cmbframe.model.sky.maps import SkyMaps
 from cmbframe.model.sky.variation import with_variations
 from cmbframe.model.slips import check_places, warn_of_masks
 from cmbframe.model.small_scales.layout import lay_out, require_resolved
+from cmbframe.model.small_scales.sums import ChannelSums
 from cmbframe.model.spectra.bandpowers import BandPowers
 from cmbframe.model.spectra.continued import Continued
 from cmbframe.model.spectra.spectrum import Spectrum
@@ -150,6 +151,19 @@ class Model:
         self._distortions = [self._distortion(k, d) for k, d in enumerate(self.distortions)]
         gaussian, fields = ["cmb", *self.others.names], [field.name for field in self.fields]
         self.maps = SkyMaps(sky, self.geometry.lmax, gaussian, fields)
+        self._sums = self._channel_sums()
+
+    def _channel_sums(self) -> ChannelSums | None:
+        """They need isotropic skies, which the plan has tables of, and channels that stay fixed."""
+        plan, others = self.small_scales, self.others
+        if plan is None or plan.shared or len(self.channels) < 3 or self.fields:
+            return None
+        tables = [table is not None for table in plan.survey.foregrounds]
+        if np.flatnonzero(tables).tolist() != [component.number for component in others.gaussian]:
+            return None
+        if not (self._instrument.are_plain_maps and others.in_mode_space):
+            return None
+        return ChannelSums.of(plan, self.observations, others.slopes_by_component())
 
     @property
     def components(self) -> list[str]:
@@ -270,6 +284,7 @@ class Model:
             direct=direct,
             correlations=self.others.correlations(values),
             shared_noise=shared_noise,
+            joint=self._sums,
         )
 
     def _all_distortions(self, values: Array) -> Operator | None:

@@ -42,10 +42,15 @@ class ConjugateGradients:
         """The error in the norm of ``A``, as the last quarter of the iterations suggest it.
 
         Each iteration lowers its square by a known amount (Hestenes and Stiefel 1952). While
-        convergence is steady, the last few together exceed all that are to come. It is no bound.
+        convergence is steady, the last few together exceed all that are to come, and by the more
+        the faster it is. It is no bound.
         """
-        recent = sum(self._gains[-max(2, len(self._gains) // 4) :])
-        return float(np.sqrt(recent)) if recent < 0.05 * sum(self._gains) else np.inf
+        count = max(2, len(self._gains) // 4)
+        recent, before = sum(self._gains[-count:]), sum(self._gains[-2 * count : -count])
+        if not recent < 0.05 * sum(self._gains):
+            return np.inf
+        share = recent / (before - recent) if before > 2 * recent else 1
+        return float(np.sqrt(recent * max(share, 0.25)))
 
     def _positive(self, value: Array, culprit: str) -> float:
         if not value > 0:

@@ -135,7 +135,7 @@ class DataForm(Form):
             is_close = cg.estimated_error() < goal.rough * goal.tolerance
             slack = _MOST_SLACK if is_close else 1 if cg.iterations > 1 else 0
             enough = goal.tolerance * max(slack * goal.rough, 1)
-            error, correction, guess = self._appraise(residual, enough)
+            error, correction, guess = self._appraise(residual, enough, prove=not goal.rough)
             if not error > enough or cg.iterations >= goal.budget:
                 break
             goal.watch(cg.iterations, error)

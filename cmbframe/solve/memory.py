@@ -9,6 +9,8 @@ from cmbframe._utils.threads import available_threads
 from cmbframe.interfaces import Preconditioner, System
 
 _LIBRARIES = 2.5e8  # bytes of Python with the scientific packages loaded
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # from malloc.h
+_LARGEST_KEPT = 2**28
 
 WARM_START_BYTES = 2**29
 """The most that a run spends on remembering solutions."""
@@ -48,6 +50,26 @@ def keep_freed_memory() -> None:
     On a flat patch that saves a tenth of the time. Elsewhere it does nothing.
     """
     np.empty(31 << 20, np.uint8)
+
+
+def use_one_heap() -> None:
+    """Have all threads share glibc's main heap, as no other takes a block of over 64 MiB.
+
+    It holds for the whole process, as does :func:`keep_freed_vectors`: they are for commands.
+    """
+    _mallopt(_ARENA_MAX, 1)
+
+
+def keep_freed_vectors(samples: int) -> None:
+    """:func:`keep_freed_memory` for larger vectors; but for the largest, memory counts for more."""
+    if 8 * samples < _LARGEST_KEPT:
+        _mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT)
+        _mallopt(_TRIM_THRESHOLD, 4 * _LARGEST_KEPT)
+
+
+def _mallopt(option: int, value: int) -> None:
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(option, value)
 
 
 def release_freed_memory() -> None:

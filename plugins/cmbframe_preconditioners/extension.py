@@ -54,11 +54,15 @@ class Extension(Preconditioner):
     def prepare(self, system: System) -> Callable[[System], ApproximateInverse]:
         if not _all_maps(system):
             raise InputError('the preconditioner "extension" needs maps; try "pseudo_inverse"')
-        wiener = WienerFilter.of(system)
+        wiener, start = WienerFilter.of(system), system.observations
+        maps = wiener.guide(system) if system.is_isotropic else None
 
         def at(system: System) -> ApproximateInverse:
             model = isotropic(system)
-            inverse = ApproximateInverse.from_wiener_filter(model, wiener.at(model))
+            guide = (
+                replace(model, observations=maps) if maps and model.observations == start else None
+            )
+            inverse = ApproximateInverse.from_wiener_filter(model, wiener.at(model), guide)
             # The filter of an averaged prior gives white modes that are not the system's.
             return inverse if model is system else inverse._replace(wiener=None)
 

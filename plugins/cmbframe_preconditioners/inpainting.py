@@ -9,7 +9,16 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import splu
 from scipy.special import j0
 
-from cmbframe.interfaces import Array, Flags, Geometry, Indices, Operator, Sparse
+from cmbframe.interfaces import (
+    Array,
+    Flags,
+    Geometry,
+    Indices,
+    Operator,
+    Select,
+    Sparse,
+    block_diagonal,
+)
 
 Matrix: TypeAlias = sparse.csr_array
 
@@ -72,6 +81,19 @@ class Inpainting(Operator):
         restricted = self._splines.apply_adjoint(y[self._masked])
         samples[self._rim] += self._push @ self._factor.solve(restricted)
         return samples
+
+
+def continuation(geometry: Geometry, observed: Flags, polynomial: Array, denoised: int) -> Operator:
+    """``E`` for each row of ``observed``; or zeros in the mask, if that is all there can be."""
+    rows, found = np.atleast_2d(observed), dict[bytes, Operator]()
+    is_smooth = polynomial.size > 1 and geometry.neighbours(np.zeros(1, np.intp)) is not None
+    for row in rows:
+        if (key := row.tobytes()) not in found:
+            filled = is_smooth and row.any() and not row.all()
+            found[key] = (
+                Inpainting(geometry, row, polynomial, denoised) if filled else Select(row).T
+            )
+    return block_diagonal([found[row.tobytes()] for row in rows])
 
 
 def _products(laplacian: Matrix, splines: Matrix, polynomial: Array) -> tuple[Matrix, Matrix]:

@@ -8,6 +8,7 @@ import numpy as np
 from cmbframe.interfaces import (
     Array,
     Diagonal,
+    Flags,
     Geometry,
     Linear,
     Operator,
@@ -23,15 +24,19 @@ def stokes_parts(fields: str) -> list[slice]:
     return [TEMPERATURE] * ("T" in fields) + [POLARISATION] * ("E" in fields)
 
 
-def synthesis_by_part(geometry: Geometry, limits: Sequence[int]) -> list[tuple[slice, Operator]]:
+def synthesis_by_part(
+    geometry: Geometry, limits: Sequence[int], pixels: Flags | None = None
+) -> list[tuple[slice, Operator]]:
     """The synthesis with a band limit for each part: as a block for each, or else as one."""
     blocks = []
     for rows, limit in zip(stokes_parts(geometry.fields), limits, strict=True):
         part = geometry if len(limits) == 1 else geometry.replace(stokes=geometry.stokes[rows])
         if not np.array_equal(part.modes.ell, geometry.modes.ell):
             below = np.array([geometry.modes.ell <= limit for limit in (*limits, limits[-1])])
-            return [(slice(None), geometry.synthesis() @ Diagonal(below.astype(float)))]
-        blocks.append((rows, synthesis_below(part, limit)))
+            return [(slice(None), geometry.synthesis(pixels) @ Diagonal(below.astype(float)))]
+        blocks.append(
+            (rows, synthesis_below(part, limit, None if pixels is None else pixels[rows]))
+        )
     return blocks
 
 

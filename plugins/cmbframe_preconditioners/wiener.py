@@ -1,29 +1,30 @@
 """An approximate Wiener filter: extend each map into its mask, and filter as for even noise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cmbframe.interfaces import (
     Array,
     Diagonal,
-    Flags,
-    Geometry,
     Linear,
     Observation,
     Operator,
-    Select,
     System,
     block_diagonal,
 )
 
-from .colour import weight_by_mode
+from .colour import scrambled, weight_by_mode
 from .depth import share_polarisation, typical_depth
-from .inpainting import Inpainting, fit_polynomial
-from .stokes import stokes_parts, synthesis_by_part
+from .inpainting import continuation, fit_polynomial
+from .stokes import TEMPERATURE, stokes_parts, synthesis_by_part
 from .uniform import SignalToNoise, by_multipole, signal_power
 
 _NEGLIGIBLE = 0.02  # signal over noise, at the depth that the filter assumes
+_SPIN_COST = 3  # of a transform of Q and U, over one of I
+_WORTHWHILE = 0.5  # the most that a guide's transforms may cost, over the system's
+_LEAST_SAMPLES = 100_000  # with fewer, the transforms are not what takes the time
 
 
 class WienerFilter:
@@ -79,8 +80,32 @@ class WienerFilter:
         if (key := (observed.tobytes(), geometry.stokes[row] == "I")) not in self._extensions:
             area = float(np.mean(geometry.pixel_area))
             fit = fit_polynomial(self._ell, self._ratios[row], area)
-            self._extensions[key] = _extension(geometry, observed, *fit)
+            self._extensions[key] = continuation(geometry, observed, *fit)
         return self._extensions[key]
+
+    def guide(self, system: System) -> tuple[Observation, ...] | None:
+        """The maps with transforms that stop where the filter does, if that saves enough.
+
+        A trial shows whether their response is a plain synthesis of their transfer.
+        """
+        rows = stokes_parts(system.modes.fields)
+        work = [1 if part is TEMPERATURE else _SPIN_COST for part in rows]
+        saving = np.average((np.array(self._limits) / system.modes.lmax) ** 2, weights=work)
+        if saving > _WORTHWHILE or system.noise.shape[0] < _LEAST_SAMPLES or not system.is_plain:
+            return None
+        maps = tuple(map(self._low_pass, system.observations))
+        low = system.modes.ell <= min(self._limits)
+        sky = scrambled(system.modes.size) * np.tile(low, len(system.modes.fields))
+        for given, cheap in zip(system.observations, maps, strict=True):
+            samples = given.response.apply(sky)
+            if np.linalg.norm(samples - cheap.response.apply(sky)) > 1e-9 * np.linalg.norm(samples):
+                return None
+        return maps
+
+    def _low_pass(self, observation: Observation) -> Observation:
+        parts = synthesis_by_part(observation.geometry, self._limits, observation.pixels)
+        synthesis = block_diagonal([block for _, block in parts])
+        return replace(observation, response=synthesis @ Diagonal(observation.transfer))
 
     def at(self, system: System) -> Operator:
         """``X`` for the system's priors, which must be isotropic, and its mixing."""
@@ -100,10 +125,3 @@ def _limits(system: System, ell: Array, ratios: Array) -> list[int]:
         limit = min(ell[ratios[rows].max(axis=0) > _NEGLIGIBLE].max(initial=2) + 1, resolved)
         limits.append(int(limit) if limit < 0.85 * lmax else lmax)
     return limits
-
-
-def _extension(geometry: Geometry, observed: Flags, polynomial: Array, denoised: int) -> Operator:
-    has_edge = observed.any() and not observed.all()
-    if has_edge and polynomial.size > 1 and geometry.neighbours(np.zeros(1, np.intp)) is not None:
-        return Inpainting(geometry, observed, polynomial, denoised)
-    return Select(observed).T

@@ -18,6 +18,7 @@ from cmbframe.inference.runtime.run import Run
 
 _SKETCH = 0.125  # the effort of a first measurement
 _FAR_COUPLING = 0.015  # the most correlation, of a band that shares a probe with those two away
+_NEAR_COUPLING = 0.12  # and with the next, where no band is two away from all that share it
 
 
 @dataclass(frozen=True)
@@ -165,9 +166,9 @@ class FisherMeter:
             return [(rows[0], np.ones(values.size), np.ones(reach))]
         edges, band = self._bands.edges, self._bands.of_parameter
         distance = abs(band[:, None] - band[rows])
-        if abs(values[: band.size][distance.min(axis=1) >= 2]).max() > (
-            _FAR_COUPLING * values[rows].min()
-        ):
+        steps, coupling = distance.min(axis=1), abs(values[: band.size]) / values[rows].min()
+        near = _NEAR_COUPLING if np.diff(np.sort(band[rows])).min() < 4 else np.inf
+        if np.any(coupling > np.select([steps > 1, steps == 1], [_FAR_COUPLING, near], np.inf)):
             spectrum = np.arange(self._may_share.size) // (edges.size - 1)
             self._may_share &= spectrum != spectrum[rows[0]]
             return []

@@ -68,17 +68,21 @@ def plan_row(forecast: Forecast, row: int, precision: float, effort: float) -> P
 def share_probes(
     plans: Sequence[Plan], bands: Bands, allowed: Flags, resolution: float
 ) -> list[list[Plan]]:
-    """Group the plans of every fifth band of a spectrum; or of every fourth, if all are wide."""
-    spacing = 4 if np.diff(bands.edges).min() > _WIDE * resolution else 5
-    groups: dict[object, list[Plan]] = {}
+    """Group the plans of every fifth band of a spectrum; or of every third, if they are wide."""
+    widths, spectra = np.diff(bands.edges), dict[object, dict[int, Plan]]()
+    groups: list[list[Plan]] = []
     for plan in plans:
-        key: object = plan.row
         few = plan.effort >= 1 and plan.probes <= _MOST_SHARED_PROBES
         if allowed[plan.row] and few and not plan.is_exact:
-            spectrum, band = divmod(plan.row, bands.edges.size - 1)
-            key = spectrum, band % spacing, tuple(factor.sign for factor in plan.factors)
-        groups.setdefault(key, []).append(plan)
-    return list(groups.values())
+            spectrum, band = divmod(plan.row, widths.size)
+            spectra.setdefault((spectrum, *(f.sign for f in plan.factors)), {})[band] = plan
+        else:
+            groups.append([plan])
+    for own in spectra.values():
+        between = widths[min(own) + 1 : max(own)]
+        spacing = 3 if np.all(between > _WIDE * resolution) else 5
+        groups += [[own[b] for b in own if b % spacing == phase] for phase in range(spacing)]
+    return sorted(filter(None, groups), key=lambda group: group[0].row)
 
 
 def measure_groups(run: Run, forecast: Forecast, groups: Sequence[Sequence[Plan]]) -> list[Array]:

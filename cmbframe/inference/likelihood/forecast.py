@@ -52,10 +52,9 @@ class Forecast:
         """``y = B^T S^-1 d`` for each direction that matters, of shape ``(field, mode)``."""
         parts = solution.filtered
         if self._slopes.size:
-            along_slopes = System(
-                self.model.modes, solution.system.observations, self._slopes, ()
-            ).response
-            parts = np.concatenate([parts, along_slopes.apply_adjoint(solution.weighted)])
+            system = solution.system
+            slopes = System(system.modes, system.observations, self._slopes, (), joint=system.joint)
+            parts = np.concatenate([parts, slopes.response.apply_adjoint(solution.weighted)])
         return parts.reshape(-1, self.model.modes.ell.size)[: self.filter.shape[-1]]
 
     def power(self, solution: Solution) -> Array:

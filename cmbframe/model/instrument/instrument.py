@@ -96,6 +96,16 @@ class Instrument:
             latest = self._latest = variants, self._setting(variants)
         return latest[1]
 
+    @property
+    def are_plain_maps(self) -> bool:
+        """Whether each response is the synthesis of its transfer, and has no noise among modes."""
+        return not self._parts and all(
+            _is_plain_map(variant.observation, variant.channel)
+            and not variant.channel.polarisation_angle_deg
+            and (variant.field is None or variant.field.response is not None)
+            for variant in self._first
+        )
+
     def _start(self, j: int, channel: Channel) -> _Variant:
         original = observe(channel, self._sky, self._foregrounds)
         if channel.fit:

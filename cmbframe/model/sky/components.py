@@ -152,6 +152,11 @@ class Components:
                 slopes.append(change / (above - below)[index])
         return np.reshape(slopes, (-1, self._channels)).T
 
+    def slopes_by_component(self) -> list[tuple[int, Array]]:
+        """The same at the start, each with the number of its component; the CMB's is 0."""
+        owners = [self.owner(index) + 1 for index, role in enumerate(self.roles) if role == "law"]
+        return list(zip(owners, self.slopes(self.start).T, strict=False))
+
     def _find_partners(self) -> dict[int, int]:
         partners: dict[int, int] = {}
         for place, component in enumerate(self.gaussian):

@@ -92,10 +92,14 @@ class SmallScales:
         The weights there are zero, so what is ignored acts only as a little more noise. It moves
         no band by more standard deviations than it moves chi-square.
         """
+        needed = self.survey.chi2_above(j) > self.negligible_chi2(j)
+        return int(np.clip(np.count_nonzero(needed), self.lmax, self.sky_limit))
+
+    def negligible_chi2(self, j: int) -> float:
+        """One map's share of what the sky that is ignored so may add to chi-square."""
         counts = [view.coverage.size for view in self.survey.views]
         sigmas = _BEAM_SHARE * min(_ALLOWED.chi2, _ALLOWED.bands * self._oversampling(j))
-        needed = self.survey.chi2_above(j) > sigmas * np.sqrt(2 * sum(counts)) / len(counts)
-        return int(np.clip(np.count_nonzero(needed), self.lmax, self.sky_limit))
+        return float(sigmas * np.sqrt(2 * sum(counts)) / len(counts))
 
     def _oversampling(self, j: int) -> float:
         """The root of a map's pixels over its modes up to lmax, and at least 1."""

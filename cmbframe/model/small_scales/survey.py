@@ -131,16 +131,26 @@ class Survey:
                 found.setdefault(key, []).append(j)
         return list(found.values())
 
-    def sky_power(self, group: Sequence[int], channels: Mapping[int, Channel]) -> Array:
-        """The sky's cross power ``(field, l, channel, channel)`` in these channels' data."""
+    @property
+    def brightness(self) -> Array:
+        """Shape ``(channel, component)``, for the CMB and the isotropic foregrounds."""
+        return np.transpose([brightness for brightness, _ in self._components])
+
+    def sky_power(
+        self,
+        group: Sequence[int],
+        channels: Mapping[int, Channel],
+        seen: Sequence[tuple[int, Array]] | None = None,
+    ) -> Array:
+        """The sky's cross power ``(field, l, channel, channel)`` in these channels' data.
+
+        ``seen`` lists components, each with a brightness to take in place of its own.
+        """
         transfers = np.array([self.transfer(j, channels[j]) for j in group]).transpose(1, 2, 0)
         total = np.zeros((*transfers.shape, len(group)))
-        for brightness, table in self._components:
-            root = (
-                transfers
-                * brightness[list(group)]
-                * np.sqrt(np.diagonal(table.values).T)[..., None]
-            )
+        for p, brightness in enumerate(self.brightness.T) if seen is None else seen:
+            rms = np.sqrt(np.diagonal(self._components[p][1].values).T)
+            root = transfers * brightness[list(group)] * rms[..., None]
             total += root[..., None] * root[..., None, :]
         return total
 

@@ -1,7 +1,8 @@
 """Weighted sums of the channels' maps that are nearly independent of each other.
 
 The weights depend on neither the place nor the multipole. So a sum is as local as its maps, and a
-strong component that it cancels stays cancelled up to the mask's edge.
+strong component that it cancels stays cancelled up to the mask's edge. Where unlike beams leave the
+sums far from independent, filters take out the rest: see :mod:`.prediction`.
 """
 
 from typing import NamedTuple, Self
@@ -11,12 +12,16 @@ from scipy.optimize import minimize
 
 from cmbframe.interfaces import Array
 
+from .prediction import regression
 from .spectra import Spectra
 
 _MULTIPOLES = 24  # at which the covariance is sampled
 _DEPTHS = (0.1, 0.5, 0.95)  # the quantiles at which it is
 _STEPS = 150
 _NEGLIGIBLE = 0.02  # signal over noise, in directions that need no tuning
+_CORRELATED = 4.0  # the condition from which filters are worth their transforms
+_DEEP = 3.0  # the depth that they are made for, over the typical one
+_SLIGHT = 0.3  # power over the white noise, which a filtered sum may hold and yet count as white
 
 
 class Combinations(NamedTuple):
@@ -30,30 +35,53 @@ class Combinations(NamedTuple):
         Each channel's typical inverse noise power.
     condition
         About the ratio of the extreme eigenvalues of the sums' correlation matrix.
+    filters
+        Shape ``(field, l, sum, source)``: what is subtracted from each sum, of the first few.
     """
 
     weights: Array
     level: Array
     condition: float
+    filters: Array
 
     @classmethod
-    def of(cls, spectra: Spectra, depth: Array) -> Self:
-        """Given the inverse noise power ``(channel, pixel)`` of some of the observed pixels."""
+    def of(cls, spectra: Spectra, depth: Array, nyquist: float | None) -> Self:
+        """Given the inverse noise power ``(channel, pixel)`` of some of the observed pixels.
+
+        Filters end at the Nyquist multipole. Without one there are none.
+        """
         level = np.sum(depth**2, axis=1) / np.sum(depth, axis=1)
+        none = np.zeros((*spectra.noise.shape, 0))
         if len(level) == 1:
-            return cls(np.sqrt(level)[None], level, 1.0)
+            return cls(np.sqrt(level)[None], level, 1.0, none)
         relative = np.quantile(np.mean(depth / level[:, None], axis=0), _DEPTHS)
-        excess, modes = _covariances(spectra, level, relative)
-        basis = _directions(excess)
-        strong = np.einsum("ki,nij,kj->nk", basis, excess, basis).max(axis=0) > _NEGLIGIBLE
-        total = excess + np.eye(len(level))
-        if strong.sum() > 1:
-            within = basis[strong] @ total @ basis[strong].T
-            basis[strong] = _decorrelate(within, modes) @ basis[strong]
-        basis /= np.linalg.norm(basis, axis=1, keepdims=True)
-        values = np.linalg.eigvalsh(_correlation(basis @ total @ basis.T)[0])
-        condition = np.sqrt(modes @ (values[:, -1] / values[:, 0].clip(1e-12)) ** 2)
-        return cls(basis * np.sqrt(level), level, float(condition))
+        ell, excess, modes = _covariances(spectra, level, relative)
+        directions, total = _directions(excess), excess + np.eye(len(level))
+        strong = (
+            np.einsum("ki,nij,kj->nk", directions, excess, directions).max(axis=0) > _NEGLIGIBLE
+        )
+        basis = _tuned(directions, np.flatnonzero(strong), total, modes)
+        fixed = cls(basis * np.sqrt(level), level, _condition(basis @ total @ basis.T, modes), none)
+        sources = min(spectra.roots.shape[-1], int(strong.sum()))
+        if nyquist is None or spectra.noise.any() or fixed.condition < _CORRELATED:
+            return fixed
+        basis = _tuned(directions, np.arange(sources), total, modes)
+        roots = basis * np.sqrt(level) @ spectra.roots
+        order = [*np.argsort(_mean_multipole(roots[:, :, :sources])), *range(sources, len(level))]
+        basis, roots = basis[order], roots[:, :, order]
+        filters = regression(_DEEP * roots @ roots.mT + basis @ basis.T, sources, nyquist)
+        rows = np.tile(_rows(filters[:, ell], basis), (len(relative), 1, 1, 1)).reshape(total.shape)
+        condition = _condition(rows @ total @ rows.mT, modes)
+        return cls(basis * np.sqrt(level), level, condition, filters)
+
+    def spectra(self, index: int, spectra: Spectra) -> tuple[Array, Array]:
+        """The power ``(field, l)`` of the sky and of correlated noise in a sum, once filtered."""
+        if not (own := self.filters[:, :, index]).any():
+            return spectra.combined(self.weights[index])
+        weights = self.weights[index] - own @ self.weights[: own.shape[-1]]
+        signal = np.sum(np.einsum("flc,flcp->flp", weights, spectra.roots) ** 2, axis=-1)
+        noise = np.maximum(weights**2 @ (1 / self.level) - 1, 0)
+        return signal * (signal.max() > _SLIGHT), noise * (noise.max() > _SLIGHT)
 
     def following(self, start: Spectra, now: Spectra) -> Array:
         """Weights that see the components as before, after their brightness has changed.
@@ -76,20 +104,45 @@ def _brightest(spectra: Spectra, start: Spectra) -> Array:
     return np.asarray(flat[0][modes, :, np.arange(modes.size)].T)
 
 
-def _covariances(spectra: Spectra, level: Array, depths: Array) -> tuple[Array, Array]:
-    """Matrices of the power over the white noise, and the share of the modes that each is for."""
+def _covariances(spectra: Spectra, level: Array, depths: Array) -> tuple[Array, Array, Array]:
+    """Some multipoles; matrices of the power over the white noise there; and their shares."""
     top = spectra.roots.shape[1] - 1
     ell = np.unique(np.geomspace(2, max(0.85 * top, 2), _MULTIPOLES).astype(int))
     roots = spectra.roots[:, ell] * np.sqrt(level)[:, None]
     noise = (spectra.noise[:, ell] * level)[..., None] * np.eye(len(level))
     excess = np.multiply.outer(depths, roots @ roots.mT) + noise
     share = np.broadcast_to(ell, excess.shape[:3]).ravel()  # between even in ln l and in modes
-    return excess.reshape(-1, *excess.shape[3:]), share / share.sum()
+    return ell, excess.reshape(-1, *excess.shape[3:]), share / share.sum()
 
 
 def _directions(excess: Array) -> Array:
     """Orthonormal rows, from the strongest signal to the weakest."""
     return np.asarray(np.linalg.eigh(excess.sum(axis=0))[1].T[::-1].copy())
+
+
+def _tuned(directions: Array, chosen: Array, total: Array, modes: Array) -> Array:
+    """Rows of unit length, of which the chosen ones are mixed to be least correlated."""
+    basis, some = directions.copy(), directions[chosen]
+    if chosen.size > 1:
+        basis[chosen] = _decorrelate(some @ total @ some.T, modes) @ some
+    return np.asarray(basis / np.linalg.norm(basis, axis=1, keepdims=True))
+
+
+def _condition(covariances: Array, modes: Array) -> float:
+    values = np.linalg.eigvalsh(_correlation(covariances)[0])
+    return float(np.sqrt(modes @ (values[:, -1] / values[:, 0].clip(1e-12)) ** 2))
+
+
+def _mean_multipole(roots: Array) -> Array:
+    """That of each sum's variance. The smoothest is the best continued, so it predicts the rest."""
+    ell = np.arange(roots.shape[1])
+    variance = np.sum(roots**2, axis=(0, 3)) * ell[:, None]
+    return np.asarray(ell @ variance / variance.sum(axis=0))
+
+
+def _rows(filters: Array, weights: Array) -> Array:
+    """The weights of the filtered sums at each multipole."""
+    return np.asarray(weights - filters @ weights[: filters.shape[-1]])
 
 
 def _correlation(covariance: Array) -> tuple[Array, Array]:

@@ -32,8 +32,8 @@ _SLACK = 3
 class Vecchia(Preconditioner):
     """For maps of very uneven depth, or with deep polarisation: sparse inverse Cholesky factors.
 
-    It works in data space, knows each pixel's true noise and the mask, and costs no transform, but
-    it is slow to set up and takes much memory. Several maps must share their grid and their mask.
+    It works in data space, knows each pixel's true noise and the mask, and costs few transforms.
+    But it is slow to set up and takes much memory. Several maps must share their grid and mask.
 
     Examples
     --------
@@ -126,7 +126,8 @@ def _forecast(system: System, plan: Plan) -> tuple[float, float, float]:
     share = (
         (1 - difficulty.masked) * sum(plan.work()) / part / len(system.observations) / oversampled
     )
-    return count, work * share, setup * share
+    filtering = 0.7 * part * plan.transforms() / len(system.observations)
+    return count, work * share + filtering, setup * share
 
 
 def _serves(system: System) -> bool:
