@@ -100,3 +100,29 @@ def under_atmosphere(nside, channels, stokes="QU", beta=1.5):
     dust = create("foreground", "gaussian", name="dust", sed=sed, spectrum=spectrum)
     geometry = Healpix(nside=nside, lmax=nside, stokes=stokes, beyond_lmax="start")
     return simulated(geometry, maps, [dust] * (channels > 1))
+
+
+def many_bands(nside=16, stokes="QU", depth=1.0, hits=None, **options):
+    """A scale model of a satellite with ten unlike beams, and a fitted dust index."""
+    k, ell = 256 / nside, np.arange(6.0 * nside)
+    start = {name: k**2 * np.interp(k * ell, np.arange(c.size), c) for name, c in cf.lcdm().items()}
+    x = hp.pix2vec(nside, np.arange(12 * nside**2))[0]
+    hits = (1.02 - x**2) ** -0.5 if hits is None else hits
+    ghz = [40, 60, 78, 100, 119, 140, 195, 280, 337, 402]
+    fwhm = [70, 51, 39, 33, 29, 27, 28, 22, 21, 18]
+    noise = depth * np.array([30, 18, 9, 6.6, 4.6, 4, 5, 13, 22, 47]) / 13.7
+    channels = [
+        channel(rms / np.sqrt(hits), k * beam, mask=galactic_cut(nside), frequency_ghz=f, **options)
+        for f, beam, rms in zip(ghz, fwhm, noise, strict=True)
+    ]
+    dust = {"kind": "modified_black_body", "beta": 1.54, "temperature_k": 20, "pivot_ghz": 353}
+    synchrotron = {"kind": "power_law", "beta": -3, "pivot_ghz": 23}
+    skies = [("dust", dust, 56, -0.2, ["beta"]), ("synchrotron", synchrotron, 9, -0.8, [])]
+    foregrounds = []
+    for name, sed, ee, slope, fit in skies:
+        shape = {"dl": 50 * ee, "ee": ee, "bb": ee / 2, "slope": slope, "pivot_ell": 80 / k}
+        foregrounds.append(
+            create("foreground", "gaussian", name=name, sed=sed, spectrum=shape, fit=fit)
+        )
+    geometry = Healpix(nside=nside, lmax=nside, stokes=stokes, beyond_lmax="start")
+    return cf.Model(geometry, channels, cf.BandPowers(start=start, bands=(2, nside + 1)), foregrounds)

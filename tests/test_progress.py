@@ -47,6 +47,21 @@ def test_a_log_is_told_how_far_a_long_solve_has_come(capsys, monkeypatch):
     )
 
 
+def test_the_set_up_is_no_part_of_the_pace(monkeypatch):
+    """It takes ten minutes; then a solve gets half way in ten seconds."""
+    clock = [0.0]
+    monkeypatch.setattr(progress, "monotonic", lambda: clock[0])
+    tracker = progress.Tracker()
+    tracker.advance("probes", 0, 2)
+    clock[0] = 600.0
+    tracker.iterate(0, 10.0, 0.1)
+    tracker.iterate(1, 9.9, 0.1)
+    assert "left" not in tracker.describe()
+    clock[0] = 610.0
+    tracker.iterate(9, 1.0, 0.1)
+    assert "about 30 s left" in tracker.describe()
+
+
 def test_the_solver_reports_each_iteration(monkeypatch):
     errors = []
     monkeypatch.setattr(progress.Tracker, "iterate", lambda self, n, error, _: errors.append(error))

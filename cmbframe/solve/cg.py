@@ -38,6 +38,10 @@ class ConjugateGradients:
         self._gains.append(step * self._rho)
         return step
 
+    def distance(self) -> float:
+        """The length of ``x`` in the norm of ``A``."""
+        return float(np.sqrt(sum(self._gains)))
+
     def estimated_error(self) -> float:
         """The error in the norm of ``A``, as the last quarter of the iterations suggest it.
 

@@ -22,7 +22,8 @@ _TRUSTED = 1e-6
 """A running residual that has fallen by less than this is still far above its rounding error."""
 
 _MOST_SLACK = 50.0
-"""However small the estimate of the error, its bound must come this near to the tolerance."""
+"""However small the estimate of the error, its bound must come this near to the tolerance; or, if it
+was looser than that at the start, fall by as much as the error has to."""
 
 
 class Goal(NamedTuple):
@@ -130,14 +131,16 @@ class DataForm(Form):
     def improve(self, start: Array | None, data: Array, mean: Array | None, goal: Goal) -> Iterate:
         residual, filtered = self._evaluate(start, data, mean)
         floor = _TRUSTED * np.sqrt(residual @ self.system.inverse_noise.apply(residual))
-        cg = ConjugateGradients(residual)
+        cg, first = ConjugateGradients(residual), 0.0
         while True:
-            is_close = cg.estimated_error() < goal.rough * goal.tolerance
-            slack = _MOST_SLACK if is_close else 1 if cg.iterations > 1 else 0
+            slack = 1.0 if cg.iterations > 1 else 0
+            if cg.estimated_error() < goal.rough * goal.tolerance:
+                slack = max(_MOST_SLACK, first / cg.distance())
             enough = goal.tolerance * max(slack * goal.rough, 1)
             error, correction, guess = self._appraise(residual, enough, prove=not goal.rough)
             if not error > enough or cg.iterations >= goal.budget:
                 break
+            first = first or error
             goal.watch(cg.iterations, error)
             direction = cg.direction(self._project(guess()))
             del guess, correction  # a large map has room for few vectors

@@ -25,7 +25,7 @@ def fisher_and_solves(model):
     return meter.measure(forecast), meter.response(forecast), len(run.log)
 
 
-@pytest.mark.parametrize("wide", [8, 0], ids=["every fifth", "every fourth"])
+@pytest.mark.parametrize("wide", [8, 0], ids=["every fifth", "every third"])
 def test_bands_far_apart_share_probes(monkeypatch, wide):
     monkeypatch.setattr(fisher_probes, "_WIDE", wide)
     model = patch(size=96, rms=5, bands=EDGES)

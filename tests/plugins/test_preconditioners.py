@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import cmbframe as cf
 from cmbframe.interfaces import ApproximateInverse, Diagonal, Preconditioner
 from cmbframe.interfaces.preconditioner import ErrorBound
+from cmbframe.model.model import draw_data
 from cmbframe.testing import DenseReference, check_operator, check_preconditioner, strategies
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
@@ -19,12 +20,14 @@ from cmbframe_preconditioners import (
     Modulated,
     PseudoInverse,
     Vecchia,
+    wiener,
 )
 from cmbframe_preconditioners.colour import weight_by_mode
 from cmbframe_preconditioners.inpainting import Inpainting
-from cmbframe_preconditioners.vecchia import low_modes, pairs
+from cmbframe_preconditioners.vecchia import combinations, low_modes, pairs
 from cmbframe_preconditioners.vecchia import preconditioner as vecchia
-from cmbframe_preconditioners.vecchia.inverse import Factors
+from cmbframe_preconditioners.vecchia.inverse import Factors, Plan
+from cmbframe_preconditioners.vecchia.spectra import Spectra
 from solving import (
     channel,
     create,
@@ -33,6 +36,7 @@ from solving import (
     flat_survey,
     galactic_cut,
     iterations,
+    many_bands,
     patch,
     simulated,
     stream,
@@ -135,6 +139,33 @@ def test_maps_under_the_atmosphere_cost_vecchia_few_iterations(stokes, channels,
     model = under_atmosphere(16, channels, stokes)
     assert Auto().choose(model.system()) == Vecchia()
     assert iterations(model, "vecchia") <= most
+
+
+def iterations_on_a_draw(model):
+    system = model.system()
+    data = draw_data(system, np.random.default_rng(1))[1]
+    return cf.Solver(preconditioner="vecchia").prepare(system)(system).solve(data).info.iterations
+
+
+@pytest.mark.parametrize(("stokes", "depth"), [("QU", 1), ("I", 10)])
+def test_filters_between_unlike_beams_save_iterations(monkeypatch, stokes, depth):
+    model = many_bands(16, stokes, depth)
+    filtered = iterations_on_a_draw(model)
+    monkeypatch.setattr(combinations, "_CORRELATED", np.inf)
+    assert filtered < 0.7 * iterations_on_a_draw(model)
+
+
+def test_vecchia_is_sound_with_filters(monkeypatch, rng):
+    monkeypatch.setattr(combinations, "_CORRELATED", 0)
+    model = many_bands(2, "IQU")
+    system = model.system()
+    assert Plan(system, Spectra.of(system), slice(1, 3)).transforms()
+    check_preconditioner(Vecchia(), model, rng)
+
+
+def test_a_tapered_survey_gets_no_filters():
+    system = many_bands(8, hits=np.geomspace(1e-3, 10, 768)).system()
+    assert not Plan(system, Spectra.of(system), slice(0, 2)).transforms()
 
 
 def test_vecchia_solves_a_faint_map_with_lmin_almost_at_once():
@@ -244,6 +275,33 @@ def test_the_weight_that_drifts_take_from_each_multipole_is_found():
         white = sum(c @ (c / seen.noise.variance) for c in columns)
         assert found[ell == degree][0] == pytest.approx(true / white, rel=0.35)
     assert found[ell == 3][0] < found[ell == 15][0] / 5
+
+
+@pytest.mark.parametrize("angle", [0, 5])
+def test_transforms_that_stop_with_the_filter_leave_the_bound_true(monkeypatch, angle):
+    """Q and U are far below the noise at lmax. A turned channel is not one that it can cut."""
+    monkeypatch.setattr(wiener, "_LEAST_SAMPLES", 0)
+    one = channel(1, 2400, mask=galactic_cut(6), polarisation_angle_deg=angle)
+    model = simulated(Healpix(nside=6, lmax=14, stokes="IQU"), one)
+    system, dense = model.system(), DenseReference(model)
+    assert (Extension().prepare(system)(system).guide is None) == bool(angle)
+    found = cf.Solver(preconditioner="extension").prepare(system)(system).solve(model.data)
+    error = found.white - dense.white_mean()
+    assert np.sqrt(error @ dense.precision() @ error) <= found.info.error <= 0.1
+
+
+def test_no_guide_can_make_the_bound_wrong():
+    model = cut_sphere(nside=4, rms=1)
+    system, dense = model.system(), DenseReference(model)
+    wrong = model.system(2 * model.parameters.start)
+    inverse = ApproximateInverse.from_wiener_filter(
+        system, Extension().prepare(wrong)(wrong).wiener, wrong
+    )
+    bound, residual = ErrorBound(system, inverse), system.projector @ model.data
+    claimed = bound(residual, np.inf, prove=False).error
+    found = bound(residual, 2 * claimed)
+    error = found.correction - dense.white_mean()
+    assert claimed < np.sqrt(error @ dense.precision() @ error) <= found.error
 
 
 def test_the_bound_with_a_wiener_correction_is_the_duality_gap():

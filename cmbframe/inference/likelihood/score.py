@@ -26,7 +26,7 @@ from cmbframe.solve.solver import SkyPosterior, Solution
 _ROUGHNESS = (0.1, 0.02)  # the controls' tolerances to try, over the norm of a probe's solution
 _MOST_PROBES = 16  # times 1 / mc_error^2, which is what a probe of ordinary variance needs
 _EDGE_MODES = 6  # of n modes, about this many times sqrt(n) feel the edge
-_FINE_SHARE = 0.5  # the most of the Monte Carlo error that may come from t - c
+_FINE_SHARE = 0.65  # the most of the Monte Carlo error that may come from t - c
 _ROUGH_SHARE, _OVERHEAD = 0.35, 3  # a rough solve's iterations; and those that any probe is worth
 _WASTED = 40  # rough probes that are tried in vain, times the iterations of a fine one
 
@@ -100,6 +100,7 @@ class ScoreMeter:
         self.run, self.data, self.key = run, data, tuple(key)
         self._used: set[Hashable] = set()
         self._controls: _Controls | None = None
+        self._first: _Controls | None = None
         self._shaped: tuple[Forecast, TraceProbes] | None = None
         self._roughness = list(_ROUGHNESS if self.repeatable else ())
 
@@ -110,11 +111,14 @@ class ScoreMeter:
 
         The solves add an error of at most about ``tolerance`` standard deviations.
         """
-        data = self.data
+        data, is_first = self.data, not self._used
         warm = ("probe", -1) if self.key else "data"  # a simulation leaves the data's start alone
         jobs = [self._job(lambda _: data, forecast.power, warm, tolerance)]
         jobs += self._probe_jobs(forecast, range(probes), tolerance)
         power, *traces = self.run.solve(forecast.theta, jobs, stage, self.since)
+        if self.rough:  # solved from zero, these can be controls, unless the steps go far from here
+            found = _Controls(np.array(traces), forecast, tolerance, rough=True)
+            self._first = found if is_first and self.repeatable else None
         return self._with_controls(Score(power, np.array(traces)), forecast)
 
     def extend(
@@ -147,7 +151,10 @@ class ScoreMeter:
             excess = max(np.max(score.mc_error(covariance) / goal) ** 2, least / count)
             if excess <= 1 or fine > max(_MOST_PROBES / mc_error**2, 200):
                 return score
-            if self._roughness and self._roughness_pays(count, count * excess):
+            if self._first is not None:
+                self._controls, self._first = self._first, None
+                self._keep_controls(score, forecast, covariance, goal, None)
+            elif self._roughness and self._roughness_pays(count, count * excess):
                 self._try_controls(score, forecast, covariance, goal, stage)
             elif self._controls is None and self.repeatable:
                 self._controls = _Controls(score.traces, forecast, tolerance, rough=False)
@@ -209,16 +216,27 @@ class ScoreMeter:
     def _try_controls(
         self, score: Score, forecast: Forecast, covariance: Array, goal: Array, stage: str | None
     ) -> None:
-        """Keep the next roughest controls if they follow the probes that are already solved."""
+        """Try the next roughest controls on the probes that are already solved."""
         tolerance = self._roughness.pop(0) * np.sqrt(forecast.measured_modes)
         if tolerance < 3 * self.run.solver.tolerance:  # they would save little
             return
         before = self._controls
         self._controls = _Controls(score.traces[:0], forecast, tolerance, rough=True)
         self._add_controls(len(score.traces), stage)
+        self._keep_controls(score, forecast, covariance, goal, before)
+
+    def _keep_controls(
+        self,
+        score: Score,
+        forecast: Forecast,
+        covariance: Array,
+        goal: Array,
+        other: _Controls | None,
+    ) -> None:
+        """Go back to the other controls, unless the present ones follow the fine probes."""
         error = self._with_controls(score, forecast).errors_by_term(covariance)[0]
         if np.any(error > _FINE_SHARE * goal):
-            self._controls = before
+            self._controls = other
         else:
             self._roughness.clear()
 
