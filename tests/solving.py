@@ -125,4 +125,6 @@ def many_bands(nside=16, stokes="QU", depth=1.0, hits=None, **options):
             create("foreground", "gaussian", name=name, sed=sed, spectrum=shape, fit=fit)
         )
     geometry = Healpix(nside=nside, lmax=nside, stokes=stokes, beyond_lmax="start")
-    return cf.Model(geometry, channels, cf.BandPowers(start=start, bands=(2, nside + 1)), foregrounds)
+    return cf.Model(
+        geometry, channels, cf.BandPowers(start=start, bands=(2, nside + 1)), foregrounds
+    )

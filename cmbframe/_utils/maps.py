@@ -1,6 +1,6 @@
 """What a map means, from its role and its cards. Files and arrays from Python share these rules."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -102,19 +102,25 @@ def _signs(values: Array, layout: Layout, role: Role, stokes: str | None) -> Arr
     return signs.reshape(-1, *[1] * (values.ndim - 1))
 
 
-def stack_maps(maps: Sequence[Array], unconverted: Sequence[object] = ()) -> Array:
-    """Numbers or maps as one array, if they and their `unconverted` sources belong together."""
+def stack_maps(maps: Iterable[Array], unconverted: Sequence[object] = ()) -> Array:
+    """Numbers or maps as one array, if they and their `unconverted` sources belong together.
+
+    A map that the caller does not hold is freed as soon as it is copied.
+    """
     if len(units := set(filter(None, map(unit_of, unconverted)))) > 1:
         raise InputError(f"mixes the units {' and '.join(sorted(units))}; convert them to one")
+    left = list(maps)
     try:
-        stacked = np.array(np.broadcast_arrays(*maps))
+        stacked = np.empty((len(left), *np.broadcast_shapes(*(m.shape for m in left))))
     except ValueError:
-        raise InputError(f"lists maps of different shapes: {[m.shape for m in maps]}") from None
-    stacked.flags.writeable = False
-    named = [(f"item {n + 1}", values) for n, values in enumerate(maps)]
-    if problems := place_conflicts(named):
+        raise InputError(f"lists maps of different shapes: {[m.shape for m in left]}") from None
+    if problems := place_conflicts([(f"item {n + 1}", values) for n, values in enumerate(left)]):
         raise InputError(problems[0])
-    origins = sorted(filter(None, map(origin_of, maps)), key=lambda origin: not origin.frame)
+    origins = sorted(filter(None, map(origin_of, left)), key=lambda origin: not origin.frame)
+    while left:
+        stacked[len(left) - 1] = left[-1]
+        left.pop()
+    stacked.flags.writeable = False
     return with_origin(stacked, origins[0] if origins else None)
 
 

@@ -12,6 +12,7 @@ from cmbframe.io.readers.limits import format_bytes
 from cmbframe.io.runfile.loader import RunFile
 from cmbframe.model.model import Model
 from cmbframe.model.slips import signal_to_noise, warn_of_lmax
+from cmbframe.model.thinned import Thinned, thinning
 
 
 def describe_run(run: RunFile) -> Iterator[Table | Text | str]:
@@ -23,7 +24,11 @@ def describe_run(run: RunFile) -> Iterator[Table | Text | str]:
     yield ""
     yield _channels(run.model)
     yield _depth(run.model)
-    yield f"Geometry: {run.model.geometry!r}"
+    geometry = run.model.geometry
+    if isinstance(geometry, Thinned):
+        yield f"All pixels were checked. These figures are from one in {geometry.step} of them."
+        geometry = geometry.whole
+    yield f"Geometry: {geometry!r}"
     yield f"Parameters: {', '.join(run.model.parameters.names)}"
     yield f"Method: {run.method!r}"
     yield f"Peak memory: about {format_bytes(run.peak_bytes())}"
@@ -35,12 +40,19 @@ def _channels(model: Model) -> Table:
     rows = []
     for name, observation in zip(model.channel_names, model.observations, strict=True):
         in_map = np.mean(observation.geometry.to_map(observation.depth) > 0)
-        fraction = f"{observation.area / (4 * np.pi):.4g} ({in_map:.1%} of the map)"
+        scale = thinning(observation.geometry)
+        fraction = f"{scale * observation.area / (4 * np.pi):.4g} ({in_map:.1%} of the map)"
         rms = (
             float(np.sqrt(np.median(observation.noise.variance))) if observation.data.size else "-"
         )
         rows.append(
-            (name, observation.count, fraction, rms, ", ".join(observation.templates) or "nothing")
+            (
+                name,
+                scale * observation.count,
+                fraction,
+                rms,
+                ", ".join(observation.templates) or "nothing",
+            )
         )
     headings = ["name", "samples", "sky fraction", "median rms [uK]", "marginalised"]
     return Table("Channels", headings, rows)

@@ -15,6 +15,7 @@ from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.interfaces import ModeMatrix, Modes, Observation, SkyPrior
 from cmbframe.model.parameters.derivatives import Derivative
+from cmbframe.model.thinned import grid_area
 
 _STRATA = 8
 
@@ -63,8 +64,7 @@ class Sensitivity:
         ell = np.maximum(self.average(modes.ell), np.flatnonzero(counts))
         self.modes = Modes(np.minimum(ell, modes.lmax), modes.lmax, modes.fields)
         self.sky_fraction = max(float(_covered(observation).max()) for observation in observations)
-        self._area = float(np.mean(observations[0].geometry.pixel_area))
-        self._area *= observations[0].geometry.n_pixels * self.sky_fraction
+        self._area = grid_area(observations[0].geometry) * self.sky_fraction
         self._components = components
         self._pooled: dict[int, tuple[SkyPrior, Array]] = {}
         self._weights = np.array(

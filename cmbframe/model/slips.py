@@ -15,6 +15,7 @@ from cmbframe.interfaces import Geometry, Options
 from cmbframe.model.flatness import flatness_slips
 from cmbframe.model.instrument.channel import Channel, MapChannel
 from cmbframe.model.instrument.masks import describe_loss, premasking_slips
+from cmbframe.model.thinned import grid_area
 
 _Model = Any  # the model calls these checks, so it cannot be imported here
 
@@ -97,9 +98,12 @@ def _unit_slips(model: _Model) -> Iterator[str]:
     for name, observation, mixing in channels:
         if observation.dof <= 0 or observation.is_reduced:
             continue
-        geometry, transfer, noise = observation.geometry, observation.transfer, observation.noise
+        area, transfer, noise = (
+            grid_area(observation.geometry),
+            observation.transfer,
+            observation.noise,
+        )
         power = sum(a**2 * p.power.diagonal for a, p in zip(mixing, system.priors, strict=True))
-        area = np.mean(geometry.pixel_area) * geometry.n_pixels
         signal = np.sum(power * transfer**2 * model.modes.share) / area / len(transfer)
         some = slice(None, None, observation.data.size // 1_000_000 | 1)
         left = observation.project(observation.data)[some]

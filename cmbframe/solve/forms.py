@@ -22,8 +22,10 @@ _TRUSTED = 1e-6
 """A running residual that has fallen by less than this is still far above its rounding error."""
 
 _MOST_SLACK = 50.0
-"""However small the estimate of the error, its bound must come this near to the tolerance; or, if it
-was looser than that at the start, fall by as much as the error has to."""
+"""However small the estimate of the error, its bound must come this near to the tolerance.
+
+If the bound was looser than that at the start, it need only fall by as much as the error has to.
+"""
 
 
 class Goal(NamedTuple):

@@ -17,7 +17,11 @@ WARM_START_BYTES = 2**29
 
 
 def peak_bytes(
-    system: System, preconditioner: Preconditioner, draws: int = 0, solves: int | None = None
+    system: System,
+    preconditioner: Preconditioner,
+    draws: int = 0,
+    solves: int | None = None,
+    scale: int = 1,
 ) -> int:
     """About the most memory that a process holds while it analyses this system.
 
@@ -29,6 +33,8 @@ def peak_bytes(
         How many draws of the sky are kept as maps.
     solves
         How many solves the run takes, if they are few.
+    scale
+        How many times larger the run is than the system.
     """
     observations, modes = system.observations, system.root.shape[1]
     samples, grids = system.noise.shape[0], [observation.depth.size for observation in observations]
@@ -36,11 +42,11 @@ def peak_bytes(
     model = 3.5 * sum(grids) + 2.5 * samples + 2 * templates + 10 * modes
     solve = 5.5 * samples + 6 * modes + 2 * max(grids)
     if solves is None or solves > 1 + draws:  # derivatives, and solutions to start from
-        model += 16 * modes + min(6 * samples, WARM_START_BYTES // 8)
+        model += 16 * modes + min(6 * samples, WARM_START_BYTES / 8 / scale)
     solving = min(available_threads(), solves or 10**6) * solve
     maps = len(system.priors) * max(grids)
     numbers = model + max(solving, 3 * (maps + samples)) + 2 * draws * maps
-    return int(_LIBRARIES + 8 * numbers + preconditioner.memory(system))
+    return int(_LIBRARIES + scale * (8 * numbers + preconditioner.memory(system)))
 
 
 def keep_freed_memory() -> None:

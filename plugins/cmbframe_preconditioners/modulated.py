@@ -96,7 +96,7 @@ class Modulated(Preconditioner):
             max(observation.depth.size, observation.count) for observation in system.observations
         )
         transforms = len(system.priors) * len(grid.stokes) * grid.n_pixels / size
-        transforms *= 5 if np.ndim(grid.modes.share) else 1
+        transforms *= 5 if np.min(grid.modes.share) < 1 else 1
         return 2 + Difficulty.of(system).modulated_iterations * (1 + 0.9 * transforms)
 
 

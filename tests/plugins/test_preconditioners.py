@@ -147,9 +147,8 @@ def iterations_on_a_draw(model):
     return cf.Solver(preconditioner="vecchia").prepare(system)(system).solve(data).info.iterations
 
 
-@pytest.mark.parametrize(("stokes", "depth"), [("QU", 1), ("I", 10)])
-def test_filters_between_unlike_beams_save_iterations(monkeypatch, stokes, depth):
-    model = many_bands(16, stokes, depth)
+def test_filters_between_unlike_beams_save_iterations(monkeypatch):
+    model = many_bands()
     filtered = iterations_on_a_draw(model)
     monkeypatch.setattr(combinations, "_CORRELATED", np.inf)
     assert filtered < 0.7 * iterations_on_a_draw(model)

@@ -107,7 +107,10 @@ class Inputs:
         )
         if role == "covariance" and layout == "single" and stokes is None:
             return self._to_cosmo(first)
-        return first.values if len(layers) == 1 else stack_maps([one.values for one in layers])
+        if len(layers) == 1:
+            return first.values
+        del first
+        return stack_maps(layers.pop(0).values for _ in wanted)
 
     def has_polarisation_mask(self, source: object) -> bool:
         with suppress(ValueError):  # which reading the mask itself reports

@@ -34,6 +34,7 @@ from cmbframe.io.runfile.consistency import (
     require_room,
 )
 from cmbframe.io.runfile.inputs import Inputs, MapNote
+from cmbframe.io.runfile.rehearsal import rehearse, sample_of
 from cmbframe.io.runfile.sources import expand_patterns, file_of
 from cmbframe.io.runfile.split import SplitChannel
 from cmbframe.model.instrument.channel import Channel, MapChannel, Passband
@@ -41,6 +42,7 @@ from cmbframe.model.instrument.timestream import TimestreamChannel
 from cmbframe.model.model import Model
 from cmbframe.model.slips import warn_of_slips
 from cmbframe.model.spectra.spectrum import Spectrum, as_spectrum
+from cmbframe.model.thinned import thinning
 from cmbframe.plugins import PluginOption, Registry, name_and_options
 from cmbframe.solve.memory import peak_bytes
 from cmbframe.solve.solver import Solver
@@ -82,7 +84,9 @@ class RunFile:
         """About the most memory that the run will hold."""
         system, draws = self.model.system(), self.method.kept_draws
         solves = count_solves(self.model, self.method)
-        return peak_bytes(system, self.solver.preconditioner, draws, solves)
+        return peak_bytes(
+            system, self.solver.preconditioner, draws, solves, thinning(self.model.geometry)
+        )
 
     def run(self, **options: Any) -> xr.DataTree:
         """Call :func:`~cmbframe.infer` with these and any further options."""
@@ -119,7 +123,15 @@ def load_run(path: PathLike, *, registry: Registry | None = None, client: object
     ...     print(error.problems[0])
     channel: a run needs at least one [[channel]]
     """
-    run = _Loader(path, registry, client).load()
+    return _with_slips(_Loader(path, registry, client).load())
+
+
+def load_to_check(path: PathLike, *, client: object = None) -> RunFile:
+    """:func:`load_run`; but for large maps the model has only a sample, and cannot be run."""
+    return _with_slips(_Loader(path, None, client, may_sample=True).load())
+
+
+def _with_slips(run: RunFile) -> RunFile:
     if run.method.needs_data:
         warn_of_slips(run.model)
     return run
@@ -140,6 +152,7 @@ class _Loader:
         client: object,
         needs_data: bool = True,
         to_simulate: bool = False,
+        may_sample: bool = False,
     ) -> None:
         with reading(path) as self.path:
             self.text = read_text(self.path)
@@ -151,7 +164,7 @@ class _Loader:
         stokes = geometry.get("stokes") if isinstance(geometry, dict) else None
         self.inputs = Inputs(self.path.parent, stokes if stokes in ("QU", "IQU") else "I")
         self.registry = registry or Registry()
-        self.needs_data, self.to_simulate = needs_data, to_simulate
+        self.needs_data, self.to_simulate, self.may_sample = needs_data, to_simulate, may_sample
         self.context = {"files": self.inputs, "registry": self.registry, "client": client}
         self.problems: list[str] = []
         self.channel_files: dict[str, list[Path]] = {}
@@ -202,6 +215,13 @@ class _Loader:
     ) -> Model | None:
         """The model. One with a bad spectrum is still built, to find the channels' problems."""
         every_file = [path for files in self.channel_files.values() for path in files]
+        may_sample = self.may_sample and not distortions
+        if (
+            may_sample
+            and spectrum
+            and (model := rehearse(geometry, channels, spectrum, foregrounds))
+        ):
+            return model
         with self._naming_files():
             model = Model(geometry, channels, spectrum, foregrounds, distortions)
             if self.needs_data:
@@ -303,7 +323,7 @@ class _Loader:
         with self._checking("spectrum"):
             spectrum = as_spectrum(self._table("spectrum"), self.context)
             if geometry is not None and geometry.has_lmax:
-                spectrum.bind(geometry.modes)
+                spectrum.bind(sample_of(geometry, 1).modes)
             return spectrum
         return None
 

@@ -20,6 +20,7 @@ from cmbframe.model.small_scales.tables import (
     tabulate,
 )
 from cmbframe.model.spectra.spectrum import Spectrum, spectrum_table
+from cmbframe.model.thinned import thinning
 
 _DAMPED = 6000  # the CMB's variance above this multipole is a millionth of the whole
 _OPAQUE = 1e-8  # a beam this small lets nothing through that any noise would not drown
@@ -43,9 +44,10 @@ class Coverage(NamedTuple):
         depth = observation.depth
         total, squares = depth.sum(axis=1), np.maximum(np.einsum("sp,sp->s", depth, depth), 1e-300)
         variance, pixels = np.where(total > 0, total / squares, 1e30), np.max(total**2 / squares)
-        extent = observation.count, observation.area
+        scale = thinning(observation.geometry)
+        sums = scale * observation.count, scale * observation.area, scale * total
         return cls(
-            observation.samples, observation.geometry, *extent, total, variance, float(pixels)
+            observation.samples, observation.geometry, *sums, variance, scale * float(pixels)
         )
 
 
