@@ -165,3 +165,20 @@ def test_a_row_whose_probes_scatter_little_takes_fewer_than_were_planned():
     assert not planned.is_exact
     assert len(run.log) < planned.probes / 2
     np.testing.assert_allclose(found, DenseReference(model).fisher(), rtol=0.016)
+
+
+@pytest.mark.parametrize(("start", "reused"), [(1.0, True), (30.0, False)])
+def test_the_first_rough_probes_serve_as_controls_if_the_steps_stay_near(start, reused):
+    model = deep_patch()
+    run, theta = Run(model, PROBES, 1), model.parameters.start
+    meter, forecast = ScoreMeter(run, model.data), Forecast(model, theta)
+    meter.rough = True
+    first = meter.measure(Forecast(model, start * theta), 3, 0.5, None)
+    meter.rough = False
+    covariance = invert(forecast.fisher)
+    score = meter.refine(
+        meter.measure(forecast, 3, 0.1, None), forecast, covariance, 0.05, 0.1, None
+    )
+    is_first = score.controls is not None and np.allclose(score.controls[:3], first.traces)
+    assert is_first == reused
+    assert np.all(score.mc_error(covariance) <= 0.05 * error_bars(forecast.fisher))

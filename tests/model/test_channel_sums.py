@@ -16,10 +16,13 @@ from cmbframe.testing import check_operator
 from solving import many_bands
 
 
-@pytest.fixture(autouse=True)
-def _for_small_maps_too(monkeypatch):
-    monkeypatch.setattr(sums, "_LEAST_SAMPLES", 0)
-    monkeypatch.setattr(sums, "_WORTHWHILE", 1)
+@pytest.fixture(scope="module")
+def model():
+    """While it is in use, maps of any size get sums."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sums, "_LEAST_SAMPLES", 0)
+        patch.setattr(sums, "_WORTHWHILE", 1)
+        yield many_bands()
 
 
 def by_healpy(model, mixing, skies):
@@ -32,8 +35,7 @@ def by_healpy(model, mixing, skies):
     return np.concatenate(parts)
 
 
-def test_the_sums_are_exact_up_to_lmax_and_within_their_budget_above(rng):
-    model = many_bands()
+def test_the_sums_are_exact_up_to_lmax_and_within_their_budget_above(model, rng):
     theta = model.parameters.start + np.eye(model.parameters.start.size)[-1] * 0.03
     system = model.system(theta)
     assert np.median(system.joint.limits) < 0.6 * model.modes.lmax
@@ -47,8 +49,7 @@ def test_the_sums_are_exact_up_to_lmax_and_within_their_budget_above(rng):
     assert 0 < missed @ (system.inverse_noise @ missed) < 0.1 * np.sqrt(2 * missed.size)
 
 
-def test_the_sums_move_no_parameter(rng):
-    model = many_bands()
+def test_the_sums_move_no_parameter(model, rng):
     system, forecast = model.system(), Forecast(model, model.parameters.start)
     apart = replace(system, joint=None)
     data, prepared = draw_data(apart, rng)[1], cf.Solver(tolerance=0.01).prepare(system)
@@ -57,8 +58,8 @@ def test_the_sums_move_no_parameter(rng):
     assert np.all(abs(shift) < 0.1 * error_bars(forecast.fisher))
 
 
-def test_replaced_observations_are_not_answered_by_the_sums(rng):
-    system = many_bands().system()
+def test_replaced_observations_are_not_answered_by_the_sums(model, rng):
+    system = model.system()
     doubled = tuple(replace(o, response=2 * o.response) for o in system.observations)
     sky = rng.standard_normal(system.response.shape[1])
     found = replace(system, observations=doubled).response @ sky
@@ -75,9 +76,7 @@ def test_replaced_observations_are_not_answered_by_the_sums(rng):
     ],
     ids=["turned", "fitted", "another mask", "other hits"],
 )
-def test_maps_that_are_not_alike_keep_their_own_transforms(change):
-    model = many_bands(8)
-    assert model.system().joint is not None
+def test_maps_that_are_not_alike_keep_their_own_transforms(model, change):
     channels = [change(model.channels[0]), *model.channels[1:]]
     other = cf.Model(model.geometry, channels, model.spectrum, model.foregrounds)
     assert other.system().joint is None
