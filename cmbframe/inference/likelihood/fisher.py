@@ -131,9 +131,14 @@ class FisherMeter:
             plans = self._carry_out(forecast, plans)
 
     def _plan(self, forecast: Forecast, row: int, effort: float) -> Plan:
-        """A sketch would save little on a row that takes few probes in any case."""
-        if effort < 1 and (full := plan_row(forecast, row, self.precision, 1)).probes <= 2:
-            return full
+        """A sketch would save little on a row that takes few probes in any case.
+
+        Nor would it on a foreground's, which has its information from all bands, and lasts.
+        """
+        if effort < 1:
+            full = plan_row(forecast, row, self.precision, 1)
+            if full.probes <= 2 or row >= self.run.model.cmb_parameters.start.size:
+                return full
         return plan_row(forecast, row, self.precision, effort)
 
     def _carry_out(self, forecast: Forecast, plans: list[Plan]) -> list[Plan]:

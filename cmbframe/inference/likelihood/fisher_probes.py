@@ -31,7 +31,7 @@ _LEAST_SHARE = 0.15  # of the planned probes
 _MOST_EFFORT, _CHEAP = 16, 12  # no row gets more effort, unless that takes only so many probes
 # After several iterations a solve's error is nearly orthogonal to every part of the solution, and
 # enters a row at second order. It may then be this many times the worst case's tolerance.
-_SECOND_ORDER = 4
+_SECOND_ORDER = 8
 
 
 class Plan(NamedTuple):

@@ -116,9 +116,8 @@ class ScoreMeter:
         jobs = [self._job(lambda _: data, forecast.power, warm, tolerance)]
         jobs += self._probe_jobs(forecast, range(probes), tolerance)
         power, *traces = self.run.solve(forecast.theta, jobs, stage, self.since)
-        if self.rough:  # solved from zero, these can be controls, unless the steps go far from here
-            found = _Controls(np.array(traces), forecast, tolerance, rough=True)
-            self._first = found if is_first and self.repeatable else None
+        if self.rough and is_first and self.repeatable:  # solved from zero, these can be controls
+            self._first = _Controls(np.array(traces), forecast, tolerance, rough=True)
         return self._with_controls(Score(power, np.array(traces)), forecast)
 
     def extend(

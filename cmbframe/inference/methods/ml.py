@@ -109,7 +109,7 @@ class ML(Estimator):
             score = meter.measure(forecast, _APPROACH_PROBES, tolerance, _stage(meter, scoring))
             if scoring.step(score.value, curvature) < 3:
                 break
-        meter.since, meter.rough = REVISION, False
+        meter.since = REVISION
         run.journal.require()
         scoring.restart()
 
@@ -121,7 +121,10 @@ class ML(Estimator):
         fisher: Information,
         mc_error: float,
     ) -> Score:
-        """Step until the steps, and the error from the probes, are small beside the error bars."""
+        """Step until the steps, and the error from the probes, are small beside the error bars.
+
+        A meter that is still rough from the approach takes one more step so, but never the last.
+        """
         tolerance = min(run.solver.tolerance, mc_error / 2)
         scoring.resolution = tolerance if run.dense is None else _EXACT_GOAL
         probes, distance = meter.fine_probes, np.inf
@@ -133,6 +136,7 @@ class ML(Estimator):
             else:  # only what has gone stale is measured again
                 measured = (fisher.measure if distance < 1 else fisher.sketch)(forecast)
             score = meter.measure(forecast, probes, tolerance, stage)
+            is_proven, meter.rough = not meter.rough, False
             curvature = meter.information(measured)
             refined = meter.refine(score, forecast, invert(curvature), mc_error, tolerance, stage)
             if refined is not score or not meter.repeatable:
@@ -144,7 +148,7 @@ class ML(Estimator):
                 arrived = distance < goal or (distance < 4 * goal and scoring.remainder < goal / 2)
             else:  # with fresh noise at every step, steps never vanish: wait for two within it
                 arrived = max(before, distance) < 5 * mc_error
-            if arrived and not _has_leapt(run.model, scoring, fisher):
+            if arrived and is_proven and not _has_leapt(run.model, scoring, fisher):
                 return score
 
     def _require_step_left(self, scoring: FisherScoring) -> None:

@@ -99,21 +99,26 @@ class FieldDerivative:
         return float(self.weight * total / 2)
 
     def factors(self, scale: Array) -> list[Factor]:
-        """``C_i`` as a sum of ``sign L L^T``, balanced between directions by ``scale``."""
+        """``C_i`` as a sum of ``sign L L^T``, balanced between directions by ``scale``.
+
+        The better the balance, the weaker the probes, and the less exactly they need be solved.
+        It can follow the mode if the prior couples no two of them.
+        """
         of_p, of_q = scale.reshape(self.directions, -1)[[self.p, self.q]]
         both = (of_p > 0) & (of_q > 0)
-        balance = float(np.sqrt(np.median(of_p[both] / of_q[both])))
+        balance = np.full(both.size, np.sqrt(np.median(of_p[both] / of_q[both])))
+        if self.prior.is_isotropic and self.prior.power.is_diagonal:
+            balance[both] = np.sqrt(of_p[both] / of_q[both])
 
         def factor(sign: int) -> Factor:
-            column = np.zeros(self.directions)
-            column[self.p] += balance
-            column[self.q] += sign / balance
-            column *= np.sqrt(self.weight) / 2
-            return Factor(
-                sign,
-                self.root.shape[1],
-                lambda white: np.outer(column, self.root.apply(white)).reshape(scale.shape),
-            )
+            def apply(white: Array) -> Array:
+                found = np.zeros((self.directions, balance.size))
+                sky = self.root.apply(white) * (np.sqrt(self.weight) / 2)
+                found[self.p] += sky * balance
+                found[self.q] += sign * sky / balance
+                return found.reshape(scale.shape)
+
+            return Factor(sign, self.root.shape[1], apply)
 
         return [factor(1)] if self.p == self.q else [factor(1), factor(-1)]
 
