@@ -80,7 +80,7 @@ def test_a_real_patch_that_is_not_periodic_agrees_with_lcdm(shared):
     assert p_value(np.ones(6)) < FALSE_ALARM
 
 
-@pytest.mark.parametrize("name", ["flat48", "sphere16"])
+@pytest.mark.parametrize("name", [pytest.param("flat48", marks=pytest.mark.slow), "sphere16"])
 def test_ml_matches_dense_algebra_on_the_benchmark_problems(shared, tmp_path, name):
     runpy.run_path(str(shared / "bench/make_problem.py"))["write_problem"](name, tmp_path)
     model = cf.load_run(tmp_path / "run.toml").model

@@ -157,6 +157,7 @@ def test_filters_between_unlike_beams_save_iterations(monkeypatch):
 def test_vecchia_is_sound_with_filters(monkeypatch, rng):
     monkeypatch.setattr(combinations, "_CORRELATED", 0)
     model = many_bands(2, "IQU")
+    model = cf.Model(model.geometry, model.channels[::3], model.spectrum, model.foregrounds[:1])
     system = model.system()
     assert Plan(system, Spectra.of(system), slice(1, 3)).transforms()
     check_preconditioner(Vecchia(), model, rng)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.optimize import minimize
 
-from cmbframe.interfaces import Array
+from cmbframe.interfaces import Array, Indices
 
 from .prediction import regression
 from .spectra import Spectra
@@ -104,7 +104,7 @@ def _brightest(spectra: Spectra, start: Spectra) -> Array:
     return np.asarray(flat[0][modes, :, np.arange(modes.size)].T)
 
 
-def _covariances(spectra: Spectra, level: Array, depths: Array) -> tuple[Array, Array, Array]:
+def _covariances(spectra: Spectra, level: Array, depths: Array) -> tuple[Indices, Array, Array]:
     """Some multipoles; matrices of the power over the white noise there; and their shares."""
     top = spectra.roots.shape[1] - 1
     ell = np.unique(np.geomspace(2, max(0.85 * top, 2), _MULTIPOLES).astype(int))
@@ -120,7 +120,7 @@ def _directions(excess: Array) -> Array:
     return np.asarray(np.linalg.eigh(excess.sum(axis=0))[1].T[::-1].copy())
 
 
-def _tuned(directions: Array, chosen: Array, total: Array, modes: Array) -> Array:
+def _tuned(directions: Array, chosen: Indices, total: Array, modes: Array) -> Array:
     """Rows of unit length, of which the chosen ones are mixed to be least correlated."""
     basis, some = directions.copy(), directions[chosen]
     if chosen.size > 1:

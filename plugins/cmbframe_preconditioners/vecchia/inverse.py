@@ -85,7 +85,7 @@ class Plan:
 
     def transforms(self) -> int:
         """The pairs of transforms that the filters take."""
-        used = self.combinations.filters.any(axis=(0, 1))
+        used = np.asarray(self.combinations.filters.any(axis=(0, 1)))
         return int(used.any(axis=0).sum() + used.any(axis=1).sum())
 
     def memory(self) -> float:
