@@ -92,7 +92,10 @@ class Appraisal(NamedTuple):
     """What a residual in data space implies."""
 
     error: float
-    """A rigorous bound on the energy-norm error, once the correction is added to ``x``."""
+    """A rigorous bound on the energy-norm error, once the correction is added to ``x``.
+
+    With a guide it is an estimate, unless a proof was asked for and it is small enough.
+    """
     correction: Array | None
     guess: Callable[[], Array]
     """Gives the preconditioned residual."""
@@ -101,7 +104,7 @@ class Appraisal(NamedTuple):
 class ErrorBound:
     """The duality gap ``|c|^2 + |r - G c|^2_N^-1``, at ``c = 0`` or at a Wiener filter's ``X r``.
 
-    ``G`` and ``N`` are always the system's own, so no preconditioner can make the bound wrong.
+    A proof takes the system's own ``G`` and ``N``, so no preconditioner can make the bound wrong.
     """
 
     def __init__(self, system: System, inverse: ApproximateInverse) -> None:

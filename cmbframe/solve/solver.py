@@ -78,7 +78,7 @@ class SolveInfo(NamedTuple):
 
     iterations: int
     error: float
-    """The bound on the energy-norm error that it reached."""
+    """The bound on the energy-norm error that it reached; for a rough solve, perhaps a guide's."""
     seconds: float
 
 
