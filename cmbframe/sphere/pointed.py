@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import ducc0
@@ -17,9 +18,10 @@ from cmbframe.interfaces import (
     Pointing,
     threads_for,
 )
-from cmbframe.sphere.harmonics import from_alm, spins, to_alm
+from cmbframe.sphere.harmonics import Alm, from_alm, spins, to_alm
 
 _ACCURACY = 1e-10  # of interpolation off the grid; the adjoints are exact whatever it is
+_LOW_LMAX = 128  # up to it, summing one m at every sample is quicker than interpolating
 
 
 def beam_harmonics(beam: Beam, lmax: int, fields: str) -> Moments:
@@ -85,7 +87,10 @@ class _OffGrid(Operator):
         alm = to_alm(x.reshape(self._rows, -1), self._lmax)
         values = np.empty((self._rows, len(self._where)))
         for spin, rows in spins(self._rows):
-            ducc0.sht.synthesis_general(alm=alm[rows], map=values[rows], **self._settings(spin))
+            if self._lmax <= _LOW_LMAX and (used := np.flatnonzero(alm[rows].any(0))).size < 2:
+                values[rows] = self._of_one_mode(alm[rows], used[0], spin) if used.size else 0
+            else:
+                ducc0.sht.synthesis_general(alm=alm[rows], map=values[rows], **self._settings(spin))
             if spin:
                 values[rows] = self._turn(values[rows], 1)
         return values.ravel()
@@ -96,6 +101,20 @@ class _OffGrid(Operator):
             part = self._turn(values[rows], -1) if spin else values[rows]
             parts.append(ducc0.sht.adjoint_synthesis_general(map=part, **self._settings(spin)))
         return from_alm(np.concatenate(parts), self._lmax).ravel()
+
+    def _of_one_mode(self, alm: Alm, index: int, spin: int) -> Array:
+        """The closed form, which dense algebra asks for once a column."""
+        m, start = 0, 0  # the place that l = 0 would have
+        while index > start + self._lmax:
+            m, start = m + 1, start + self._lmax - m
+        only = {"mval": np.array([m], np.uint64), "mstart": np.array([start], np.uint64)}
+        theta = self._where[:, 0]
+        legendre = ducc0.sht.alm2leg(alm=alm, lmax=self._lmax, theta=theta, spin=spin, **only)
+        return np.asarray((2 if m else 1) * (legendre[..., 0] * self._phase**m).real)
+
+    @cached_property
+    def _phase(self) -> Moments:
+        return np.exp(1j * self._where[:, 1])
 
     def _turn(self, values: Array, sign: int) -> Array:
         (q, u), sin = values, sign * self._sin

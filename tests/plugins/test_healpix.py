@@ -6,6 +6,7 @@ from astropy.io import fits
 import cmbframe as cf
 from cmbframe.sphere import from_alm, to_alm
 from cmbframe.testing import check_geometry
+from cmbframe_beams import GaussianBeam
 from cmbframe_healpix import Healpix
 from cmbframe_healpix.window import pixel_window
 
@@ -23,6 +24,16 @@ def test_synthesis_matches_healpy_signs_included(rng):
     np.testing.assert_allclose(sky.synthesis() @ modes.ravel(), expected.ravel(), atol=1e-11)
     polarised = sky.replace(stokes="QU").synthesis() @ modes[1:].ravel()
     np.testing.assert_allclose(polarised, expected[1:].ravel(), atol=1e-11)
+
+
+def test_each_single_mode_is_sampled_as_healpy_maps_it():
+    """A sky of one mode is summed in closed form."""
+    sky = Healpix(nside=2, lmax=5, stokes="IQU")
+    pencil = GaussianBeam(fwhm_arcmin=1e-6, pixel_window=False)
+    matrix = sky.sampling(sky.pointing(np.arange(48)), pencil).as_matrix()
+    for column, unit in zip(matrix.T, np.eye(sky.modes.size), strict=True):
+        expected = hp.alm2map(to_alm(unit.reshape(3, -1), 5), 2)
+        np.testing.assert_allclose(column, expected.ravel(), atol=1e-12)
 
 
 def test_the_mean_square_of_the_modes_is_healpys_spectrum(rng):
