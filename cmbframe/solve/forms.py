@@ -67,6 +67,10 @@ class Form(ABC):
     def improve(self, start: Array | None, data: Array, mean: Array | None, goal: Goal) -> Iterate:
         """Iterate until the goal is reached. ``None`` stands for zero."""
 
+    def leeway(self, rough: float) -> float:
+        """About the bound at which a solve stops, over its tolerance."""
+        return 1.0
+
 
 class ModeForm(Form):
     """``A x = G^T N^-1 d + w``, for the sky in units of its prior.
@@ -164,6 +168,9 @@ class DataForm(Form):
             if term is not None:
                 white += term
         return Iterate(weighted, white, weighted, filtered, error, cg.iterations, error <= enough)
+
+    def leeway(self, rough: float) -> float:
+        return max(rough * float(np.sqrt(_MOST_SLACK)), 1)
 
     def _project(self, samples: Array, refine: bool = True) -> Array:
         parts = self.system.by_channel(samples)

@@ -14,7 +14,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.progress import watching_solve
 from cmbframe.errors import ConvergenceError, InputError
-from cmbframe.interfaces import ApproximateInverse, Options, Preconditioner, System
+from cmbframe.interfaces import ApproximateInverse, Diagonal, Options, Preconditioner, System
 from cmbframe.plugins import PluginOption
 from cmbframe.solve.forms import FORMS, Goal
 from cmbframe.solve.memory import keep_freed_memory, release_freed_memory
@@ -152,7 +152,7 @@ class SkyPosterior:
         tolerance = tolerance or self.solver.tolerance
         if start is not None and start.size != self._form.preconditioner.shape[0]:
             start = None  # from a checkpoint, written when `auto` chose the other space
-        with watching_solve(tolerance) as watch:
+        with watching_solve(tolerance * self._form.leeway(rough)) as watch:
             while True:  # more than once only if rounding has made the running residual drift
                 goal = Goal(tolerance, self.solver.max_iterations - iterations, rough, watch)
                 found = self._form.improve(start, data, mean, goal)
@@ -165,6 +165,12 @@ class SkyPosterior:
         return Solution(
             self.system, found.white, found.weighted, found.filtered, found.unknown, info
         )
+
+    @classmethod
+    def appraise(cls, system: System, data: Array, white: Array, solver: Solver) -> Solution:
+        """A mean field that was found in some other way, with the bound on its error."""
+        unused = ApproximateInverse("mode", Diagonal(np.ones(white.size)))
+        return cls(system, unused, solver).solve(data, start=white, tolerance=np.inf)
 
     def transform(
         self, data: Array, sky_white: Array, noise_white: Array, start: Array | None = None

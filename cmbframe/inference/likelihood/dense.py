@@ -84,10 +84,22 @@ class DenseLikelihood:
             score += [white @ slope @ white - np.trace(slope) for slope in self._slopes(point)]
         return np.asarray(np.array(score) / 2)
 
-    def filtered(self, theta: Array, data: Array) -> Array:
-        """``B^T S^-1 d`` for the CMB, of ``modes.shape``, and zero above ``geometry.lmax``."""
-        found = np.zeros(self.model.modes.shape)
-        found[:, self._varying] = self._at(theta).factorisation.filtered(data)
+    def mean_field(self, theta: Array) -> Array:
+        """``x = G^T S^-1 d``: the mean of all components, in units of their priors."""
+        found, system = self._at(theta).factorisation, self.model.system(theta)
+        varying, cmb = found.filtered(self.model.data), system.priors[0].power
+        modes = np.zeros((len(system.priors), *self.model.modes.shape))
+        modes[0][:, self._varying] = varying
+        modes[0] = cmb.apply(modes[0].ravel()).reshape(modes[0].shape)
+        weighted = found.reduction.weigh(self.model.data - system.response.apply(modes.ravel()))
+        filtered = system.response.apply_adjoint(weighted).reshape(modes.shape)
+        filtered[0][:, self._varying] = varying  # the same, with less rounding
+        return system.root.apply_adjoint(filtered.ravel())
+
+    def times_filter(self, theta: Array, skies: Array) -> Array:
+        """``B^T S^-1 B`` times skies ``(sky, field, mode)`` of the CMB, up to ``geometry.lmax``."""
+        found, factorisation = np.zeros(skies.shape), self._at(theta).factorisation
+        found[..., self._varying] = factorisation.times_filter(skies[..., self._varying])
         return found
 
     def fisher(self, theta: Array) -> Array:

@@ -38,6 +38,7 @@ class Factorisation(ABC):
 
     log_determinant: float
     shape: tuple[int, int]
+    reduction: Reduction
 
     @abstractmethod
     def chi2(self, data: Array) -> float:
@@ -51,6 +52,10 @@ class Factorisation(ABC):
     @abstractmethod
     def filter(self) -> Array:
         """``Q``, of shape ``(field, mode, field, mode)``."""
+
+    def times_filter(self, skies: Array) -> Array:
+        """``Q`` times each of some skies ``(sky, field, mode)``."""
+        return np.asarray(np.tensordot(skies, self.filter, 2))
 
     def filter_blocks(self) -> Array:
         """The blocks of ``Q`` that couple a mode to itself: ``(field, field, mode)``."""
@@ -81,7 +86,7 @@ class ModeFactorisation(Factorisation):
     """
 
     def __init__(self, reduction: Reduction, power: ModeMatrix) -> None:
-        self._reduction, self.shape = reduction, power.diagonal.shape
+        self.reduction, self.shape = reduction, power.diagonal.shape
         floor = _FAINT / (np.diag(reduction.precision).max() or 1)
         self._root, self._unroot = _roots(power, floor)
         self._signal = _sandwich(reduction.precision, self._root)
@@ -91,11 +96,11 @@ class ModeFactorisation(Factorisation):
         self.log_determinant = reduction.log_determinant + log_determinant(self._lower)
 
     def chi2(self, data: Array) -> float:
-        chi2, modes = self._reduction.project(data)
+        chi2, modes = self.reduction.project(data)
         return chi2 - float(np.sum(solve_lower(self._lower, _times(modes, self._root)) ** 2))
 
     def filtered(self, data: Array) -> Array:
-        source = _times(self._reduction.project(data)[1], self._root)
+        source = _times(self.reduction.project(data)[1], self._root)
         white = linalg.cho_solve((self._lower, True), source, check_finite=False)
         return _times(white, self._unroot).reshape(self.shape)
 
@@ -115,8 +120,10 @@ class ModeFactorisation(Factorisation):
 class SampleFactorisation(Factorisation):
     """``I + K C K^T = L L^T``, on the samples that a reduction has whitened."""
 
+    reduction: SampleReduction
+
     def __init__(self, reduction: SampleReduction, power: ModeMatrix) -> None:
-        self._reduction, self.shape = reduction, power.diagonal.shape
+        self.reduction, self.shape = reduction, power.diagonal.shape
         signal = _times(reduction.gain, _roots(power, 0)[0])
         covariance = signal @ signal.T
         covariance[np.diag_indices_from(covariance)] += 1
@@ -125,13 +132,13 @@ class SampleFactorisation(Factorisation):
 
     def whiten_data(self, data: Array) -> Array:
         """``r = S^-1/2 d``."""
-        return solve_lower(self._lower, self._reduction.whiten_data(data))
+        return solve_lower(self._lower, self.reduction.whiten_data(data))
 
     def whiten_slope(self, slope: Operator) -> Array:
         """``S^-1/2 S_i S^-T/2``, for a symmetric ``S_i`` on the samples."""
         matrix = rows_of(slope)
         for _ in range(2):
-            matrix = solve_lower(self._lower, self._reduction.whiten(matrix.T))
+            matrix = solve_lower(self._lower, self.reduction.whiten(matrix.T))
         return matrix
 
     def chi2(self, data: Array) -> float:
@@ -144,6 +151,11 @@ class SampleFactorisation(Factorisation):
     def filter(self) -> Array:
         gain = self._gain.reshape(len(self._gain), -1)
         return (gain.T @ gain).reshape(self.shape * 2)
+
+    def times_filter(self, skies: Array) -> Array:
+        return np.asarray(
+            np.tensordot(np.tensordot(skies, self._gain, [(1, 2)] * 2), self._gain, 1)
+        )
 
     def filter_blocks(self) -> Array:
         return np.asarray(np.einsum("nfm,ngm->fgm", self._gain, self._gain))
@@ -170,7 +182,7 @@ class SampleFactorisation(Factorisation):
     @cached_property
     def _gain(self) -> Array:
         """``S^-1/2 B``, of shape ``(sample, field, mode)``."""
-        gain = solve_lower(self._lower, self._reduction.gain)
+        gain = solve_lower(self._lower, self.reduction.gain)
         return np.ascontiguousarray(gain).reshape(-1, *self.shape)
 
     def _slope(self, derivative: Derivative) -> Array:

@@ -63,5 +63,5 @@ def _times_a(run: Run, theta: Array, derivative: Derivative, scale: float, rows:
 
     if run.dense is None:
         return np.array(list(run.solve(theta, [job(row) for row in rows])))
-    system = run.model.system(theta)
-    return np.array([reduce(run.dense.filtered(theta, samples_of(system, sky(r)))) for r in rows])
+    filtered = run.dense.times_filter(theta, np.array([sky(row) for row in rows]))
+    return np.array([reduce(one) for one in filtered])

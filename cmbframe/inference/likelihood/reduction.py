@@ -41,6 +41,10 @@ class Reduction(ABC):
     def project(self, data: Array) -> tuple[float, Array]:
         """``d^T S_0^-1 d`` and ``B^T S_0^-1 d``."""
 
+    @abstractmethod
+    def weigh(self, data: Array) -> Array:
+        """``S_0^-1 d``."""
+
 
 class SampleReduction(Reduction):
     """``S_0 = L L^T`` as a matrix on the samples.
@@ -79,6 +83,9 @@ class SampleReduction(Reduction):
         white = self.whiten_data(data)
         return float(white @ white), white @ self.gain
 
+    def weigh(self, data: Array) -> Array:
+        return solve_lower(self._lower, self.whiten_data(data), transposed=True)
+
 
 class ModeReduction(Reduction):
     """``S_0^-1`` by Woodbury's identity, from ``G^T N^-1 G`` as a matrix."""
@@ -106,6 +113,15 @@ class ModeReduction(Reduction):
             return chi2, modes
         fixed = solve_lower(self._lower, modes[~self._own])
         return chi2 - float(fixed @ fixed), modes[self._own] - fixed @ self._coupling
+
+    def weigh(self, data: Array) -> Array:
+        weight, gain = self._system.weight, self._system.gain
+        weighted = weight.apply(self._system.projector.apply(data))
+        if self._own.all():
+            return weighted
+        fitted, source = np.zeros(self._own.size), gain.apply_adjoint(weighted)[~self._own]
+        fitted[~self._own] = linalg.cho_solve((self._lower, True), source, check_finite=False)
+        return weighted - weight.apply(gain.apply(fitted))
 
 
 def noise_matrix(system: System) -> Array:
@@ -151,9 +167,10 @@ def cholesky(matrix: Array) -> Array:
     return np.asarray(lower)
 
 
-def solve_lower(lower: Array, values: Array) -> Array:
-    """``L^-1 values``."""
-    return np.asarray(linalg.solve_triangular(lower, values, lower=True, check_finite=False))
+def solve_lower(lower: Array, values: Array, transposed: bool = False) -> Array:
+    """``L^-1 values``, or ``L^-T values``."""
+    options = {"trans": int(transposed), "lower": True, "check_finite": False}
+    return np.asarray(linalg.solve_triangular(lower, values, **options))
 
 
 def log_determinant(factor: Array) -> float:

@@ -69,7 +69,7 @@ class Estimator(SkyMethod):
         chain, family = self.alternation.start(run), run.model.parameters
         found = self.estimate(run, chain)
         run.theta = found.theta
-        sky = describe_sky(run, found.theta, self.kept_draws, chain)
+        sky = describe_sky(run, found.theta, self.kept_draws, chain, run.dense)
         run.expansion = expand(Forecast(run.model, found.theta), found.fisher, found.score)
         errors = honest_errors(run.model, found.theta, self._covariance(run, found), found.mc_error)
         estimate = family.label_estimate(found.theta, *errors)

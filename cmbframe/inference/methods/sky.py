@@ -7,29 +7,48 @@ from scipy import special
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.labels import labelled
 from cmbframe.errors import warn
+from cmbframe.inference.likelihood.dense import DenseLikelihood
 from cmbframe.inference.methods.channels import describe_channels
 from cmbframe.inference.methods.method import Groups
 from cmbframe.inference.non_gaussian.alternation import SkyChain
 from cmbframe.inference.runtime.run import Run, mean_field, sky_draw
 from cmbframe.model.model import Model
+from cmbframe.solve.solver import SkyPosterior, Solution
 
 _UNLIKELY = 1e-4
 
 
-def describe_sky(run: Run, theta: Array, draws: int, chain: SkyChain | None) -> Groups:
+def describe_sky(
+    run: Run, theta: Array, draws: int, chain: SkyChain | None, dense: DenseLikelihood | None = None
+) -> Groups:
     """The mean maps at these parameters, maps of draws, the fit and the residuals.
 
-    With a chain, they are averages over its time.
+    With a chain, they are averages over its time. A ``dense`` likelihood spares the mean a solve.
     """
-    return _by_solves(run, theta, draws) if chain is None else _by_chain(chain, theta, draws)
+    if chain is not None:
+        return _by_chain(chain, theta, draws)
+    return _by_solves(run, theta, draws, None if dense is None else _exact_mean(run, theta, dense))
 
 
-def _by_solves(run: Run, theta: Array, draws: int) -> Groups:
+def _exact_mean(run: Run, theta: Array, dense: DenseLikelihood) -> Solution | None:
+    """There is none if rounding keeps it from meeting the solver's bound."""
+    system, white = run.model.system(theta), dense.mean_field(theta)
+    found = SkyPosterior.appraise(system, run.model.data, white, run.solver)
+    if found.info.error > run.solver.tolerance:
+        return None
+    run.log.append(found.info)
+    return found
+
+
+def _by_solves(run: Run, theta: Array, draws: int, exact: Solution | None) -> Groups:
     model, data = run.model, run.model.data
     mean = mean_field(data, lambda found: np.append(found.chi2(data), found.sky))
     jobs = [sky_draw(run, ("draw", k), lambda found: model.maps(found.sky)) for k in range(draws)]
-    results = run.solve(theta, [mean, *jobs], "mean field and draws", since=1)
-    chi2, sky = np.split(next(results), [1])
+    if exact is None:
+        results = run.solve(theta, [mean, *jobs], "mean field and draws", since=1)
+    else:
+        results = run.solve(theta, jobs, "draws")
+    chi2, sky = np.split(next(results) if exact is None else mean.keep(exact), [1])
     drawn = np.empty((draws, *model.maps.shape))
     for index, values in enumerate(results):
         drawn[index] = values
