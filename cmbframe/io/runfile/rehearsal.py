@@ -53,14 +53,21 @@ def rehearse(
         check_places(geometry, channels, foregrounds, ())
         for start in range(0, size, _SLICE):
             _validate(geometry, channels, range(start, min(start + _SLICE, size)))
-        places = geometry.to_grid(np.arange(size, dtype=float).reshape(shape), 0)[:: sample.step]
-        picked = [_pick(channel, shape, abs(places).astype(np.intp)) for channel in channels]
-        del places
+        places = _places(geometry, sample.step)
+        picked = [_pick(channel, shape, places) for channel in channels]
         model = Model(sample, picked, spectrum, foregrounds)
         model.require_data()
         return model if model.parameters else None
     except (InputError, AttributeError):  # a plugin asked for more than a sample has
         return None
+
+
+def _places(geometry: Geometry, step: int) -> Indices:
+    """Where in a map the grid's sample lies. Asking a geometry takes the memory of a map."""
+    if type(geometry).to_grid is Geometry.to_grid:
+        return np.arange(0, geometry.n_pixels, step)
+    numbers = np.arange(geometry.n_pixels, dtype=float).reshape(geometry.map_shape)
+    return np.asarray(abs(geometry.to_grid(numbers, 0)[::step]), np.intp)
 
 
 def _validate(geometry: Geometry, channels: Sequence[Channel], pixels: range) -> None:
