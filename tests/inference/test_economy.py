@@ -1,10 +1,12 @@
 """The ways in which ml saves solves leave its accuracy as it was."""
 
+import healpy as hp
 import numpy as np
 import pytest
 from scipy import stats
 
 import cmbframe as cf
+import cmbframe_foregrounds as fg
 from cmbframe.inference.likelihood import fisher_probes
 from cmbframe.inference.likelihood.fisher import FisherMeter
 from cmbframe.inference.likelihood.forecast import Forecast
@@ -165,6 +167,42 @@ def test_a_row_whose_probes_scatter_little_takes_fewer_than_were_planned():
     assert not planned.is_exact
     assert len(run.log) < planned.probes / 2
     np.testing.assert_allclose(found, DenseReference(model).fisher(), rtol=0.016)
+
+
+def test_the_probes_of_a_frequency_law_scatter_less_than_their_forecast():
+    """Its row is a difference of two terms in E and in B, each with signs of its own."""
+    sky = Healpix(nside=4, lmax=10, stokes="QU")
+    mask = abs(hp.pix2vec(4, np.arange(192))[2]) > 0.2
+    beam = {"kind": "gaussian", "fwhm_arcmin": 600}
+    channels = [
+        cf.MapChannel(frequency_ghz=ghz, mask=mask, beam=beam, noise={"kind": "white", "rms": 0.1})
+        for ghz in (30, 70, 143)
+    ]
+    law = fg.PowerLaw(beta=-3, pivot_ghz=30)
+    spectrum = {"ee": 5, "bb": 2, "slope": -0.6}
+    field = fg.GaussianField(name="synchrotron", sed=law, spectrum=spectrum, fit=["beta"])
+    model = cf.Model(sky, channels, cf.BandPowers(bands=[2, 11]), [field])
+    run, forecast = Run(model, PROBES, 1), Forecast(model, model.parameters.start)
+    plan, count = fisher_probes.plan_row(forecast, 2, 0.03, 1), 40
+    (rows,) = fisher_probes._estimates(run, forecast, [[plan]], [range(count)])
+    own, exact = rows[:, 2] * forecast.fisher[2, 2] ** 0.5, DenseReference(model).fisher()[2, 2]
+    assert abs(own.mean() - exact) < z_limit(1) * own.std() / count**0.5 + 0.01 * exact
+    assert own.var() < fisher_probes._probe_statistics(forecast, 2)[0] * exact**2
+
+
+def test_loose_probes_are_solved_again_before_they_serve_as_controls():
+    model = deep_patch()
+    forecast, run = Forecast(model, model.parameters.start), Run(model, PROBES, 1)
+    meter, covariance = ScoreMeter(run, model.data), invert(forecast.fisher)
+    loose = meter.measure(forecast, 3, 30, None)
+    score = meter.refine(loose, forecast, covariance, 1, 1e-3, None)
+    tight = ScoreMeter(run, model.data).measure(forecast, 5, 1e-3, None)
+    moved = abs((score.controls - tight.traces) @ covariance) / error_bars(forecast.fisher)
+    assert moved.max() < 0.01
+    assert (
+        np.max(abs((loose.traces - tight.traces[:3]) @ covariance) / error_bars(forecast.fisher))
+        > 0.01
+    )
 
 
 @pytest.mark.parametrize(("start", "reused"), [(1.0, True), (30.0, False)])

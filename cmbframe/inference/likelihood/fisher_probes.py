@@ -2,7 +2,8 @@
 
 Write ``C_j = L L^T``. A probe ``z`` of random signs on that parameter's modes gives ``y = Q L z``,
 and ``y^T C_i y / 2`` estimates all of row j from one solve. Summing over unit vectors in place of
-probes is exact, and cheaper when the parameter has few modes.
+probes is exact, and cheaper when the parameter has few modes. A cross spectrum is a difference of
+two such terms. Each gives half of ``F_jj``, so with signs of its own it halves the variance.
 
 Bands far apart are hardly coupled, so one probe can serve several: what it gives at each band and
 multipole then goes to the row of the nearest of them.
@@ -137,7 +138,7 @@ def _jobs(run: Run, forecast: Forecast, group: Sequence[Plan], probes: range) ->
     def of_signs(term: int, index: int) -> Array:
         modes = np.zeros(forecast.probe_scale.shape)
         for amplitude, plan in zip(amplitudes, group, strict=True):
-            factor, rng = plan.factors[term], run.rng("fisher", plan.row, index)
+            factor, rng = plan.factors[term], run.rng("fisher", plan.row, index, *range(term))
             modes += amplitude * factor.apply(random_signs(rng, (factor.size,)))
         return modes
 
@@ -186,5 +187,16 @@ def _probe_statistics(forecast: Forecast, j: int) -> tuple[float, float]:
         squared = np.minimum(squared, squared[:, resolved].max())
     largest, kept = squared.max(), squared.mean(0) @ counts / whole
     second, fourth = (sensitivity.sky_fraction * ((squared / largest) ** p).mean(0) for p in (1, 2))
+    counted = counts * _concentration(response)
     # Signs leave no variance from the diagonal. Only most of that is trusted to a forecast.
-    return 2 * counts @ (fourth - 0.8 * second**2) / (counts @ second) ** 2, np.sqrt(largest) / kept
+    variance = 2 * counted @ (fourth - 0.8 * second**2) / (counts @ second) ** 2
+    return variance, np.sqrt(largest) / kept
+
+
+def _concentration(response: Array) -> Array:
+    """``tr R^4 / (tr R^2)^2`` for each pool: 1 over the number of signs that count in a mode."""
+    scaled = response / abs(response).max(axis=(2, 3), keepdims=True).clip(1e-300)
+    square = scaled @ scaled
+    second, fourth = np.einsum("slff->sl", square), np.einsum("slfg,slgf->sl", square, square)
+    ratio = np.divide(fourth, second**2, out=np.ones_like(second), where=second > 1e-100)
+    return np.asarray(ratio.max(axis=0).clip(1 / response.shape[-1], 1))

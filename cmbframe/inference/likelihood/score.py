@@ -99,6 +99,7 @@ class ScoreMeter:
     def __init__(self, run: Run, data: Array, key: Sequence[str | int] = ()) -> None:
         self.run, self.data, self.key = run, data, tuple(key)
         self._used: set[Hashable] = set()
+        self._tolerance = 0.0  # of the last measurement
         self._controls: _Controls | None = None
         self._first: _Controls | None = None
         self._shaped: tuple[Forecast, TraceProbes] | None = None
@@ -111,7 +112,7 @@ class ScoreMeter:
 
         The solves add an error of at most about ``tolerance`` standard deviations.
         """
-        data, is_first = self.data, not self._used
+        data, is_first, self._tolerance = self.data, not self._used, tolerance
         warm = ("probe", -1) if self.key else "data"  # a simulation leaves the data's start alone
         jobs = [self._job(lambda _: data, forecast.power, warm, tolerance)]
         jobs += self._probe_jobs(forecast, range(probes), tolerance)
@@ -156,6 +157,9 @@ class ScoreMeter:
             elif self._roughness and self._roughness_pays(count, count * excess):
                 self._try_controls(score, forecast, covariance, goal, stage)
             elif self._controls is None and self.repeatable:
+                if self._tolerance > tolerance:  # all controls must be solved alike
+                    traces = self._traces(forecast, range(fine), tolerance, stage)
+                    score, self._tolerance = replace(score, traces=traces), tolerance
                 self._controls = _Controls(score.traces, forecast, tolerance, rough=False)
             elif self._controls is None or np.any(errors[0] > _FINE_SHARE * goal):
                 more = _grown(fine, excess if self._controls is None else 1.5, 1.5)

@@ -24,6 +24,7 @@ from cmbframe.model.model import Model
 
 _APPROACH_STEPS = 15
 _APPROACH_PROBES = 3
+_FINER = 0.1  # the tolerance of the step after the approach, over that of the approach
 _EXACT_GOAL = 0.005  # standard deviations: an exact iteration ends with a step as short as this
 _PATIENCE = 20  # steps, after which it settles for less, as the spectrum's function may be noisy
 
@@ -103,7 +104,7 @@ class ML(Estimator):
         for step in range(_APPROACH_STEPS):
             self._require_step_left(scoring)
             forecast = Forecast(run.model, scoring.theta)
-            scoring.resolution = tolerance = max(0.3, 0.02 * np.sqrt(forecast.measured_modes))
+            scoring.resolution = tolerance = _rough_tolerance(forecast)
             meter.since = 1 if step < 2 else REVISION  # the guards may alter any later step
             curvature = fisher.rough(forecast)
             score = meter.measure(forecast, _APPROACH_PROBES, tolerance, _stage(meter, scoring))
@@ -135,7 +136,8 @@ class ML(Estimator):
                 measured = fisher.follow(forecast)
             else:  # only what has gone stale is measured again
                 measured = (fisher.measure if distance < 1 else fisher.sketch)(forecast)
-            score = meter.measure(forecast, probes, tolerance, stage)
+            loose = _FINER * _rough_tolerance(forecast) if meter.rough else 0
+            score = meter.measure(forecast, probes, max(tolerance, loose), stage)
             is_proven, meter.rough = not meter.rough, False
             curvature = meter.information(measured)
             refined = meter.refine(score, forecast, invert(curvature), mc_error, tolerance, stage)
@@ -158,6 +160,11 @@ class ML(Estimator):
                 f"ml is still {scoring.distance:.2g} standard deviations from the maximum after "
                 f"{self.max_iterations} steps; raise method.max_iterations, or use wider bands"
             )
+
+
+def _rough_tolerance(forecast: Forecast) -> float:
+    """A small share of the norm of a probe's solution."""
+    return max(0.3, 0.02 * float(np.sqrt(forecast.measured_modes)))
 
 
 def _shortest_step(score: Score, scoring: FisherScoring, mc_error: float) -> float:

@@ -21,7 +21,7 @@ from cmbframe.inference.runtime.fingerprint import agree, digest
 from cmbframe.solve.memory import WARM_START_BYTES
 from cmbframe.solve.solver import SolveInfo
 
-REVISION = 5
+REVISION = 6
 """Raise it whenever a method asks for other solves, or keeps something else of them."""
 
 

@@ -44,11 +44,7 @@ class Derivative:
         return float(left[:rows].take(self.support, axis=1).ravel() @ self.matrix.apply(chosen))
 
     def factors(self, scale: Array) -> list[Factor]:
-        """``C_i`` as its positive and negative parts, with the fields measured in ``scale``.
-
-        A cross spectrum's two factors differ only in the sign of one field. Given the same probe,
-        their auto terms then cancel exactly.
-        """
+        """``C_i`` as its positive and negative parts, with the fields measured in ``scale``."""
         rows = len(self.matrix.blocks)
         unit = scale[:rows, self.support].T
         inverse = np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)
