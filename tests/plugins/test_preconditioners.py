@@ -24,7 +24,7 @@ from cmbframe_preconditioners import (
 )
 from cmbframe_preconditioners.colour import weight_by_mode
 from cmbframe_preconditioners.inpainting import Inpainting
-from cmbframe_preconditioners.vecchia import combinations, low_modes, pairs
+from cmbframe_preconditioners.vecchia import combinations, low_modes, pairs, prediction
 from cmbframe_preconditioners.vecchia import preconditioner as vecchia
 from cmbframe_preconditioners.vecchia.inverse import Factors, Plan
 from cmbframe_preconditioners.vecchia.spectra import Spectra
@@ -152,6 +152,16 @@ def test_filters_between_unlike_beams_save_iterations(monkeypatch):
     filtered = iterations_on_a_draw(model)
     monkeypatch.setattr(combinations, "_CORRELATED", np.inf)
     assert filtered < 0.7 * iterations_on_a_draw(model)
+
+
+def test_predicted_sums_are_trusted_less_in_three_rings_around_the_mask():
+    sky, hole = Healpix(nside=16, lmax=16, stokes="QU"), 1500
+    variance = prediction.rim_variance(sky, np.tile(np.arange(3072) != hole, (2, 1)))
+    apart = np.array(hp.pix2vec(16, hole)) @ hp.pix2vec(16, np.arange(3072))
+    sides = np.arccos(apart.clip(-1, 1)) / hp.nside2resol(16)
+    assert np.all(variance[(sides > 0.5) & (sides < 1.2)] == variance.max())
+    assert np.unique(variance).size == 4
+    assert np.all(variance[sides > 5] == 1)
 
 
 def test_vecchia_is_sound_with_filters(monkeypatch, rng):

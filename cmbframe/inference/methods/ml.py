@@ -24,7 +24,7 @@ from cmbframe.model.model import Model
 
 _APPROACH_STEPS = 15
 _APPROACH_PROBES = 3
-_FINER = 0.1  # the tolerance of the step after the approach, over that of the approach
+_FINER = 0.025  # the tolerance of the step after the approach, over that of the approach
 _EXACT_GOAL = 0.005  # standard deviations: an exact iteration ends with a step as short as this
 _PATIENCE = 20  # steps, after which it settles for less, as the spectrum's function may be noisy
 

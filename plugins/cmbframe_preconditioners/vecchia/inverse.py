@@ -8,7 +8,7 @@ from ..depth import extremes
 from .combinations import Combinations
 from .low_modes import LowModes
 from .polarised import polarised_inverse
-from .prediction import subtraction
+from .prediction import rim_variance, subtraction
 from .scalar import scalar_inverse
 from .single import Map
 from .spectra import Spectra
@@ -106,6 +106,9 @@ class Factors:
         for index in range(len(plan.combinations.weights)):
             single = plan.map(index)
             white = single.is_white()
+            if white and plan.combinations.filters[:, :, index].any():
+                rim = rim_variance(single.geometry, plan.observed)
+                single = single._replace(depth=single.depth / rim)
             factor = Diagonal(single.depth[plan.observed]) if white else factorise(single)
             if plan.low_modes is not None and single.is_faint():
                 factor = plan.low_modes.for_noise(factor)

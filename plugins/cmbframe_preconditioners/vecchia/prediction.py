@@ -15,6 +15,7 @@ from ..inpainting import continuation, fit_polynomial
 _RIDGE = 2.0  # the error of a source's continuation, over its power at half the Nyquist multipole
 _SMOOTHING = 0.015  # of the Nyquist multipole, so that a filter reaches only some tens of pixels
 _WORTH = 0.15  # the least power that a filter is there to remove, over what it leaves
+_RIM = (3.0, 1.0, 0.3)  # its error in the first rings of pixels around a mask, over the noise
 _TAPER = 1.25  # a filter falls to zero at this multiple of the last multipole that needs it
 
 
@@ -42,6 +43,22 @@ def regression(covariance: Array, sources: int, nyquist: float) -> Array:
                     (1 - ell / end) / (1 - 1 / _TAPER), 0, 1
                 )
     return filters
+
+
+def rim_variance(geometry: Geometry, observed: Flags) -> Array:
+    """What to allow for in each pixel of a predicted sum, over its noise.
+
+    A few patterns along the mask's edge are continued badly. They add little to a pixel's variance,
+    but would be the largest eigenvalues of the preconditioned system.
+    """
+    inside = observed.all(axis=0)
+    variance, ring = np.ones(inside.size), np.flatnonzero(~inside)
+    for excess in _RIM:
+        if (near := geometry.neighbours(ring)) is None:
+            break
+        ring = np.unique(near.pixel[(near.pixel >= 0) & inside[near.pixel]])
+        variance[ring], inside[ring] = 1 + excess, False
+    return variance
 
 
 def subtraction(geometry: Geometry, observed: Flags, filters: Array, signal: Array) -> Operator:
