@@ -114,7 +114,7 @@ class _OffGrid(Operator):
 
     @cached_property
     def _phase(self) -> Moments:
-        return np.exp(1j * self._where[:, 1])
+        return np.asarray(np.exp(1j * self._where[:, 1]), complex)
 
     def _turn(self, values: Array, sign: int) -> Array:
         (q, u), sin = values, sign * self._sin

@@ -154,7 +154,7 @@ class SampleFactorisation(Factorisation):
 
     def times_filter(self, skies: Array) -> Array:
         return np.asarray(
-            np.tensordot(np.tensordot(skies, self._gain, [(1, 2)] * 2), self._gain, 1)
+            np.tensordot(np.tensordot(skies, self._gain, ((1, 2), (1, 2))), self._gain, 1)
         )
 
     def filter_blocks(self) -> Array:

@@ -51,7 +51,7 @@ def rim_variance(geometry: Geometry, observed: Flags) -> Array:
     A few patterns along the mask's edge are continued badly. They add little to a pixel's variance,
     but would be the largest eigenvalues of the preconditioned system.
     """
-    inside = observed.all(axis=0)
+    inside = np.asarray(observed.all(axis=0))
     variance, ring = np.ones(inside.size), np.flatnonzero(~inside)
     for excess in _RIM:
         if (near := geometry.neighbours(ring)) is None:
