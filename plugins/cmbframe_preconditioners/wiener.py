@@ -24,7 +24,7 @@ from .uniform import SignalToNoise, by_multipole, signal_power
 _NEGLIGIBLE = 0.02  # signal over noise, at the depth that the filter assumes
 _SPIN_COST = 3  # of a transform of Q and U, over one of I
 _WORTHWHILE = 0.5  # the most that a guide's transforms may cost, over the system's
-_LEAST_SAMPLES = 100_000  # with fewer, the transforms are not what takes the time
+_LEAST_SAMPLES = 500_000  # with fewer, its set-up and the second look at the bound undo the gain
 
 
 class WienerFilter:
