@@ -10,17 +10,6 @@ from typing import TYPE_CHECKING
 from cmbframe.errors import CmbframeWarning, ConvergenceError, InputError
 
 if TYPE_CHECKING:
-    from cmbframe.inference.driver import infer as infer
-    from cmbframe.inference.forecasting import forecast as forecast
-    from cmbframe.inference.likelihood.value import log_likelihood as log_likelihood
-    from cmbframe.inference.mcmc.blackwell_rao import BlackwellRao as BlackwellRao
-    from cmbframe.inference.mcmc.method import MCMC as MCMC
-    from cmbframe.inference.mcmc.ratio import posterior_ratio as posterior_ratio
-    from cmbframe.inference.methods.em import EM as EM
-    from cmbframe.inference.methods.forecast import FisherForecast as FisherForecast
-    from cmbframe.inference.methods.gls import GLS as GLS
-    from cmbframe.inference.methods.ml import ML as ML
-    from cmbframe.inference.methods.wiener import Wiener as Wiener
     from cmbframe.io.readers.beams import read_beam as read_beam
     from cmbframe.io.readers.maps import read_map as read_map
     from cmbframe.io.readers.spectra import read_spectrum as read_spectrum
@@ -28,6 +17,17 @@ if TYPE_CHECKING:
     from cmbframe.io.readers.timestreams import write_timestream as write_timestream
     from cmbframe.io.runfile.loader import load_run as load_run
     from cmbframe.io.runfile.split import SplitChannel as SplitChannel
+    from cmbframe.likelihood.value import log_likelihood as log_likelihood
+    from cmbframe.methods.driver import infer as infer
+    from cmbframe.methods.em import EM as EM
+    from cmbframe.methods.forecast import FisherForecast as FisherForecast
+    from cmbframe.methods.forecasting import forecast as forecast
+    from cmbframe.methods.gls import GLS as GLS
+    from cmbframe.methods.mcmc.blackwell_rao import BlackwellRao as BlackwellRao
+    from cmbframe.methods.mcmc.method import MCMC as MCMC
+    from cmbframe.methods.mcmc.ratio import posterior_ratio as posterior_ratio
+    from cmbframe.methods.ml import ML as ML
+    from cmbframe.methods.wiener import Wiener as Wiener
     from cmbframe.model.instrument.channel import Channel as Channel
     from cmbframe.model.instrument.channel import MapChannel as MapChannel
     from cmbframe.model.instrument.timestream import TimestreamChannel as TimestreamChannel
@@ -54,15 +54,15 @@ if TYPE_CHECKING:
 _HOMES = {
     "AmplitudeTilt": "model.spectra.cosmologies",
     "BandPowers": "model.spectra.bandpowers",
-    "BlackwellRao": "inference.mcmc.blackwell_rao",
+    "BlackwellRao": "methods.mcmc.blackwell_rao",
     "CambSpectrum": "model.spectra.cosmologies",
     "Channel": "model.instrument.channel",
-    "EM": "inference.methods.em",
-    "FisherForecast": "inference.methods.forecast",
+    "EM": "methods.em",
+    "FisherForecast": "methods.forecast",
     "FunctionSpectrum": "model.spectra.parametric",
-    "GLS": "inference.methods.gls",
-    "MCMC": "inference.mcmc.method",
-    "ML": "inference.methods.ml",
+    "GLS": "methods.gls",
+    "MCMC": "methods.mcmc.method",
+    "ML": "methods.ml",
     "MapChannel": "model.instrument.channel",
     "Model": "model.model",
     "ParametricSpectrum": "model.spectra.parametric",
@@ -75,16 +75,16 @@ _HOMES = {
     "TensorRatio": "model.spectra.cosmologies",
     "Timestream": "model.instrument.timestream_data",
     "TimestreamChannel": "model.instrument.timestream",
-    "Wiener": "inference.methods.wiener",
+    "Wiener": "methods.wiener",
     "export": "results.export",
-    "forecast": "inference.forecasting",
+    "forecast": "methods.forecasting",
     "hookimpl": "plugins",
-    "infer": "inference.driver",
+    "infer": "methods.driver",
     "lcdm": "model.spectra.spectrum",
     "load_run": "io.runfile.loader",
-    "log_likelihood": "inference.likelihood.value",
+    "log_likelihood": "likelihood.value",
     "open_result": "results.storage",
-    "posterior_ratio": "inference.mcmc.ratio",
+    "posterior_ratio": "methods.mcmc.ratio",
     "read_beam": "io.readers.beams",
     "read_map": "io.readers.maps",
     "read_spectrum": "io.readers.spectra",

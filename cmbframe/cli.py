@@ -80,7 +80,7 @@ def check(run_file: RunPath, scheduler: Scheduler = None) -> None:
     """Validate a run file, say what was read, and forecast the time and memory."""
     from cmbframe.commands.check import describe_run
     from cmbframe.io.runfile.loader import load_to_check
-    from cmbframe.parallel.cluster import connected
+    from cmbframe.runtime.parallel.cluster import connected
 
     with connected(scheduler) as client:
         _show(describe_run(load_to_check(run_file, client=client)))

@@ -9,12 +9,12 @@ from scipy import linalg
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import InputError, blame, require_extra, suggest, warn
-from cmbframe.inference.likelihood.hamimeche_lewis import (
+from cmbframe.likelihood.hamimeche_lewis import (
     BandWindows,
     HamimecheLewis,
     covariance_root,
 )
-from cmbframe.inference.mcmc.blackwell_rao import BlackwellRao
+from cmbframe.methods.mcmc.blackwell_rao import BlackwellRao
 from cmbframe.results.contents import OLD_WINDOWS, require_windows, stored_warnings
 from cmbframe.results.storage import open_result
 

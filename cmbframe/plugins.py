@@ -14,8 +14,8 @@ from pydantic import ValidationError, ValidationInfo
 
 from cmbframe.errors import InputError, suggest, warn
 from cmbframe.interfaces import Options
-from cmbframe.interfaces.markers import Marker
-from cmbframe.interfaces.options import problems
+from cmbframe.options.base import problems
+from cmbframe.options.markers import Marker
 
 hookimpl = pluggy.HookimplMarker("cmbframe")
 _hookspec = pluggy.HookspecMarker("cmbframe")

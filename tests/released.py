@@ -1,4 +1,4 @@
-"""The runs behind inference/samples/format1_*.checkpoint, from the first release.
+"""The runs behind methods/samples/format1_*.checkpoint, from the first release.
 
 The data are closed formulas, so that they do not depend on any release's simulator.
 """

@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 FORMAT_VERSION = 1
 """Of results and checkpoints."""
 
+Groups = dict[str, xr.Dataset]
+"""The groups of a result, by name."""
+
 
 def labelled(
     dims: str | Sequence[str], values: ArrayLike, long_name: str, units: str | None = None

@@ -7,12 +7,12 @@ from rich.text import Text
 
 from cmbframe._utils.markup import Table
 from cmbframe._utils.progress import duration
-from cmbframe.inference.methods.effort import run_seconds
+from cmbframe.approx.thinned import Thinned, thinning
 from cmbframe.io.readers.limits import format_bytes
 from cmbframe.io.runfile.loader import RunFile
+from cmbframe.methods.effort import run_seconds
+from cmbframe.model.input_checks import signal_to_noise, warn_of_lmax
 from cmbframe.model.model import Model
-from cmbframe.model.slips import signal_to_noise, warn_of_lmax
-from cmbframe.model.thinned import Thinned, thinning
 
 
 def describe_run(run: RunFile) -> Iterator[Table | Text | str]:

@@ -14,9 +14,9 @@ from cmbframe._utils.arrays import Array
 from cmbframe._utils.atomic import atomic_path, claim_output, make_folder
 from cmbframe._utils.progress import progress_bars
 from cmbframe.errors import CmbframeWarning
-from cmbframe.inference.driver import infer
-from cmbframe.inference.methods.em import EM
-from cmbframe.inference.methods.ml import ML
+from cmbframe.methods.driver import infer
+from cmbframe.methods.em import EM
+from cmbframe.methods.ml import ML
 from cmbframe.model.instrument.channel import MapChannel
 from cmbframe.model.model import Model, Simulation
 from cmbframe.model.spectra.bandpowers import BandPowers

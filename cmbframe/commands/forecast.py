@@ -12,13 +12,13 @@ import xarray as xr
 from cmbframe._utils.atomic import atomic_path, claim_output
 from cmbframe._utils.markup import Table
 from cmbframe.errors import InputError
-from cmbframe.inference.methods.forecast import FisherForecast
 from cmbframe.io.runfile.loader import load_instrument
-from cmbframe.parallel.cluster import connected
+from cmbframe.methods.forecast import FisherForecast
 from cmbframe.report.comparison import compare_forecasts, plot_forecasts
 from cmbframe.results.contents import stored_warnings
 from cmbframe.results.storage import save_result
 from cmbframe.results.summary import summarise
+from cmbframe.runtime.parallel.cluster import connected
 
 _FIGURES = (".png", ".pdf", ".svg")
 

@@ -8,7 +8,7 @@ from pydantic.fields import FieldInfo
 from cmbframe._utils.markup import Table
 from cmbframe.errors import InputError
 from cmbframe.interfaces import Options
-from cmbframe.interfaces.documentation import prose
+from cmbframe.options.documentation import prose
 from cmbframe.plugins import KINDS, Registry
 
 

@@ -7,8 +7,8 @@ import xarray as xr
 
 from cmbframe._utils.atomic import claim_output
 from cmbframe.io.runfile.loader import load_run
-from cmbframe.parallel.cluster import connected
 from cmbframe.results.storage import save_result
+from cmbframe.runtime.parallel.cluster import connected
 from cmbframe.solve.memory import keep_freed_vectors, use_one_heap
 
 

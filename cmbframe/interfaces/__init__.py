@@ -10,16 +10,12 @@ from cmbframe.interfaces.detectors import EachDetector
 from cmbframe.interfaces.distortion import Distortion
 from cmbframe.interfaces.emission import EmissionLaw
 from cmbframe.interfaces.filter import Filter, Timeline
-from cmbframe.interfaces.filtering import FilterTemplates
 from cmbframe.interfaces.foreground import Foreground, Range
 from cmbframe.interfaces.geometry import Geometry
 from cmbframe.interfaces.likelihood import ExactLikelihood
-from cmbframe.interfaces.markers import FileOption, MapOption, TableOption
 from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
 from cmbframe.interfaces.noise import Covariance, Noise, Samples
 from cmbframe.interfaces.observation import Observation
-from cmbframe.interfaces.operator import Diagonal, Linear, Operator, Select, Sparse, block_diagonal
-from cmbframe.interfaces.options import FitOption, Options
 from cmbframe.interfaces.preconditioner import ApproximateInverse, Preconditioner
 from cmbframe.interfaces.products import multiplication
 from cmbframe.interfaces.protocols import (
@@ -35,7 +31,11 @@ from cmbframe.interfaces.protocols import (
 from cmbframe.interfaces.sampler import ChainState, Sampler, Target
 from cmbframe.interfaces.scan import Motion, Pointing, Scan, Schedule
 from cmbframe.interfaces.system import System
-from cmbframe.interfaces.templates import TemplateSet
+from cmbframe.interfaces.template_set import TemplateSet
+from cmbframe.linalg.filtering import FilterTemplates
+from cmbframe.linalg.operator import Diagonal, Linear, Operator, Select, Sparse, block_diagonal
+from cmbframe.options.base import FitOption, Options
+from cmbframe.options.markers import FileOption, MapOption, TableOption
 
 __all__ = [
     "T_CMB",

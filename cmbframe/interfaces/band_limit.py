@@ -4,7 +4,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Flags
 from cmbframe.interfaces.geometry import Geometry
-from cmbframe.interfaces.operator import Diagonal, Operator, Select
+from cmbframe.linalg.operator import Diagonal, Operator, Select
 
 
 def synthesis_below(geometry: Geometry, lmax: int, pixels: Flags | None = None) -> Operator:

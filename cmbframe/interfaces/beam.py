@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmbframe._utils.arrays import Array
-from cmbframe.interfaces.options import Options
+from cmbframe.options.base import Options
 
 Moments: TypeAlias = NDArray[np.complex128]
 """Azimuthal moments for k >= 0. Those of a real pattern obey ``B_-k = (-1)^k conj(B_k)``."""

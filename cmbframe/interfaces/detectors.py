@@ -12,8 +12,8 @@ from pydantic_core import CoreSchema, core_schema
 
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError
-from cmbframe.interfaces.operator import Operator
 from cmbframe.interfaces.scan import Pointing
+from cmbframe.linalg.operator import Operator
 
 
 @dataclass(frozen=True)

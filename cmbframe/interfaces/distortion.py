@@ -6,8 +6,8 @@ from typing import ClassVar
 from pydantic import Field
 
 from cmbframe.interfaces.geometry import Geometry
-from cmbframe.interfaces.operator import Operator
-from cmbframe.interfaces.options import FitOption, Options
+from cmbframe.linalg.operator import Operator
+from cmbframe.options.base import FitOption, Options
 
 
 class Distortion(Options):

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from typing import ClassVar
 
 from cmbframe._utils.arrays import Array
-from cmbframe.interfaces.options import Options
+from cmbframe.options.base import Options
 
 
 class EmissionLaw(Options):

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import InputError
-from cmbframe.interfaces.options import Options
+from cmbframe.options.base import Options
 
 _SOURCES = {
     "sweep": "a variable `sweep` along time, or use a scan that has sweeps",

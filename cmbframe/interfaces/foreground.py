@@ -11,8 +11,8 @@ from cmbframe._utils.arrays import Array
 from cmbframe.interfaces.density import Density
 from cmbframe.interfaces.geometry import Geometry
 from cmbframe.interfaces.modes import SkyPrior
-from cmbframe.interfaces.options import FitOption, Options
-from cmbframe.interfaces.templates import TemplateSet
+from cmbframe.interfaces.template_set import TemplateSet
+from cmbframe.options.base import FitOption, Options
 
 
 class Range(NamedTuple):

@@ -12,8 +12,6 @@ from pydantic import Field, model_validator
 from cmbframe._utils.arrays import Array, Flags, Indices
 from cmbframe.errors import InputError
 from cmbframe.interfaces.modes import Modes
-from cmbframe.interfaces.operator import Operator
-from cmbframe.interfaces.options import Options
 from cmbframe.interfaces.protocols import (
     Flatness,
     SupportsExactLikelihood,
@@ -22,6 +20,8 @@ from cmbframe.interfaces.protocols import (
     SupportsPointing,
     SupportsPositions,
 )
+from cmbframe.linalg.operator import Operator
+from cmbframe.options.base import Options
 
 
 class Geometry(

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
-from cmbframe.interfaces.operator import Diagonal, Operator
+from cmbframe.linalg.operator import Diagonal, Operator
 
 _FEW_MODES = 500
 

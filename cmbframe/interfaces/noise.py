@@ -11,12 +11,12 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import InputError
-from cmbframe.interfaces.filtering import FilterTemplates
 from cmbframe.interfaces.geometry import Geometry
 from cmbframe.interfaces.modes import SkyPrior
-from cmbframe.interfaces.operator import Diagonal, Linear, Operator, block_diagonal, split
-from cmbframe.interfaces.options import Options
-from cmbframe.interfaces.weighting import dense_weight, diagonal_weight, iterative_weight
+from cmbframe.linalg.filtering import FilterTemplates
+from cmbframe.linalg.operator import Diagonal, Linear, Operator, block_diagonal, split
+from cmbframe.linalg.weighting import dense_weight, diagonal_weight, iterative_weight
+from cmbframe.options.base import Options
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,14 @@ import numpy as np
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.interfaces.beam import Beam
 from cmbframe.interfaces.detectors import Detectors
-from cmbframe.interfaces.filtering import FilterTemplates
 from cmbframe.interfaces.geometry import Geometry
 from cmbframe.interfaces.noise import Covariance, Samples
-from cmbframe.interfaces.operator import Diagonal, Linear, Operator, add_scaled, before_selection
 from cmbframe.interfaces.scan import Pointing
-from cmbframe.interfaces.span import Span
-from cmbframe.interfaces.templates import TemplateFit, TemplateSet
+from cmbframe.interfaces.template_set import TemplateSet
+from cmbframe.linalg.filtering import FilterTemplates
+from cmbframe.linalg.operator import Diagonal, Linear, Operator, add_scaled, before_selection
+from cmbframe.linalg.span import Span
+from cmbframe.linalg.templates import TemplateFit
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from cmbframe._utils.arrays import Array
-from cmbframe.interfaces.operator import Operator
-from cmbframe.interfaces.options import Options
 from cmbframe.interfaces.system import System
+from cmbframe.linalg.operator import Operator
+from cmbframe.options.base import Options
 
 
 class WienerInverse(Operator):

@@ -7,7 +7,7 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.interfaces.geometry import Geometry
-from cmbframe.interfaces.operator import Linear, Operator
+from cmbframe.linalg.operator import Linear, Operator
 
 
 def multiplication(geometry: Geometry, maps: Array) -> Operator:

@@ -15,8 +15,8 @@ from cmbframe._utils.arrays import Array, Indices
 from cmbframe.errors import InputError
 from cmbframe.interfaces.beam import Beam
 from cmbframe.interfaces.likelihood import ExactLikelihood
-from cmbframe.interfaces.operator import Operator
 from cmbframe.interfaces.scan import Pointing
+from cmbframe.linalg.operator import Operator
 
 
 class Neighbours(NamedTuple):

@@ -10,8 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from cmbframe._utils.arrays import Array
-from cmbframe.interfaces.options import Options
 from cmbframe.interfaces.system import System
+from cmbframe.options.base import Options
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags, Indices
-from cmbframe.interfaces.options import Options
+from cmbframe.options.base import Options
 
 
 class Pointing(NamedTuple):

@@ -13,7 +13,7 @@ from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.interfaces.modes import Modes, SkyPrior
 from cmbframe.interfaces.observation import Observation
-from cmbframe.interfaces.operator import Linear, Operator, block_diagonal, split
+from cmbframe.linalg.operator import Linear, Operator, block_diagonal, split
 
 _LEAST_TRANSFER = 1e-40  # dividing by it, and multiplying again, neither overflows nor underflows
 

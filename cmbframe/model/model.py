@@ -13,6 +13,10 @@ import numpy as np
 import xarray as xr
 
 from cmbframe._utils.arrays import Array
+from cmbframe.approx.sensitivity import Sensitivity
+from cmbframe.approx.small_scales.layout import lay_out, require_resolved
+from cmbframe.approx.small_scales.sums import ChannelSums
+from cmbframe.approx.strata import DepthWindows
 from cmbframe.errors import CmbframeWarning, InputError, blame, recording_warnings
 from cmbframe.interfaces import (
     Distortion,
@@ -25,6 +29,7 @@ from cmbframe.interfaces import (
     System,
 )
 from cmbframe.model.display import model_html
+from cmbframe.model.input_checks import check_places, warn_of_masks
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.instrument import Instrument, offset_names
 from cmbframe.model.parameters.derivatives import covariance_slope
@@ -32,17 +37,12 @@ from cmbframe.model.parameters.family import Parameters
 from cmbframe.model.parameters.free import FreeParameters, distortion_names
 from cmbframe.model.parameters.joint import JointParameters
 from cmbframe.model.parameters.options import with_changes
-from cmbframe.model.sensitivity import Sensitivity
 from cmbframe.model.sky.components import Components
 from cmbframe.model.sky.maps import SkyMaps
 from cmbframe.model.sky.variation import with_variations
-from cmbframe.model.slips import check_places, warn_of_masks
-from cmbframe.model.small_scales.layout import lay_out, require_resolved
-from cmbframe.model.small_scales.sums import ChannelSums
 from cmbframe.model.spectra.bandpowers import BandPowers
 from cmbframe.model.spectra.continued import Continued
 from cmbframe.model.spectra.spectrum import Spectrum
-from cmbframe.model.strata import DepthWindows
 
 
 class Simulation(NamedTuple):
@@ -132,7 +132,7 @@ class Model:
                 "distortion": dict(zip(distortion_names(distortions), distortions, strict=True)),
             }
         )
-        self.slips_reported = False
+        self.mistakes_reported = False
         with recording_warnings() as self.warnings:
             check_places(geometry, self.channels, self.foregrounds, self.distortions)
             self._assemble(geometry, to_simulate=False)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import cmbframe as cf
 from cmbframe._utils.threads import cores
-from cmbframe.solve.cg import ConjugateGradients
+from cmbframe.linalg.cg import ConjugateGradients
 from cmbframe.solve.forms import FORMS
 
 PANELS = {

@@ -14,8 +14,8 @@ import healpy as hp
 import numpy as np
 
 import cmbframe as cf
-from cmbframe.inference.emulation import emulate
 from cmbframe.interfaces import Modes
+from cmbframe.methods.emulation import emulate
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs/examples"))
 import lcdm

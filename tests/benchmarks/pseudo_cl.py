@@ -18,7 +18,7 @@ from pspy import so_mcm
 
 import cmbframe as cf
 from cmbframe._utils.threads import cores
-from cmbframe.inference.runtime.run import Run
+from cmbframe.runtime.run import Run
 
 PROBLEM = "survey64"
 EDGES = np.array([2, 14, 26, 38, 50, 64, 80, 96, 112, 129])

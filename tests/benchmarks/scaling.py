@@ -16,7 +16,7 @@ import problems
 
 import cmbframe as cf
 from cmbframe._utils.threads import cores
-from cmbframe.inference.runtime.run import Job, Run
+from cmbframe.runtime.run import Job, Run
 from cmbframe.solve.memory import peak_bytes
 
 FAMILIES = (

@@ -19,7 +19,7 @@ import problems
 
 import cmbframe as cf
 from cmbframe._utils.threads import cores
-from cmbframe.inference.runtime.run import Job, Run
+from cmbframe.runtime.run import Job, Run
 from cmbframe_preconditioners import Auto
 
 DRAWS = 16

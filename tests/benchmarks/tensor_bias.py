@@ -24,12 +24,12 @@ from matplotlib.figure import Figure
 import cmbframe as cf
 from cmbframe._utils.progress import progress_bars
 from cmbframe._utils.threads import cores
-from cmbframe.inference.likelihood.forecast import Forecast
-from cmbframe.inference.likelihood.matrices import invert
-from cmbframe.inference.likelihood.newton import newton_target
-from cmbframe.inference.likelihood.score import random_signs
-from cmbframe.inference.methods.sky import describe_sky
-from cmbframe.inference.runtime.run import Job, Run
+from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.likelihood.newton import newton_target
+from cmbframe.likelihood.score import random_signs
+from cmbframe.linalg.matrices import invert
+from cmbframe.methods.sky import describe_sky
+from cmbframe.runtime.run import Job, Run
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs/examples"))
 from tensor_foregrounds import Survey
@@ -56,7 +56,7 @@ def samples(model, maps):
 def mean_step(run, found, survey, theta, free, probes):
     """The Newton step of the ``free`` parameters by each probe, and their covariance."""
     model = run.model
-    forecast = Forecast(model, theta)
+    forecast = ApproximateFisher(model, theta)
 
     def gaussian_foregrounds(index):
         def make(system):
@@ -95,7 +95,7 @@ def simulations(run, found, survey, count):
 
     Both values of r share their random numbers, so that one solve starts from the other.
     """
-    model, forecast = run.model, Forecast(run.model, found.theta)
+    model, forecast = run.model, ApproximateFisher(run.model, found.theta)
     score = found.meter.measure(forecast, found.meter.fine_probes, 0.1, None)
     fisher, family = found.fisher.follow(forecast), model.parameters
 
@@ -142,7 +142,9 @@ def main(folder, hits, pysm, nside, count, threads):
         run = Run(job.model, job.solver, job.seed, progress)
         found = job.method.estimate(run)
         fit = describe_sky(run, found.theta, 0, None)["fit"]
-        errors = np.diag(invert(found.fisher.follow(Forecast(job.model, found.theta)))) ** 0.5
+        errors = (
+            np.diag(invert(found.fisher.follow(ApproximateFisher(job.model, found.theta)))) ** 0.5
+        )
         print(
             f"fit: {time.perf_counter() - began[0]:.0f} s, {time.process_time() - began[1]:.0f} "
             f"core-seconds, {len(run.log)} solves, {sum(i.iterations for i in run.log)} iterations;"

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import cmbframe as cf
-from cmbframe.inference.methods import effort
 from cmbframe.io.runfile import rehearsal
 from cmbframe.io.runfile.loader import load_to_check
-from cmbframe.model.slips import signal_to_noise
+from cmbframe.methods import effort
+from cmbframe.model.input_checks import signal_to_noise
 from cmbframe.solve import duration
 
 NSIDE = 64

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import cmbframe as cf
-from cmbframe.inference.likelihood.forecast import Forecast
-from cmbframe.inference.likelihood.matrices import error_bars, invert
+from cmbframe.approx.small_scales import sums
+from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.linalg.matrices import error_bars, invert
 from cmbframe.model.model import draw_data
-from cmbframe.model.small_scales import sums
 from cmbframe.sphere import to_alm
 from cmbframe.testing import check_operator
 from solving import many_bands
@@ -50,7 +50,7 @@ def test_the_sums_are_exact_up_to_lmax_and_within_their_budget_above(model, rng)
 
 
 def test_the_sums_move_no_parameter(model, rng):
-    system, forecast = model.system(), Forecast(model, model.parameters.start)
+    system, forecast = model.system(), ApproximateFisher(model, model.parameters.start)
     apart = replace(system, joint=None)
     data, prepared = draw_data(apart, rng)[1], cf.Solver(tolerance=0.01).prepare(system)
     powers = [forecast.power(prepared(one).solve(data)) for one in (system, apart)]

@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import cmbframe as cf
-from cmbframe.inference.mcmc.summary import summarise
+from cmbframe.methods.mcmc.summary import summarise
 from cmbframe.results.export.writers import plain_names
 from stored import model_of, result_of
 from support import polarised

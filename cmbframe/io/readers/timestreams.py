@@ -15,13 +15,13 @@ from cmbframe._utils.atomic import PathLike, atomic_path
 from cmbframe._utils.labels import labelled
 from cmbframe._utils.units import ask_for_unit, is_stated, to_microkelvin
 from cmbframe.errors import InputError, blame, suggest
-from cmbframe.interfaces.options import problems
 from cmbframe.io.readers.files import reading
 from cmbframe.io.readers.limits import require_memory
 from cmbframe.io.readers.netcdf import netcdf_bytes, parsing_netcdf
 from cmbframe.io.readers.simulators import reader_for
 from cmbframe.model.instrument.timestream import TimestreamChannel
 from cmbframe.model.instrument.timestream_data import DETECTOR_OPTIONS, SERIES, Timestream
+from cmbframe.options.base import problems
 
 _ATTRIBUTES = ("sample_rate_hz", *DETECTOR_OPTIONS, "frame")
 _LABELS = {

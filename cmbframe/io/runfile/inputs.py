@@ -16,7 +16,6 @@ from cmbframe._utils.maps import Layout, Quantity, Role, convention_of, slots, s
 from cmbframe._utils.origins import Origin, with_origin
 from cmbframe._utils.tables import names_kinds, select_columns
 from cmbframe.errors import InputError
-from cmbframe.interfaces.markers import existing_file
 from cmbframe.io.readers.choice import has_polarisation_mask
 from cmbframe.io.readers.columns import read_table
 from cmbframe.io.readers.files import reading
@@ -33,6 +32,7 @@ from cmbframe.io.runfile.sources import (
     locate,
 )
 from cmbframe.model.instrument.timestream_data import Timestream
+from cmbframe.options.markers import existing_file
 
 
 class MapNote(NamedTuple):

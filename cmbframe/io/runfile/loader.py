@@ -17,14 +17,9 @@ from pydantic import Field, StrictInt, TypeAdapter, ValidationError
 
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.atomic import PathLike
+from cmbframe.approx.thinned import thinning
 from cmbframe.errors import InputError, blame, suggest
-from cmbframe.inference.driver import as_method, infer
-from cmbframe.inference.forecasting import with_coverage
-from cmbframe.inference.methods.effort import count_solves
-from cmbframe.inference.methods.forecast import FisherForecast
-from cmbframe.inference.methods.method import Method
 from cmbframe.interfaces import Distortion, Foreground, Geometry
-from cmbframe.interfaces.options import problems
 from cmbframe.io.map_writer import position_cards
 from cmbframe.io.readers.files import read_text, reading
 from cmbframe.io.readers.limits import require_memory, resident_bytes
@@ -37,12 +32,18 @@ from cmbframe.io.runfile.inputs import Inputs, MapNote
 from cmbframe.io.runfile.rehearsal import rehearse, sample_of
 from cmbframe.io.runfile.sources import expand_patterns, file_of
 from cmbframe.io.runfile.split import SplitChannel
-from cmbframe.model.instrument.channel import Channel, MapChannel, Passband
+from cmbframe.methods.driver import as_method, infer
+from cmbframe.methods.effort import count_solves
+from cmbframe.methods.forecast import FisherForecast
+from cmbframe.methods.forecasting import with_coverage
+from cmbframe.methods.method import Method
+from cmbframe.model.input_checks import warn_of_mistakes
+from cmbframe.model.instrument.bandpass import Passband
+from cmbframe.model.instrument.channel import Channel, MapChannel
 from cmbframe.model.instrument.timestream import TimestreamChannel
 from cmbframe.model.model import Model
-from cmbframe.model.slips import warn_of_slips
 from cmbframe.model.spectra.spectrum import Spectrum, as_spectrum
-from cmbframe.model.thinned import thinning
+from cmbframe.options.base import problems
 from cmbframe.plugins import PluginOption, Registry, name_and_options
 from cmbframe.solve.memory import peak_bytes
 from cmbframe.solve.solver import Solver
@@ -133,7 +134,7 @@ def load_to_check(path: PathLike, *, client: object = None) -> RunFile:
 
 def _with_slips(run: RunFile) -> RunFile:
     if run.method.needs_data:
-        warn_of_slips(run.model)
+        warn_of_mistakes(run.model)
     return run
 
 

@@ -8,13 +8,13 @@ from warnings import catch_warnings
 import numpy as np
 
 from cmbframe._utils.arrays import Indices
+from cmbframe.approx.thinned import Thinned
 from cmbframe.errors import CmbframeWarning, InputError
 from cmbframe.interfaces import Foreground, Geometry, Options
+from cmbframe.model.input_checks import check_places
 from cmbframe.model.instrument.channel import Channel, MapChannel
 from cmbframe.model.model import Model
-from cmbframe.model.slips import check_places
 from cmbframe.model.spectra.spectrum import Spectrum
-from cmbframe.model.thinned import Thinned
 
 Part = TypeVar("Part", bound=Options)
 

@@ -93,7 +93,7 @@ class SplitChannel(Channel):
         return True
 
     def observe(self, geometry: Geometry, foregrounds: Sequence[Foreground]) -> Observation:
-        from cmbframe.parallel.shards import Shards
+        from cmbframe.runtime.parallel.shards import Shards
 
         sources, size = self.split_timestreams, geometry.modes.size
         common = type(self).model_fields.keys() & TimestreamChannel.model_fields.keys()

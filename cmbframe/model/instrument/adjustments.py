@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmbframe._utils.arrays import Array
+from cmbframe.approx.pixel_means import SubPixels
 from cmbframe.errors import InputError
 from cmbframe.interfaces import (
     Covariance,
@@ -20,7 +21,6 @@ from cmbframe.interfaces.band_limit import synthesis_below
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.covariances import Scaled
 from cmbframe.model.instrument.low_modes import LowModes
-from cmbframe.model.instrument.pixel_means import SubPixels
 
 ADJUSTMENTS = ("noise_scale", "calibration", "polarisation_angle_deg")
 

@@ -4,11 +4,12 @@ from functools import cached_property
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from cmbframe._utils.arrays import Array
+from cmbframe._utils.units import rayleigh_jeans_per_cmb
 from cmbframe.errors import InputError
-from cmbframe.interfaces import Options, TableOption
+from cmbframe.interfaces import Foreground, Options, TableOption
 
 _STEP = 0.05  # the widest piece in ln(frequency) that one Gauss-Legendre rule covers
 _NODES = 3
@@ -97,3 +98,33 @@ def _gauss_legendre(frequency: Array, transmission: Array) -> tuple[Array, Array
 
 def _moments(frequency: Array, weights: Array) -> Array:
     return np.array([weights @ (frequency / 100) ** index for index in range(-8, 9, 2)])
+
+
+class Passband(Options):
+    """Where a channel lies in frequency. Foregrounds and units such as MJy/sr need to know."""
+
+    frequency_ghz: float | None = Field(default=None, gt=0, lt=1e5)
+    """The band's centre, for foregrounds and for units such as MJy/sr."""
+    bandpass: Bandpass | None = None
+    """The transmission against frequency. It takes the place of `frequency_ghz`."""
+
+    def frequency_weights(self) -> tuple[Array, Array] | None:
+        """Frequencies in GHz, and weights of sum 1 for averaging a Rayleigh-Jeans temperature."""
+        if self.bandpass is not None:
+            return self.bandpass.weights()
+        return None if self.frequency_ghz is None else (np.array([self.frequency_ghz]), np.ones(1))
+
+    def brightness(self, foreground: Foreground) -> float | Array:
+        """The foreground's emission as this channel sees it, in thermodynamic units.
+
+        It is a map if the foreground's law varies over the sky.
+        """
+        if (found := self.frequency_weights()) is None:
+            raise InputError(f"frequency_ghz: is required by the foreground {foreground.name!r}")
+        frequency, weights = found
+        if frequency.size > 1:
+            weights = weights * rayleigh_jeans_per_cmb(frequency)
+        if foreground.emission(frequency[:1]).ndim == 1:
+            return float(np.average(foreground.emission(frequency), weights=weights))
+        maps = (foreground.emission(frequency[[k]])[..., 0] * w for k, w in enumerate(weights))
+        return np.asarray(sum(maps) / weights.sum())

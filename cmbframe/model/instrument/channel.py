@@ -10,7 +10,6 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from cmbframe._utils.arrays import Array, Flags
-from cmbframe._utils.units import rayleigh_jeans_per_cmb
 from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import (
     Beam,
@@ -22,44 +21,13 @@ from cmbframe.interfaces import (
     MapOption,
     Noise,
     Observation,
-    Options,
     Samples,
     Select,
 )
-from cmbframe.interfaces.markers import band_of, files_of
-from cmbframe.model.instrument.bandpass import Bandpass
+from cmbframe.model.instrument.bandpass import Passband
 from cmbframe.model.instrument.masks import applied_weights, observed_pixels
+from cmbframe.options.markers import band_of, files_of
 from cmbframe.plugins import PluginOption
-
-
-class Passband(Options):
-    """Where a channel lies in frequency. Foregrounds and units such as MJy/sr need to know."""
-
-    frequency_ghz: float | None = Field(default=None, gt=0, lt=1e5)
-    """The band's centre, for foregrounds and for units such as MJy/sr."""
-    bandpass: Bandpass | None = None
-    """The transmission against frequency. It takes the place of `frequency_ghz`."""
-
-    def frequency_weights(self) -> tuple[Array, Array] | None:
-        """Frequencies in GHz, and weights of sum 1 for averaging a Rayleigh-Jeans temperature."""
-        if self.bandpass is not None:
-            return self.bandpass.weights()
-        return None if self.frequency_ghz is None else (np.array([self.frequency_ghz]), np.ones(1))
-
-    def brightness(self, foreground: Foreground) -> float | Array:
-        """The foreground's emission as this channel sees it, in thermodynamic units.
-
-        It is a map if the foreground's law varies over the sky.
-        """
-        if (found := self.frequency_weights()) is None:
-            raise InputError(f"frequency_ghz: is required by the foreground {foreground.name!r}")
-        frequency, weights = found
-        if frequency.size > 1:
-            weights = weights * rayleigh_jeans_per_cmb(frequency)
-        if foreground.emission(frequency[:1]).ndim == 1:
-            return float(np.average(foreground.emission(frequency), weights=weights))
-        maps = (foreground.emission(frequency[[k]])[..., 0] * w for k, w in enumerate(weights))
-        return np.asarray(sum(maps) / weights.sum())
 
 
 class Channel(Passband):

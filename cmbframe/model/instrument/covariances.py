@@ -18,9 +18,9 @@ from cmbframe.interfaces import (
     Operator,
     Sparse,
 )
-from cmbframe.interfaces.operator import block_diagonal, side_by_side
 from cmbframe.interfaces.system import SharedNoise
-from cmbframe.interfaces.templates import TemplateFit
+from cmbframe.linalg.operator import block_diagonal, side_by_side
+from cmbframe.linalg.templates import TemplateFit
 
 _CANCELLING = 1e3  # added variance over the maps' own, from which Woodbury's identity loses digits
 

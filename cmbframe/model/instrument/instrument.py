@@ -7,6 +7,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cmbframe._utils.arrays import Array
+from cmbframe.approx.coarsening import Coarsening
+from cmbframe.approx.pixel_means import SubPixels
+from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import Covariance, Diagonal, Foreground, Geometry, Observation, TemplateSet
 from cmbframe.interfaces.system import SharedNoise
@@ -19,13 +22,10 @@ from cmbframe.model.instrument.adjustments import (
     with_transfer,
 )
 from cmbframe.model.instrument.channel import Channel, MapChannel
-from cmbframe.model.instrument.coarsening import Coarsening
 from cmbframe.model.instrument.covariances import Independent, JointNoise, WithPixelNoise
 from cmbframe.model.instrument.noise_field import NoiseField, noise_field
-from cmbframe.model.instrument.pixel_means import SubPixels
 from cmbframe.model.parameters.options import Changes, with_changes
 from cmbframe.model.sky.templates import require_distinct, with_sky_templates
-from cmbframe.model.small_scales.plan import SmallScales
 
 Found = TypeVar("Found")
 _REMEMBERED = 4  # variants of each channel: the present one, and those of finite differences

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cmbframe._utils.arrays import Array
+from cmbframe.approx.coarsening import Coarsening
+from cmbframe.approx.small_scales.plan import SmallScales
+from cmbframe.approx.small_scales.survey import typical_envelope
 from cmbframe.interfaces import Diagonal, ModeMatrix, Observation, Operator, SkyPrior
 from cmbframe.interfaces.band_limit import synthesis_below
 from cmbframe.interfaces.system import invertible
 from cmbframe.model.instrument.channel import Channel
-from cmbframe.model.instrument.coarsening import Coarsening
-from cmbframe.model.small_scales.plan import SmallScales
-from cmbframe.model.small_scales.survey import typical_envelope
 
 
 class NoiseField(NamedTuple):

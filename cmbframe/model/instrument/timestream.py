@@ -28,13 +28,13 @@ from cmbframe.interfaces import (
     Scan,
     TemplateSet,
 )
-from cmbframe.interfaces.markers import files_of
 from cmbframe.model.instrument import scanning
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.estimated_noise import warn_of_sky_in_noise
 from cmbframe.model.instrument.filters import filter_templates
 from cmbframe.model.instrument.focal_plane import DetectorGroups, FocalPlane
 from cmbframe.model.instrument.timestream_data import DETECTOR_OPTIONS, Numbers, Offsets, Timestream
+from cmbframe.options.markers import files_of
 from cmbframe.plugins import PluginOption
 
 _MAX_SAMPLES = 2**31

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from cmbframe._utils.arrays import Array
+from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.errors import InputError, blame, suggest, warn
 from cmbframe.interfaces import (
     Density,
@@ -23,7 +24,6 @@ from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.parameters.derivatives import ComponentDerivative, FieldDerivative
 from cmbframe.model.parameters.free import AMPLITUDE, FreeParameters
 from cmbframe.model.sky.gaussian import GaussianComponent, brightness
-from cmbframe.model.small_scales.plan import SmallScales
 
 Role = Literal["amplitude", "spectrum", "law", "other"]
 """What a free parameter changes. All but "other" have a derivative in mode space."""

@@ -7,14 +7,14 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from cmbframe._utils.arrays import Array
+from cmbframe.approx.small_scales.plan import SmallScales
+from cmbframe.approx.small_scales.tables import isotropic_table
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import Foreground, Geometry, ModeMatrix, Operator, SkyPrior
 from cmbframe.interfaces.products import multiplication
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.parameters.free import AMPLITUDE, EMISSION
 from cmbframe.model.parameters.options import Changes, with_changes
-from cmbframe.model.small_scales.plan import SmallScales
-from cmbframe.model.small_scales.tables import isotropic_table
 
 Found = TypeVar("Found")
 _REMEMBERED = 12

@@ -11,7 +11,7 @@ from scipy import sparse
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import CmbframeWarning, InputError, blame
 from cmbframe.interfaces import Foreground, Geometry, Observation, Operator, Sparse, TemplateSet
-from cmbframe.interfaces.templates import FEW_TEMPLATES
+from cmbframe.linalg.templates import FEW_TEMPLATES
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.detector import grid_weights
 from cmbframe.model.sky.compact import ACCURACY, compressed

@@ -13,11 +13,11 @@ from pydantic import Field, NonNegativeInt, field_validator
 
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.labels import labelled
+from cmbframe.approx.sensitivity import Sensitivity
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import ModeMatrix, Modes
 from cmbframe.model.parameters.derivatives import Derivative
 from cmbframe.model.parameters.family import Bands, Parameters
-from cmbframe.model.sensitivity import Sensitivity
 from cmbframe.model.spectra.positivity import Cone
 from cmbframe.model.spectra.spectrum import (
     SPECTRA,

@@ -13,10 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.threads import available_threads
+from cmbframe.approx.sensitivity import Sensitivity
 from cmbframe.errors import InputError, require_extra
 from cmbframe.interfaces import ModeMatrix, Modes
 from cmbframe.model.parameters.family import Parameters
-from cmbframe.model.sensitivity import Sensitivity
 from cmbframe.model.spectra.parametric import Formula, ParametricSpectrum
 from cmbframe.model.spectra.spectrum import SPECTRA, Spectra, built_in, lcdm, spectrum_table
 

@@ -17,13 +17,13 @@ from cmbframe._utils.arrays import Array, as_array
 from cmbframe._utils.origins import Origin, origin_of, with_origin
 from cmbframe._utils.spectra import dl_per_cl as dl_per_cl
 from cmbframe._utils.spectra import implausible_level, is_power_law, wrong_slope
+from cmbframe.approx.sensitivity import Sensitivity
 from cmbframe.errors import InputError, warn
 from cmbframe.interfaces import Modes, Options
-from cmbframe.interfaces.markers import files_of
 from cmbframe.model.parameters.family import Parameters
 from cmbframe.model.parameters.priors import Prior, PriorOption
-from cmbframe.model.sensitivity import Sensitivity
 from cmbframe.model.spectra.positivity import indefinite
+from cmbframe.options.markers import files_of
 from cmbframe.plugins import PluginOption
 
 SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")

@@ -1,0 +1,251 @@
+"""How far the modes must be carried above lmax for the rest to pass as white noise."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import chain
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cmbframe._utils.arrays import Array
+from cmbframe.approx.small_scales.aliasing import Errors, ramp
+from cmbframe.approx.small_scales.survey import Survey
+from cmbframe.errors import warn
+from cmbframe.interfaces import Diagonal, Geometry, ModeMatrix, Modes, SkyPrior
+from cmbframe.model.instrument.channel import Channel
+from cmbframe.model.spectra.spectrum import spread_table
+
+_ALLOWED = Errors(bands=0.15, chi2=0.5)
+_WORRYING = 0.3
+_NOISE_SHARE = 0.4  # of the allowed errors, for the correlated noise above its own band limit
+_BEAM_SHARE = 0.1  # for what the wide beams let through above theirs
+_NYQUISTS = 4  # beyond this many times the Nyquist multipole, more modes gain next to nothing
+_MOST_PARTS = 2_000_000  # sub-pixels in a map, unless that is under four to a pixel
+_STREAM_LIMIT = 1500  # or four times lmax: the most that is carried for a time stream
+
+
+@dataclass(frozen=True, eq=False)
+class SmallScales:
+    """A smooth split of the sky above ``lmax`` into modes and a white remainder.
+
+    Attributes
+    ----------
+    sky_limit, noise_limit
+        The highest multipoles that are carried as modes, of the sky and of correlated noise.
+    left, noise_left
+        At each multipole of the survey's tables, the share of each that is in the remainder.
+    shared
+        Whether the remainder must be correlated between the maps on one grid, as the sky is.
+    subdivisions
+        By channel, where an isotropic pixel window will not do: the parts along a pixel's side.
+    """
+
+    survey: Survey
+    lmax: int
+    sky_limit: int
+    left: Array
+    noise_limit: int
+    noise_left: Array
+    shared: bool
+    subdivisions: dict[int, int]
+
+    @property
+    def band_limit(self) -> int:
+        """The highest multipole of any mode."""
+        return max(self.sky_limit, self.noise_limit)
+
+    @classmethod
+    def plan(cls, survey: Survey, lmax: int, margin: int = 0, everywhere: bool = False) -> Self:
+        """The lowest band limit at which the approximation does no harm.
+
+        Parameters
+        ----------
+        margin
+            Modes are whole at least this far above ``lmax``.
+        everywhere
+            Whether the power must be right at every scale that the pixels resolve, as in a
+            simulation, and not only up to ``lmax``.
+        """
+        groups, whole = survey.groups(), min(lmax + margin, survey.top)
+        wanted = np.inf if everywhere else 1.2 * lmax + 5  # a mask couples the multipoles nearby
+        appraisers = [survey.appraiser(g, min(wanted, _corner(survey, g))) for g in groups]
+        limit = int(min(max([whole, *(_limit(survey, g, lmax) for g in groups)]), survey.top))
+        none = np.zeros(survey.ell.size)
+        noise_limit, noise_left = lmax, none
+        if any(view.noise_field for view in survey.views):
+            alone = partial(_combined, appraisers, none)
+            handovers = _handovers(alone, survey.ell, lmax, limit, shared=False)
+            noise_limit, noise_left, *_ = _cheapest(handovers, _NOISE_SHARE)
+
+        both = partial(_combined, appraisers, noise_left=noise_left)
+        sharing = (False, True)[: 1 + any(len(group) > 1 for group in groups)]
+        options = chain(*(_handovers(both, survey.ell, whole, limit, shared) for shared in sharing))
+        sky_limit, left, shared, errors = _cheapest(options, 1 - _BEAM_SHARE)
+        shapes = dict(_subdivisions(survey, wanted))
+        found = cls(survey, lmax, sky_limit, left, noise_limit, noise_left, shared, shapes)
+        return found._checked(errors)
+
+    def channel_limit(self, j: int) -> int:
+        """The multipole above which a map's beam lets through too little of the sky to matter.
+
+        The weights there are zero, so what is ignored acts only as a little more noise. It moves
+        no band by more standard deviations than it moves chi-square.
+        """
+        needed = self.survey.chi2_above(j) > self.negligible_chi2(j)
+        return int(np.clip(np.count_nonzero(needed), self.lmax, self.sky_limit))
+
+    def negligible_chi2(self, j: int) -> float:
+        """One map's share of what the sky that is ignored so may add to chi-square."""
+        counts = [view.coverage.size for view in self.survey.views]
+        sigmas = _BEAM_SHARE * min(_ALLOWED.chi2, _ALLOWED.bands * self._oversampling(j))
+        return float(sigmas * np.sqrt(2 * sum(counts)) / len(counts))
+
+    def _oversampling(self, j: int) -> float:
+        """The root of a map's pixels over its modes up to lmax, and at least 1."""
+        area = np.mean(self.survey.views[j].coverage.geometry.pixel_area)
+        return max(1.0, float(np.sqrt(4 * np.pi / area) / self.lmax))
+
+    def tapered(self, table: Array, modes: Modes) -> Array:
+        """A power ``(field, field, l)`` at each mode, less what is in the remainder."""
+        return spread_table((table * (1 - self.left))[..., : modes.lmax + 1], modes)
+
+    def taper(self, prior: SkyPrior, modes: Modes, left: Array | None = None) -> SkyPrior:
+        """A prior less the share ``left`` that is in the remainder; by default the sky's."""
+        kept = modes.spread(1 - (self.left if left is None else left)[: modes.lmax + 1])
+        power = ModeMatrix(prior.power.blocks * kept)
+        if prior.is_isotropic:
+            return SkyPrior.isotropic(power)
+        return SkyPrior(Diagonal(np.tile(np.sqrt(kept), len(modes.fields))) @ prior.root, power)
+
+    def sky_remainder(self, group: Sequence[int], channels: Mapping[int, Channel]) -> Array:
+        """The covariance ``(stokes, channel, channel)`` that it adds to a pixel of these maps."""
+        return self._variance(self.survey.sky_power(group, channels), self.left)
+
+    def noise_remainder(self, j: int, channel: Channel) -> Array:
+        """The variance that a channel's correlated noise adds, for each Stokes parameter."""
+        return self._variance(self.survey.noise_power(j, channel), self.noise_left)
+
+    def _variance(self, power: Array, left: Array) -> Array:
+        weight = left * (2 * self.survey.ell + 1) / (4 * np.pi)
+        variance: Array = np.einsum("fl...,l->f...", power, weight)
+        if len(variance) > 1:  # Q and U each get half of E and half of B
+            variance[-2:] = variance[-2:].mean(axis=0)
+        return variance
+
+    def _checked(self, errors: Errors) -> Self:
+        if errors.bands > _WORRYING:
+            warn(
+                f"the sky is followed exactly to l = {self.sky_limit}, and what lies above could "
+                f"move the spectrum by {errors.bands:.1g} sigma in all; the beam is too narrow for "
+                "this sampling, so use finer pixels, or lower lmax"
+            )
+        ratio, pixels = self.survey.signal_to_noise(), self.survey.geometry.ell_limit
+        for name, end in self.survey.unfinished():
+            if end < max(pixels, 1.5 * self.lmax) and ratio[end] * np.sqrt(end) > 1:
+                warn(
+                    f"{name} ends at l = {end}, where the signal's power is {ratio[end]:.2g} times "
+                    "the noise; it is taken as zero from there on, so extend its table"
+                )
+        return self
+
+
+def sufficient_lmax(survey: Survey, limit: float) -> int:
+    """The multipole above which the data, all told, detect nothing; or else the ``limit``."""
+    ratio = survey.signal_to_noise()
+    share = max(view.coverage.area for view in survey.views) / (4 * np.pi)
+    information = (ratio / (1 + ratio)) ** 2 * (survey.ell + 0.5) * share
+    above = np.cumsum(information[::-1])[::-1]
+    needed = np.count_nonzero(above > _ALLOWED.bands**2)
+    return int(np.clip(needed, 2, min(limit, survey.cmb.end)))
+
+
+def neglect(survey: Survey, lmax: int) -> Errors:
+    """The errors of having no sky at all above ``lmax``, apart from those that a mask adds."""
+    appraisers = [survey.appraiser(g, min(lmax, _corner(survey, g))) for g in survey.groups()]
+    above = ramp(survey.ell, lmax, lmax)
+    return _combined(appraisers, above, above, white=False)
+
+
+def _combined(
+    appraisers: Sequence[Callable[..., Errors]], left: Array, noise_left: Array, **options: bool
+) -> Errors:
+    """Independent data share the weight, so their errors add in quadrature at worst."""
+    errors = np.reshape([appraise(left, noise_left, **options) for appraise in appraisers], (-1, 2))
+    return Errors(*np.sqrt(np.sum(errors**2, axis=0)).tolist())
+
+
+def _corner(survey: Survey, group: list[int]) -> float:
+    sides = survey.views[group[0]].sides
+    return float(np.hypot(*np.pi / np.array(sides))) if sides else np.inf
+
+
+def _limit(survey: Survey, group: list[int], lmax: int) -> float:
+    sides = survey.views[group[0]].sides
+    return _NYQUISTS * np.pi / sides[0] if sides else max(4 * lmax, _STREAM_LIMIT)
+
+
+def _subdivisions(survey: Survey, wanted: float) -> Iterator[tuple[int, int]]:
+    """Cutting a pixel n by n leaves the share ``2 / n^2`` of the isotropic window's error."""
+    for group in survey.groups():
+        grid = survey.views[group[0]].coverage.geometry
+        averaged = [j for j in group if survey.is_averaged(j)]
+        if not averaged or type(grid).subdivided is Geometry.subdivided:
+            continue
+        error = survey.lattice(averaged, min(wanted, _corner(survey, group))).shape_errors().bands
+        if error > _ALLOWED.bands:
+            most = np.clip(np.sqrt(_MOST_PARTS / grid.n_pixels), 2, 6)
+            factor = int(min(np.ceil(np.sqrt(2 * error / _ALLOWED.bands)), most))
+            if (left := 2 * error / factor**2) > 1:
+                warn(
+                    f"the pixels' shapes could move the spectrum by {left:.1g} sigma in all, "
+                    "mostly at high l; lower lmax, or use a map with finer pixels"
+                )
+            yield from ((j, factor) for j in averaged)
+
+
+def _excess(errors: Errors) -> float:
+    return float(max(np.divide(errors, _ALLOWED)))
+
+
+class _Handover(NamedTuple):
+    """A smooth step from modes to white noise, which ends at ``high``."""
+
+    high: int
+    left: Array
+    shared: bool
+    errors: Errors
+
+
+def _cheapest(handovers: Iterator[_Handover], share: float) -> _Handover:
+    """The first within this share of the allowed errors, or else the first near the best."""
+    tried = []
+    for handover in handovers:
+        if _excess(handover.errors) <= share:
+            return handover
+        tried.append(handover)
+    least = min(_excess(handover.errors) for handover in tried)
+    return next(handover for handover in tried if _excess(handover.errors) < 1.2 * least)
+
+
+def _handovers(
+    errors: Callable[..., Errors], ell: Array, whole: int, limit: int, shared: bool
+) -> Iterator[_Handover]:
+    """Each handover that starts above ``whole`` and ends by ``limit``, cheapest first.
+
+    The errors ring as the edge moves. Real pixels are no perfect lattice, so a chance null means
+    nothing, and each handover is charged the worst of those a little above it too.
+    """
+    edges = [whole]
+    while edges[-1] < limit:
+        edges.append(min(int(1.06 * edges[-1]) + 1, limit))
+
+    @cache
+    def appraise(share: float, high: int) -> Errors:
+        return errors(ramp(ell, max(whole, share * high), high), shared=shared)
+
+    for index, high in enumerate(edges):
+        for share in (0.25, 0.6, 0.9):  # the smoothest is the easiest to solve
+            worst = np.max([appraise(share, edge) for edge in edges[index : index + 4]], axis=0)
+            left = ramp(ell, max(whole, share * high), high)
+            yield _Handover(high, left, shared, Errors(*worst.tolist()))

@@ -1,0 +1,158 @@
+"""Transforming sums of many maps, as only a few of those see the smallest scales.
+
+With the maps in units of their noise, an orthogonal matrix makes as many sums as there are maps.
+Wherever a sum holds next to no signal, the sky is left out of it. The maps' noise is proportional,
+so the sums' noise is independent, and what is left out acts only as a little more of it. Up to
+``lmax`` nothing is left out.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from cmbframe._utils.arrays import Array, Indices
+from cmbframe.approx.small_scales.plan import SmallScales
+from cmbframe.interfaces import Diagonal, Linear, Observation, Operator, Select
+from cmbframe.interfaces.band_limit import lower_modes
+
+_LEAST_SAMPLES = 200_000
+_UNLIKE = 1.5  # the most by which the ratio of two maps' depths may vary over the sky
+_WORTHWHILE = 0.75  # the cost of the sums' transforms, over that of the maps'
+_LEEWAY = 0.05  # a change in a component's brightness, by its free law, that the sums allow for
+_MULTIPOLES = 400  # at which a band limit may lie
+_REMEMBERED = 12  # columns of the mixing matrix
+
+
+class ChannelSums:
+    """The response of maps with the same pixels, by one transform for each sum.
+
+    Parameters
+    ----------
+    weights
+        Shape ``(sum, channel)``.
+    limits
+        Each sum's band limit, the highest first.
+    """
+
+    def __init__(
+        self, observations: Sequence[Observation], weights: Array, limits: Indices
+    ) -> None:
+        self.observations, self.limits = tuple(observations), limits
+        self._weights, self._inverse = weights, np.linalg.inv(weights)
+        geometry, pixels = observations[0].geometry, observations[0].pixels
+        parts = {limit: lower_modes(geometry, limit) for limit in set(limits.tolist())}
+        syntheses = {limit: lower.synthesis(pixels) for limit, (lower, _) in parts.items()}
+        self._syntheses = [syntheses[limit] for limit in limits]
+        self._below = [parts[limit][1] for limit in limits]
+        pairs = pairwise(below.keep for below in self._below)
+        self._steps = [self._below[0], *(Select(lower[higher]) for higher, lower in pairs)]
+        self._known: dict[bytes, list[Array]] = {}
+
+    @classmethod
+    def of(
+        cls,
+        plan: SmallScales,
+        observations: Sequence[Observation],
+        slopes: Sequence[tuple[int, Array]],
+    ) -> Self | None:
+        """Those of maps whose response is a synthesis of their transfer, if they save time.
+
+        ``slopes`` has, for each free parameter of a law, its component and how that one changes.
+        """
+        if sum(o.count for o in observations) < _LEAST_SAMPLES or not _are_alike(observations):
+            return None
+        unit = np.sqrt([view.coverage.weight.mean() for view in plan.survey.views])
+        ell = np.unique(np.linspace(plan.lmax, plan.sky_limit, _MULTIPOLES).astype(np.intp))
+        above = _chi2_above(plan, unit, slopes)[ell]
+        basis, places = _graded(above, min(map(plan.negligible_chi2, range(unit.size))))
+        own, limits = [plan.channel_limit(j) for j in range(unit.size)], ell[places]
+        geometry = observations[0].geometry
+        nyquist = np.pi / np.sqrt(np.mean(geometry.pixel_area))
+        costs = [np.sum(0.2 + (np.array(tops) / nyquist) ** 2) for tops in (limits, own)]
+        if costs[0] > _WORTHWHILE * costs[1]:
+            return None
+        if any(lower_modes(geometry, top)[1].keep.all() for top in {*limits} - {geometry.lmax}):
+            return None  # this geometry's modes cannot be cut short
+        return cls(observations, basis * unit, limits)
+
+    def response(self, mixing: Array) -> Operator:
+        """From the modes of components with this brightness ``(channel, component)``."""
+        gains = {p: self._gains(column) for p, column in enumerate(mixing.T) if column.any()}
+        count, modes = self.observations[0].count, self.observations[0].transfer.size
+
+        def forward(skies: Array) -> Array:
+            sums, parts = np.zeros((len(mixing), count)), dict(enumerate(skies.reshape(-1, modes)))
+            for k, step in enumerate(self._steps):
+                parts = {p: step.apply(parts[p]) for p in gains}
+                sky = np.zeros(step.shape[0])
+                for p, gain in gains.items():
+                    sky += gain[k] * parts[p]
+                sums[k] = self._syntheses[k].apply(sky)
+            return np.asarray(self._inverse @ sums).ravel()
+
+        def adjoint(samples: Array) -> Array:
+            sums = self._inverse.T @ samples.reshape(len(mixing), count)
+            parts = {p: np.zeros(self._steps[-1].shape[0]) for p in gains}
+            for k, step in reversed(list(enumerate(self._steps))):
+                sky = self._syntheses[k].apply_adjoint(sums[k])
+                for p, gain in gains.items():
+                    parts[p] += gain[k] * sky
+                    parts[p] = step.apply_adjoint(parts[p])
+            return np.concatenate([parts.get(p, np.zeros(modes)) for p in range(mixing.shape[1])])
+
+        return Linear((len(mixing) * count, mixing.shape[1] * modes), forward, adjoint)
+
+    def _gains(self, brightness: Array) -> list[Array]:
+        """Each sum's response to the modes that it sees of a component."""
+        key, known = brightness.tobytes(), self._known
+        if (found := known.get(key)) is None:
+            transfers = np.array([o.transfer.ravel() for o in self.observations])
+            pairs = zip(self._below, self._weights * brightness @ transfers, strict=True)
+            found = [below.apply(gain) for below, gain in pairs]
+        others = [pair for pair in known.items() if pair[0] != key]
+        self._known = dict([*others, (key, found)][-_REMEMBERED:])
+        return found
+
+
+def _are_alike(observations: Sequence[Observation]) -> bool:
+    """Whether they have the same pixels, and white noise in proportion."""
+    first, step = observations[0], 1 + observations[0].count // 10_000
+    for other in observations:
+        same_grid = other.geometry.map_shape == first.geometry.map_shape
+        if not same_grid or not np.array_equal(other.samples.observed, first.samples.observed):
+            return False
+        ratio = other.noise.variance[::step] / first.noise.variance[::step]
+        if not isinstance(other.noise.root, Diagonal) or ratio.max() > _UNLIKE * ratio.min():
+            return False
+    return True
+
+
+def _chi2_above(plan: SmallScales, unit: Array, slopes: Sequence[tuple[int, Array]]) -> Array:
+    """``(l, channel, channel)``: what the sky above each l adds to the chi-square of a sum."""
+    survey, columns = plan.survey, plan.survey.brightness * unit[:, None]
+    group = list(range(unit.size))
+    changes = [(p, unit * slope) for p, slope in slopes if slope.any()]
+    seen = [*enumerate(columns.T)]
+    seen += [
+        (p, _LEEWAY * np.linalg.norm(columns[:, p]) * c / np.linalg.norm(c)) for p, c in changes
+    ]
+    terms = survey.sky_power(group, survey.channels, seen).sum(axis=0)
+    terms *= ((1 - plan.left) * (2 * survey.ell + 1) / (4 * np.pi))[:, None, None]
+    return np.asarray(np.cumsum(terms[::-1], axis=0)[::-1] - terms)
+
+
+def _graded(above: Array, negligible: float) -> tuple[Array, Indices]:
+    """Orthonormal rows, each with the first place from which its chi-square is negligible.
+
+    They are taken one by one from the directions that are left, the earliest to end first.
+    """
+    rest, rows, places = np.eye(above.shape[1]), [], []
+    while len(rest):
+        values, vectors = np.linalg.eigh(rest @ above @ rest.T)
+        places.append(min(int(np.count_nonzero(values[:, 0] > negligible)), len(above) - 1))
+        turned = vectors[places[-1]].T @ rest
+        rows.append(turned[0])
+        rest = turned[1:]
+    return np.array(rows[::-1]), np.maximum.accumulate(places)[::-1]

@@ -1,1 +1,0 @@
-"""Methods, written once on top of "solve" and "draw": small steps and one driver."""

@@ -1,0 +1,155 @@
+"""What is known at one value of the parameters before any solve."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cmbframe._utils.arrays import Array
+from cmbframe.approx.sensitivity import Sensitivity
+from cmbframe.interfaces import Operator, System
+from cmbframe.linalg.matrices import require_informative
+from cmbframe.model.model import Model
+from cmbframe.model.parameters.derivatives import ComponentDerivative, Derivative, FieldDerivative
+from cmbframe.model.sky.components import field_derivatives
+from cmbframe.solve.solver import Solution
+
+
+class ApproximateFisher:
+    """The model's quick forecast at one value of the parameters, and their exact derivatives.
+
+    Where a bound leaves a parameter idle, both are taken just inside it, so that the Fisher matrix
+    stays definite. Unless the model is ``in_mode_space``, the forecast covers only the CMB's
+    parameters, and the others have :attr:`covariance_slopes`.
+
+    Attributes
+    ----------
+    derivatives
+        ``C_i``. They act on what :meth:`filtered` returns.
+    filter
+        The forecast of ``Q``, of shape ``(stratum, pool, field, field)``.
+    pooled
+        ``C_i`` on the pooled modes.
+    responses
+        ``Q C_i`` there, of shape ``(stratum, pool, field, field)``.
+    """
+
+    def __init__(self, model: Model, theta: Array) -> None:
+        self.model, self.theta = model, theta
+        own, others = model.split(model.parameters.off_bounds(theta))
+        sensitivity = self.sensitivity = _sensitivity(model, theta)
+        self._power, self._slopes = model.pooled_parameters.power(own), model.others.slopes(others)
+        self.filter = sensitivity.filter(self._power, others)
+        fields = field_derivatives(model.others, others)
+        self.derivatives: list[Derivative | FieldDerivative | ComponentDerivative]
+        self.cmb_derivatives = model.cmb_parameters.derivatives(own)
+        self.derivatives = [*self.cmb_derivatives, *fields]
+        of_fields = [d.pooled(sensitivity.average) for d in fields]
+        self.pooled = [*model.pooled_parameters.derivatives(own), *of_fields]
+        self.responses = [self._response(d) for d in self.pooled]
+
+    def filtered(self, solution: Solution) -> Array:
+        """``y = B^T S^-1 d`` for each direction that matters, of shape ``(field, mode)``."""
+        parts = solution.filtered
+        if self._slopes.size:
+            system = solution.system
+            slopes = System(system.modes, system.observations, self._slopes, (), joint=system.joint)
+            parts = np.concatenate([parts, slopes.response.apply_adjoint(solution.weighted)])
+        return parts.reshape(-1, self.model.modes.ell.size)[: self.filter.shape[-1]]
+
+    def power(self, solution: Solution) -> Array:
+        """``u^T S_i u`` for each parameter, which in mode space is ``y^T C_i y``."""
+        y, u = self.filtered(solution), solution.weighted
+        in_modes = [derivative.form(y, y) for derivative in self.derivatives]
+        return np.array(in_modes + [u @ slope.apply(u) for slope in self.covariance_slopes])
+
+    @cached_property
+    def covariance_slopes(self) -> list[Operator]:
+        """``S_i`` on the samples, for the parameters that :attr:`derivatives` leaves out."""
+        if self.model.in_mode_space:
+            return []
+        return self.model.covariance_slopes(self.model.parameters.off_bounds(self.theta))
+
+    @property
+    def prior_curvature(self) -> Array:
+        """That of the parameters which the forecast covers."""
+        covered = slice(len(self.derivatives))
+        return self.model.parameters.prior.curvature(self.theta)[covered, covered]
+
+    def observe(self, system: System, modes: Array) -> Array:
+        """The samples of such a vector: the adjoint of ``B^T`` in :meth:`filtered`."""
+        if self._slopes.size:
+            system = replace(system, mixing=np.hstack([system.mixing, self._slopes]))
+        return samples_of(system, modes)
+
+    @cached_property
+    def fisher(self) -> Array:
+        """The Fisher matrix, without the mask's coupling of multipoles."""
+        fisher = self.sensitivity.fisher(self.pooled, self.responses)
+        require_informative(fisher, self.model.parameters.names)
+        return fisher
+
+    @property
+    def curvature(self) -> Array:
+        """:attr:`fisher`, with the prior's curvature added."""
+        return self.fisher + self.prior_curvature
+
+    @property
+    def measured_modes(self) -> float:
+        """How many modes the data measure, each counted by its Wiener weight."""
+        sensitivity, n = self.sensitivity, len(self._power.blocks)
+        of_cmb = self.filter[..., :n, :n]
+        weights = np.einsum("slfg,gfl->l", of_cmb, self._power.blocks) / len(of_cmb)
+        return float(weights @ sensitivity.counts * sensitivity.sky_fraction)
+
+    @property
+    def fewest_modes(self) -> float:
+        """The least number of modes from which any parameter has its information."""
+        found, counts = [], self.sensitivity.counts * self.sensitivity.sky_fraction
+        for derivative, response in zip(self.pooled, self.responses, strict=True):
+            squared = np.maximum(np.einsum("slfg,slgf->sl", response, response), 1e-300)
+            second, fourth = (np.mean((squared / squared.max()) ** p, axis=0) for p in (1, 2))
+            own = counts[derivative.support]
+            found.append((own @ second) ** 2 / (own @ fourth))
+        return float(min(found))
+
+    @cached_property
+    def probe_scale(self) -> Array:
+        """``diag(Q)^-1/2`` on the modes that have a free parameter, and 0 on the rest.
+
+        Scaled so, a probe is as strong as signal plus noise, and no band's estimate is swamped by
+        what leaks from another.
+        """
+        return self.pooled_probe_scale.take(self.sensitivity.pool, axis=1)
+
+    @cached_property
+    def pooled_probe_scale(self) -> Array:
+        """The same on the pooled modes."""
+        deepest = np.diagonal(self.filter[0], axis1=1, axis2=2).T
+        free = np.zeros(deepest.shape, bool)
+        for derivative in self.pooled:
+            blocks = derivative.matrix.blocks
+            free[: len(blocks), derivative.support] |= blocks.any(axis=1)
+        return np.where(free & (deepest > 1e-200), np.maximum(deepest, 1e-200) ** -0.5, 0)
+
+    def _response(self, derivative: Derivative) -> Array:
+        chosen, blocks = self.filter[:, derivative.support], derivative.matrix.blocks
+        response = np.zeros_like(chosen)
+        response[..., : len(blocks)] = chosen[..., : len(blocks)] @ blocks.T
+        return response
+
+
+def _sensitivity(model: Model, theta: Array) -> Sensitivity:
+    """The model's own, unless the parameters have changed the channels."""
+    if not model.in_mode_space:
+        observations = model.system(theta).observations
+        if observations != model.observations:
+            return Sensitivity(model.modes, observations, model.others)
+    return model.sensitivity
+
+
+def samples_of(system: System, modes: Array) -> Array:
+    """The samples of a sky that holds these modes in its first components, and nothing else."""
+    sky = np.zeros(system.response.shape[1])
+    sky[: modes.size] = modes.ravel()
+    return system.response @ sky

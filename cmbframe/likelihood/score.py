@@ -1,0 +1,302 @@
+"""The gradient of the log-likelihood, with its trace estimated by probes.
+
+With ``Q = B^T S^-1 B`` and ``y = B^T S^-1 d``, the score is ``(y^T C_i y - tr Q C_i) / 2``. Nothing
+is divided by the spectrum, so zero power is an ordinary value.
+
+Most probes need only one solve, and a rough one. With such a result ``c`` for each, the trace is
+the mean of ``c`` over many, plus the mean of ``t - c`` over a few whose ``t`` is solved to the
+tolerance. That is unbiased however rough these *controls* are, and even if they were found at other
+parameters. Their faults show in the scatter of ``t - c``, which is part of the Monte Carlo error.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cmbframe._utils.arrays import Array
+from cmbframe.interfaces import System
+from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.likelihood.trace_probes import TraceProbes
+from cmbframe.runtime.journal import REVISION
+from cmbframe.runtime.run import Job, Run
+from cmbframe.solve.solver import SkyPosterior, Solution
+
+_ROUGHNESS = (0.1, 0.02)  # the controls' tolerances to try, over the norm of a probe's solution
+_MOST_PROBES = 16  # times 1 / mc_error^2, which is what a probe of ordinary variance needs
+_EDGE_MODES = 6  # of n modes, about this many times sqrt(n) feel the edge
+_FINE_SHARE = 0.65  # the most of the Monte Carlo error that may come from t - c
+_ROUGH_SHARE, _OVERHEAD = 0.35, 3  # a rough solve's iterations; and those that any probe is worth
+_WASTED = 40  # rough probes that are tried in vain, times the iterations of a fine one
+
+
+@dataclass(frozen=True)
+class Score:
+    """``u^T S_i u`` for each parameter, and each probe's estimate of ``tr S^-1 S_i``."""
+
+    power: Array
+    traces: Array
+    controls: Array | None = field(default=None, kw_only=True)
+    """Rough estimates, by the probes of ``traces`` and by further ones."""
+    log_likelihood: float | None = field(default=None, kw_only=True)
+    """Its value, where that is known exactly."""
+
+    @property
+    def value(self) -> Array:
+        """The gradient of the log-likelihood."""
+        return np.asarray((self.power - sum(term.mean(axis=0) for term in self._terms())) / 2)
+
+    def mc_error(self, covariance: Array) -> Array:
+        """The standard error that the probes' scatter puts on a Newton step."""
+        return np.asarray(np.linalg.norm(self.errors_by_term(covariance), axis=0))
+
+    def errors_by_term(self, covariance: Array) -> list[Array]:
+        """Its part from the probes that are solved to the tolerance, and from any controls."""
+        steps = [term @ covariance / 2 for term in self._terms()]
+        return [rows.std(axis=0, ddof=1) / np.sqrt(len(rows)) for rows in steps]
+
+    def _terms(self) -> list[Array]:
+        if self.controls is None:
+            return [self.traces]
+        return [self.traces - self.controls[: len(self.traces)], self.controls]
+
+
+class _Controls(NamedTuple):
+    """Traces, with the forecast and the tolerance at which they were found."""
+
+    traces: Array
+    forecast: ApproximateFisher
+    tolerance: float
+    rough: bool
+
+    def carried_to(self, forecast: ApproximateFisher) -> Array:
+        """The traces, scaled as their noise is: by the root of the Fisher information."""
+        ratio = np.sqrt(np.diag(forecast.fisher) / np.diag(self.forecast.fisher))
+        others = np.ones(self.traces.shape[1] - ratio.size)
+        return np.asarray(self.traces * np.append(ratio, others))
+
+
+class ScoreEstimator:
+    """Measures the score of one data set, with the same probes every time.
+
+    Parameters
+    ----------
+    key
+        Names the probes' random streams.
+    """
+
+    least_probes = 5
+    fine_probes = 3
+    """How many of them are solved again at every step, if the others can be controls."""
+    repeatable = True
+    """Whether the same parameters always give the same score."""
+    since = REVISION
+    """The first revision of the journal that measured the score at this point of the method."""
+    rough = False
+    """Whether solves may stop on an estimate of their error, and not only on its bound."""
+
+    def __init__(self, run: Run, data: Array, key: Sequence[str | int] = ()) -> None:
+        self.run, self.data, self.key = run, data, tuple(key)
+        self._used: set[Hashable] = set()
+        self._tolerance = 0.0  # of the last measurement
+        self._controls: _Controls | None = None
+        self._first: _Controls | None = None
+        self._shaped: tuple[ApproximateFisher, TraceProbes] | None = None
+        self._roughness = list(_ROUGHNESS if self.repeatable else ())
+
+    def measure(
+        self, forecast: ApproximateFisher, probes: int, tolerance: float, stage: str | None
+    ) -> Score:
+        """The score at the forecast's parameters.
+
+        The solves add an error of at most about ``tolerance`` standard deviations.
+        """
+        data, is_first, self._tolerance = self.data, not self._used, tolerance
+        warm = ("probe", -1) if self.key else "data"  # a simulation leaves the data's start alone
+        jobs = [self._job(lambda _: data, forecast.power, warm, tolerance)]
+        jobs += self._probe_jobs(forecast, range(probes), tolerance)
+        power, *traces = self.run.solve(forecast.theta, jobs, stage, self.since)
+        if self.rough and is_first and self.repeatable:  # solved from zero, these can be controls
+            self._first = _Controls(np.array(traces), forecast, tolerance, rough=True)
+        return self._with_controls(Score(power, np.array(traces)), forecast)
+
+    def extend(
+        self,
+        score: Score,
+        forecast: ApproximateFisher,
+        probes: int,
+        tolerance: float,
+        stage: str | None,
+    ) -> Score:
+        """Add probes to a score measured at the same parameters."""
+        more = self._traces(forecast, range(len(score.traces), probes), tolerance, stage)
+        return replace(score, traces=np.concatenate([score.traces, more]))
+
+    def refine(
+        self,
+        score: Score,
+        forecast: ApproximateFisher,
+        covariance: Array,
+        mc_error: float,
+        tolerance: float,
+        stage: str | None,
+    ) -> Score:
+        """Add probes until the Monte Carlo error is below ``mc_error`` standard deviations.
+
+        The scatter of a few probes can be small by chance, so there are at least half as many as
+        a forecast of it asks for. If none is added, the same object is returned. Their number
+        is limited, so the error may stay above the goal.
+        """
+        goal = mc_error * np.sqrt(np.diag(covariance))
+        least = max(0.5 * self.probe_variance(forecast) / mc_error**2, self.least_probes)
+        while True:
+            fine, errors = len(score.traces), score.errors_by_term(covariance)
+            count = fine if score.controls is None else len(score.controls)
+            excess = max(np.max(score.mc_error(covariance) / goal) ** 2, least / count)
+            if excess <= 1 or fine > max(_MOST_PROBES / mc_error**2, 200):
+                return score
+            if self._first is not None:
+                self._controls, self._first = self._first, None
+                self._keep_controls(score, forecast, covariance, goal, None)
+            elif self._roughness and self._roughness_pays(count, count * excess):
+                self._try_controls(score, forecast, covariance, goal, stage)
+            elif self._controls is None and self.repeatable:
+                if self._tolerance > tolerance:  # all controls must be solved alike
+                    traces = self._traces(forecast, range(fine), tolerance, stage)
+                    score, self._tolerance = replace(score, traces=traces), tolerance
+                self._controls = _Controls(score.traces, forecast, tolerance, rough=False)
+            elif self._controls is None or np.any(errors[0] > _FINE_SHARE * goal):
+                more = _grown(fine, excess if self._controls is None else 1.5, 1.5)
+                score = self.extend(score, forecast, more, tolerance, stage)
+                if self._controls is not None and more > count:
+                    self._controls = None  # they have stopped being of use
+            else:
+                if count > _MOST_PROBES / mc_error**2:
+                    return score
+                share = np.max(errors[1] ** 2 / (goal**2 - errors[0] ** 2))
+                self._add_controls(_grown(count, max(share, least / count), 2), stage)
+            score = self._with_controls(score, forecast)
+
+    def information(self, fisher: Array, final: bool = False) -> Array:
+        """The curvature that goes with the last score, given the Fisher matrix."""
+        return fisher
+
+    def probe_variance(self, forecast: ApproximateFisher) -> float:
+        """About the variance that one probe leaves in an estimate, over the statistical one."""
+        share = 1.0
+        if forecast.model.depth_windows is not None:  # what they miss lies along the mask's edge
+            share = min(_EDGE_MODES / np.sqrt(forecast.fewest_modes), 1)
+        return share * (1 - forecast.sensitivity.sky_fraction)
+
+    def probe(
+        self, forecast: ApproximateFisher, index: int
+    ) -> tuple[Callable[[System], Array], Callable[[Solution], Array]]:
+        """A probe's samples, and its traces as a function of their solution."""
+        if self._shaped is None or self._shaped[0] is not forecast:
+            self._shaped = (
+                forecast,
+                TraceProbes(forecast, self._shaped[1] if self._shaped else None),
+            )
+        run, key, probes = self.run, self.key, self._shaped[1]
+
+        def signs() -> Array:
+            return random_signs(run.rng(*key, "trace", index), probes.shape)
+
+        return (
+            lambda system: forecast.observe(system, probes.sky(signs())),
+            lambda solution: probes.traces(index, signs(), forecast.filtered(solution)),
+        )
+
+    def _with_controls(self, score: Score, forecast: ApproximateFisher) -> Score:
+        controls = None if self._controls is None else self._controls.carried_to(forecast)
+        return replace(score, controls=controls)
+
+    def _roughness_pays(self, count: int, wanted: float) -> bool:
+        """Whether rough solves of all the probes cost less than fine ones of those still wanted.
+
+        The fewer iterations a solve takes, the likelier it is that their trial is in vain.
+        """
+        fine = max(1, *(info.iterations for info in self.run.log[-self.fine_probes :]))
+        rough = (wanted + _WASTED / fine) * (_ROUGH_SHARE * fine + _OVERHEAD)
+        return rough < (wanted - count) * (fine + _OVERHEAD)
+
+    def _try_controls(
+        self,
+        score: Score,
+        forecast: ApproximateFisher,
+        covariance: Array,
+        goal: Array,
+        stage: str | None,
+    ) -> None:
+        """Try the next roughest controls on the probes that are already solved."""
+        tolerance = self._roughness.pop(0) * np.sqrt(forecast.measured_modes)
+        if tolerance < 3 * self.run.solver.tolerance:  # they would save little
+            return
+        before = self._controls
+        self._controls = _Controls(score.traces[:0], forecast, tolerance, rough=True)
+        self._add_controls(len(score.traces), stage)
+        self._keep_controls(score, forecast, covariance, goal, before)
+
+    def _keep_controls(
+        self,
+        score: Score,
+        forecast: ApproximateFisher,
+        covariance: Array,
+        goal: Array,
+        other: _Controls | None,
+    ) -> None:
+        """Go back to the other controls, unless the present ones follow the fine probes."""
+        error = self._with_controls(score, forecast).errors_by_term(covariance)[0]
+        if np.any(error > _FINE_SHARE * goal):
+            self._controls = other
+        else:
+            self._roughness.clear()
+
+    def _add_controls(self, count: int, stage: str | None) -> None:
+        """Each starts from zero, as all must be found in the same way."""
+        assert self._controls is not None
+        traces, forecast, tolerance, rough = self._controls
+        probes = [self.probe(forecast, index) for index in range(len(traces), count)]
+        jobs = [self._job(*probe, None, tolerance, rough) for probe in probes]
+        more = self.run.solve(forecast.theta, jobs, stage and f"{stage}, more probes")
+        self._controls = self._controls._replace(traces=np.array([*traces, *more]))
+
+    def _traces(
+        self, forecast: ApproximateFisher, probes: range, tolerance: float, stage: str | None
+    ) -> Array:
+        jobs = self._probe_jobs(forecast, probes, tolerance)
+        return np.array(list(self.run.solve(forecast.theta, jobs, stage)))
+
+    def _probe_jobs(
+        self, forecast: ApproximateFisher, probes: range, tolerance: float
+    ) -> list[Job]:
+        return [self._job(*self.probe(forecast, k), ("probe", k), tolerance) for k in probes]
+
+    def _job(
+        self,
+        samples: Callable[[System], Array],
+        keep: Callable[[Solution], Array],
+        warm: Hashable | None,
+        tolerance: float,
+        rough: bool = False,
+    ) -> Job:
+        own_start = warm in self._used  # else the solution under that key is another meter's
+        rough = rough or self.rough
+        self._used.add(warm)
+
+        def solve(posterior: SkyPosterior, start: Array | None) -> Solution:
+            data, start = samples(posterior.system), start if own_start else None
+            return posterior.solve(data, start=start, tolerance=tolerance, rough=rough)
+
+        return Job(solve, keep, warm)
+
+
+def _grown(count: int, factor: float, most: float) -> int:
+    """A count raised by a factor, or by ``most``; and by an even number, to fill two cores."""
+    return count + 2 * max(int(np.ceil(count * (min(factor, most) - 1) / 2)), 1)
+
+
+def random_signs(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Independent values of +1 and -1."""
+    return np.asarray(2.0 * rng.integers(0, 2, shape, dtype=bool) - 1, float)

@@ -1,0 +1,64 @@
+"""What is left of each channel once the sky is fitted: template amplitudes and residuals."""
+
+import re
+
+import numpy as np
+import xarray as xr
+
+from cmbframe._utils.arrays import Array
+from cmbframe._utils.labels import labelled
+from cmbframe.interfaces import Observation
+from cmbframe.linalg.operator import split
+from cmbframe.methods.amplitudes import template_amplitudes
+from cmbframe.model.sky.maps import stokes_coordinate
+from cmbframe.runtime.run import Run
+
+
+def describe_channels(run: Run, theta: Array, predicted: Array) -> dict[str, xr.Dataset]:
+    """The groups ``channels`` and ``residuals/NAME``, given the samples of the posterior mean sky.
+
+    Templates are linear in the sky, so fitting them to what it leaves gives their posterior mean.
+    """
+    model = run.model
+    left = split(model.data - predicted, [one.data.size for one in model.observations])
+    del predicted
+    channels = xr.Dataset(coords={"channel": labelled("channel", model.channel_names, "channel")})
+    residuals, chi2 = {}, []
+    nodes = _node_names(model.channel_names)
+    for node, observation, samples in zip(nodes, model.observations, left, strict=True):
+        weighted = observation.weigh(samples)
+        chi2.append(observation.project(samples) @ weighted)
+        if not observation.is_reduced:
+            residuals[f"residuals/{node}"] = _laid_out(
+                observation, observation.noise.apply(weighted)
+            )
+    counts = [observation.count for observation in model.observations]
+    channels["chi2"] = labelled("channel", chi2, "chi-square of the residual under the noise alone")
+    channels["samples"] = labelled("channel", counts, "observed samples")
+    templates = template_amplitudes(run, theta, left, run.template_errors)
+    return {"channels": channels.assign(templates), **residuals}
+
+
+def _node_names(names: list[str]) -> list[str]:
+    """A distinct group for each channel. Only a name that would be a path in the tree changes."""
+    nodes: list[str] = []
+    for name in names:
+        node = re.sub(r"/|^\.|\x00", "_", name)
+        while node != name and node in (*names, *nodes):
+            node += "_"
+        nodes.append(node)
+    return nodes
+
+
+def _laid_out(observation: Observation, residual: Array) -> xr.Dataset:
+    """A residual as maps or a time stream, with NaN where there are no data."""
+    values = np.full(observation.samples.observed.shape, np.nan)
+    values[observation.samples.observed] = residual
+    long_name = "data less the posterior mean of sky and templates"
+    if observation.pixels is None:
+        return xr.Dataset(
+            {"residual": labelled(("detector", "time")[-values.ndim :], values, long_name, "uK")}
+        )
+    geometry = observation.geometry
+    maps = labelled(("stokes", *geometry.dims), geometry.to_map(values), long_name, "uK")
+    return xr.Dataset({"residual": maps}, {"stokes": stokes_coordinate(geometry)})

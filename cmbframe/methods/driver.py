@@ -1,0 +1,197 @@
+"""Run a method on a model, and label what it finds."""
+
+import json
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from cmbframe._utils.labels import FORMAT_VERSION, labelled
+from cmbframe._utils.progress import progress_bars
+from cmbframe._utils.threads import cores
+from cmbframe.errors import InputError, recording_warnings, suggest
+from cmbframe.likelihood.value import require_value, value_at
+from cmbframe.likelihood.windows import band_windows
+from cmbframe.methods.band_limit import checking_band_limit
+from cmbframe.methods.em import EM
+from cmbframe.methods.emulation import emulate
+from cmbframe.methods.forecast import FisherForecast
+from cmbframe.methods.gls import GLS
+from cmbframe.methods.mcmc.method import MCMC
+from cmbframe.methods.method import FittingMethod, Method
+from cmbframe.methods.ml import ML
+from cmbframe.methods.wiener import Wiener
+from cmbframe.model.input_checks import warn_of_mistakes
+from cmbframe.model.model import Model
+from cmbframe.model.settings import describe
+from cmbframe.plugins import name_and_options
+from cmbframe.runtime.checkpoint import Checkpoint, checkpointing
+from cmbframe.runtime.fingerprint import fingerprint
+from cmbframe.runtime.migration import as_checkpointed
+from cmbframe.runtime.parallel.cluster import executing
+from cmbframe.runtime.run import Run, checked_seed
+from cmbframe.solve.solver import Solver
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+METHODS: dict[str, type[Method]] = {
+    method.kind: method for method in (Wiener, GLS, EM, ML, MCMC, FisherForecast)
+}
+
+_PACKAGES = ("cmbframe", "numpy", "scipy", "ducc0", "healpy", "astropy", "xarray")
+
+
+def as_method(value: object, context: Mapping[str, Any] | None = None) -> Method:
+    """A method from itself, its name, or ``{kind = name, ...}``."""
+    if isinstance(value, Method):
+        return value
+    name, options = name_and_options(value, list(METHODS))
+    if name not in METHODS:
+        raise InputError(f"unknown method {name!r}; {suggest(name, METHODS)}")
+    return METHODS[name].model_validate(options, context=context)
+
+
+def infer(
+    model: Model,
+    method: Method | str = "ml",
+    *,
+    seed: int,
+    solver: Solver | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+    checkpoint: str | Path | None = None,
+    resume: bool = False,
+    client: "Client | str | None" = None,
+) -> xr.DataTree:
+    """Analyse a model's data.
+
+    Parameters
+    ----------
+    method
+        A method such as ``ML(mc_error=0.1)``, or the name of one to use with its defaults.
+    seed
+        The source of every random number. The same seed gives the same result.
+    threads
+        How many cores to use. Default: all.
+    progress
+        Whether to show progress on standard error.
+    checkpoint
+        A file in which to keep the run's progress. It is still there afterwards.
+    resume
+        Whether to go on from the checkpoint, if it exists. The result is that of a run that was
+        never stopped, bit for bit.
+    client
+        A Dask client, or a scheduler's address, on whose workers independent solves and chains
+        run. ``threads`` is then for each task.
+
+    Returns
+    -------
+    A tree with the groups of a result file. :func:`~cmbframe.save_result` writes it.
+
+    Examples
+    --------
+    >>> import numpy as np, cmbframe as cf, cmbframe_healpix as healpix
+    >>> beam, noise = {"kind": "gaussian", "fwhm_arcmin": 1200}, {"kind": "white", "rms": 5}
+    >>> sky, channel = healpix.Healpix(nside=2, lmax=4), cf.MapChannel(beam=beam, noise=noise)
+    >>> model = cf.Model(sky, channel, cf.BandPowers(bands=[2, 5]))
+    >>> model = model.simulate(np.random.default_rng(0)).model
+    >>> cf.infer(model, "ml", seed=1)["estimate"]["dl"].dims
+    ('spectrum', 'band')
+    """
+    seed = checked_seed(seed)
+    if threads is not None and threads < 1:
+        raise InputError(f"threads must be 1 or more, got {threads}")
+    if resume and checkpoint is None:
+        raise InputError("resume needs the `checkpoint` to go on from")
+    method, solver = as_method(method), solver or Solver()
+    with cores(threads), progress_bars(progress) as report, recording_warnings() as warned:
+        if resume and checkpoint is not None:
+            model = as_checkpointed(model, Path(checkpoint).expanduser())
+        _require_usable(model, method)
+        with (
+            executing(model, client, threads) as executor,
+            _keeping(checkpoint, resume, model, solver, method, seed) as kept,
+        ):
+            emulation = emulate(model, method, solver, seed, report)
+            run = Run(emulation.model, solver, seed, report, executor, kept)
+            run.template_errors = getattr(method, "template_errors", None)
+            groups: dict[str, xr.Dataset] = {}
+            with checking_band_limit(run, groups):
+                groups |= method.run(run)
+            groups |= emulation.check(groups)
+            groups |= band_windows(run, groups)
+            if _wants_value(method):
+                groups["fit"] = groups["fit"].assign(value_at(run, run.theta))
+    messages = list(dict.fromkeys([*model.warnings, *warned]))
+    root = xr.Dataset(attrs={**_provenance(model, run, method), "warnings": json.dumps(messages)})
+    return xr.DataTree.from_dict({"/": root, **groups, "solver": _solver_group(run)})
+
+
+def _wants_value(method: Method) -> bool:
+    return isinstance(method, FittingMethod) and method.log_likelihood
+
+
+def _require_usable(model: Model, method: Method) -> None:
+    if method.needs_data:
+        model.require_data()
+        if method.kind != "gls":  # which uses no spectrum
+            warn_of_mistakes(model)
+    elif not any(observation.dof > 0 for observation in model.observations):
+        raise InputError("every sample is masked, flagged or taken up by the templates")
+    if _wants_value(method):
+        require_value(model)
+
+
+def _keeping(
+    path: str | Path | None, resume: bool, model: Model, solver: Solver, method: Method, seed: int
+) -> AbstractContextManager[Checkpoint | None]:
+    if path is None:
+        return nullcontext()
+    settings = {"seed": seed, **_settings(model, solver, method)}
+    return checkpointing(path, fingerprint(model, settings, method.extensible), resume)
+
+
+@cache
+def _versions() -> str:
+    return json.dumps({name: version(name) for name in _PACKAGES})
+
+
+def _settings(model: Model, solver: Solver, method: Method) -> dict[str, object]:
+    return {
+        "geometry": describe(model.geometry),
+        "spectrum": describe(model.spectrum),
+        "channel": [describe(channel) for channel in model.channels],
+        "foreground": [describe(foreground) for foreground in model.foregrounds],
+        "distortion": [describe(distortion) for distortion in model.distortions],
+        "solver": describe(solver),
+        "method": describe(method),
+    }
+
+
+def _provenance(model: Model, run: Run, method: Method) -> dict[str, str | int]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "method": method.kind,
+        "seed": run.seed,
+        "versions": _versions(),
+        "settings": json.dumps(_settings(model, run.solver, method)),
+    }
+
+
+def _solver_group(run: Run) -> xr.Dataset:
+    iterations, error, seconds = np.array(run.log).reshape(-1, 3).T
+    return xr.Dataset(
+        {
+            "iterations": labelled(
+                "solve", iterations.astype(int), "conjugate gradient iterations"
+            ),
+            "error": labelled("solve", error, "bound on the energy-norm error"),
+            "seconds": labelled("solve", seconds, "wall time", "s"),
+        }
+    )

@@ -1,0 +1,107 @@
+"""What methods report at one spectrum: the sky's maps, and the goodness of fit."""
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from cmbframe._utils.arrays import Array
+from cmbframe._utils.labels import Groups, labelled
+from cmbframe.errors import warn
+from cmbframe.likelihood.dense import DenseLikelihood
+from cmbframe.likelihood.non_gaussian.alternation import SkyChain
+from cmbframe.methods.channels import describe_channels
+from cmbframe.model.model import Model
+from cmbframe.runtime.run import Run, mean_field, sky_draw
+from cmbframe.solve.solver import SkyPosterior, Solution
+
+_UNLIKELY = 1e-4
+
+
+def describe_sky(
+    run: Run, theta: Array, draws: int, chain: SkyChain | None, dense: DenseLikelihood | None = None
+) -> Groups:
+    """The mean maps at these parameters, maps of draws, the fit and the residuals.
+
+    With a chain, they are averages over its time. A ``dense`` likelihood spares the mean a solve.
+    """
+    if chain is not None:
+        return _by_chain(chain, theta, draws)
+    return _by_solves(run, theta, draws, None if dense is None else _exact_mean(run, theta, dense))
+
+
+def _exact_mean(run: Run, theta: Array, dense: DenseLikelihood) -> Solution | None:
+    """There is none if rounding keeps it from meeting the solver's bound."""
+    system, white = run.model.system(theta), dense.mean_field(theta)
+    found = SkyPosterior.appraise(system, run.model.data, white, run.solver)
+    if found.info.error > run.solver.tolerance:
+        return None
+    run.log.append(found.info)
+    return found
+
+
+def _by_solves(run: Run, theta: Array, draws: int, exact: Solution | None) -> Groups:
+    model, data = run.model, run.model.data
+    mean = mean_field(data, lambda found: np.append(found.chi2(data), found.sky))
+    jobs = [sky_draw(run, ("draw", k), lambda found: model.maps(found.sky)) for k in range(draws)]
+    if exact is None:
+        results = run.solve(theta, [mean, *jobs], "mean field and draws", since=1)
+    else:
+        results = run.solve(theta, jobs, "draws")
+    chi2, sky = np.split(next(results) if exact is None else mean.keep(exact), [1])
+    drawn = np.empty((draws, *model.maps.shape))
+    for index, values in enumerate(results):
+        drawn[index] = values
+    fit = goodness_of_fit(run, chi2[0])
+    channels = describe_channels(run, theta, model.system(theta).response @ sky)
+    return {"maps": _maps_group(model, model.maps(sky), drawn), "fit": fit, **channels}
+
+
+def _by_chain(chain: SkyChain, theta: Array, draws: int) -> Groups:
+    chain.warm_up(theta)
+    mean, drawn, predicted = chain.summarise(theta, draws)
+    chi2 = chain.sweep(theta, 1, lambda _, data: np.array([chain.solve(theta, data).chi2(data)]))
+    return {
+        "maps": _maps_group(chain.run.model, mean, drawn),
+        "fit": goodness_of_fit(chain.run, chi2.item()),
+        **describe_channels(chain.run, theta, predicted),
+    }
+
+
+def _maps_group(model: Model, mean: Array, draws: Array) -> xr.Dataset:
+    """Label the mean maps, and the draws if there are any."""
+    group = model.maps.label("mean", mean, "posterior mean")
+    if len(draws):
+        group.update(model.maps.label("draws", draws, "posterior draw", ("draw",)))
+        group.coords["draw"] = labelled("draw", np.arange(len(draws)), "draw number")
+    return group
+
+
+def goodness_of_fit(run: Run, chi2: float) -> xr.Dataset:
+    """Judge ``chi2 = d^T S^-1 d``, which has one degree of freedom a sample less the templates."""
+    dof = sum(observation.dof for observation in run.model.observations)
+    chi2 = max(chi2, 0.0)
+    p_value = special.chdtrc(dof, chi2)
+    if min(p_value, special.chdtr(dof, chi2)) < _UNLIKELY:
+        above = (
+            "other power above lmax than the start spectra, which would bias a fitted frequency law"
+            if run.model.small_scales
+            else 'power above lmax (which beyond_lmax = "start" allows for)'
+        )
+        causes = (
+            f"the noise is understated, or the data hold foregrounds or {above}"
+            if chi2 > dof
+            else "the noise is overstated, or is smoothed and so not white"
+        )
+        digits = 3 if abs(chi2 / dof - 1) > 0.02 else 5
+        warn(
+            f"the model does not fit the data: chi-square is {chi2 / dof:.{digits}g} per degree "
+            f"of freedom, where 1 +- {np.sqrt(2 / dof):.1g} is expected. Perhaps {causes}; "
+            "check the units and the beam too"
+        )
+    return xr.Dataset(
+        {
+            "chi2": labelled((), chi2, "chi-square of the data under signal plus noise"),
+            "dof": labelled((), dof, "degrees of freedom"),
+            "p_value": labelled((), p_value, "probability of a larger chi-square"),
+        }
+    )

@@ -1,0 +1,133 @@
+"""Checks that no single input can fail: inputs against each other, and data against the model."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from cmbframe._utils.arrays import Array
+from cmbframe._utils.frames import frame_conflicts, frame_of
+from cmbframe._utils.maps import place_conflicts
+from cmbframe._utils.origins import origin_of
+from cmbframe.approx.flatness import flatness_slips
+from cmbframe.approx.thinned import grid_area
+from cmbframe.errors import InputError, warn
+from cmbframe.interfaces import Geometry, Options
+from cmbframe.model.instrument.channel import Channel, MapChannel
+from cmbframe.model.instrument.masks import describe_loss, premasking_slips
+
+_Model = Any  # the model calls these checks, so it cannot be imported here
+
+_UNIT_SLIP = 100
+"""The smallest ratio of powers that a wrong spectrum or a foreground is unlikely to explain."""
+
+
+def check_places(
+    geometry: Geometry,
+    channels: Sequence[Options],
+    foregrounds: Sequence[Options],
+    distortions: Sequence[Options],
+) -> None:
+    """Refuse maps, scans and a geometry that state different frames, or pixels at other places."""
+    parts = {"channel": channels, "foreground": foregrounds, "distortion": distortions}
+    named = [(f"{key}[{n}]", part) for key in parts for n, part in enumerate(parts[key])]
+    arrays = [found for key, part in named for found in _arrays(part, key)]
+    arrays.sort(key=lambda found: not found[0].endswith("].map"))
+    frames = [(o.file or key, o.frame) for key, values in arrays if (o := origin_of(values))]
+    for key, part in named:
+        if isinstance(part, Channel) and (frame := getattr(part, "frame", None)):
+            frames.append((f"the scan of {key}", frame_of({"FRAME": frame}, key)))
+    problems = place_conflicts(arrays) or frame_conflicts(frames)
+    if not problems and "frame" in geometry.model_fields_set:
+        # A geometry names its axes, and leaves the equinox to its maps.
+        own = frame_of({"FRAME": getattr(geometry, "frame", None)}, "geometry")
+        axes = [(key, frame and frame.split()[0]) for key, frame in frames if frame][:1]
+        problems = frame_conflicts([*axes, ("the geometry", own and own.split()[0])])
+    if problems:
+        raise InputError.listing("the model", problems)
+
+
+def _arrays(value: object, key: str) -> Iterator[tuple[str, Array]]:
+    if isinstance(value, Options):
+        for name in type(value).model_fields:
+            yield from _arrays(getattr(value, name), f"{key}.{name}")
+    elif isinstance(value, np.ndarray):
+        yield key, value
+
+
+def warn_of_masks(channels: Sequence[Channel], geometry: Geometry) -> None:
+    """Warn of sky that soft masks lose, and of maps that seem to have been multiplied by them."""
+    for j, channel in enumerate(channels):
+        for message in dict.fromkeys(_mask_slips(channel, geometry)):
+            warn(f"{channel.name or f'channel{j}'}: {message}")
+
+
+def _mask_slips(channel: Channel, geometry: Geometry) -> Iterator[str]:
+    if not isinstance(channel, MapChannel):
+        mask = getattr(channel, "mask", None)
+        if mask is not None and (loss := describe_loss(mask, adjustable=False)):
+            yield f"the mask {loss}"
+        return
+    for row, stokes in enumerate(geometry.stokes):
+        key, mask = channel.mask_of(stokes)
+        if mask is None or stokes == "U" or not np.any((mask > 0) & (mask != 1)):
+            continue
+        if channel.mask_threshold is None and (loss := describe_loss(mask, adjustable=True)):
+            yield f"the {key} {loss}"
+        if channel.map is not None:
+            own = geometry.for_map(channel.map.shape[-len(geometry.map_shape) :])
+            values = own.to_grid(channel.map.reshape(-1, *own.map_shape)[row], np.nan)
+            yield from premasking_slips(values, mask, own, channel.premasked)
+
+
+def warn_of_mistakes(model: _Model) -> None:
+    """Warn of signs that a unit, the noise or the geometry is wrong, once for each model."""
+    if not (model.mistakes_reported or model.is_simulated):
+        with suppress(InputError):  # a spectrum that cannot be used is reported by what uses it
+            found = [*_unit_slips(model), *flatness_slips(model)]
+            model.mistakes_reported = True
+            model.warnings += found
+            for message in found:
+                warn(message)
+
+
+def _unit_slips(model: _Model) -> Iterator[str]:
+    system = model.system()
+    channels = zip(model.channel_names, model.observations, system.mixing, strict=True)
+    for name, observation, mixing in channels:
+        if observation.dof <= 0 or observation.is_reduced:
+            continue
+        area, transfer, noise = (
+            grid_area(observation.geometry),
+            observation.transfer,
+            observation.noise,
+        )
+        power = sum(a**2 * p.power.diagonal for a, p in zip(mixing, system.priors, strict=True))
+        signal = np.sum(power * transfer**2 * model.modes.share) / area / len(transfer)
+        some = slice(None, None, observation.data.size // 1_000_000 | 1)
+        left = observation.project(observation.data)[some]
+        ratio = np.mean(left**2 / (signal + noise.variance[some]))
+        if not 1 / _UNIT_SLIP < ratio < _UNIT_SLIP:
+            yield (
+                f"{name}: the data's power is {ratio:.2g} times what the start spectrum and the "
+                f"noise predict (signal {np.sqrt(signal):.3g} uK rms, noise "
+                f"{np.sqrt(np.median(noise.variance)):.3g} uK); check the units of all three"
+            )
+
+
+def warn_of_lmax(model: _Model) -> None:
+    """Warn from the start spectrum alone, where no solve can ask the data."""
+    ell, ratio = signal_to_noise(model)
+    if model.geometry.beyond_lmax == "none" and ratio[:, -1].max() > 10:
+        warn(
+            f"at l = {ell[-1]:.0f} the signal's power is still {ratio[:, -1].max():.2g} times the "
+            "noise, so any power above lmax will bias the spectrum; set beyond_lmax = "
+            '"start", or check the noise\'s unit'
+        )
+
+
+def signal_to_noise(model: _Model) -> tuple[Array, Array]:
+    """Multipoles, and the start spectrum over the noise at each, of shape ``(field, l)``."""
+    family, sensitivity = model.pooled_parameters, model.sensitivity
+    return sensitivity.modes.ell, family.power(family.start).diagonal / sensitivity.noise_power()

@@ -1,0 +1,1 @@
+"""Validated settings: one declaration serves Python, run files, errors and the reference."""

@@ -1,0 +1,3 @@
+"""Inference of the lensing potential."""
+
+__all__: list[str] = []

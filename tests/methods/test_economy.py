@@ -1,0 +1,225 @@
+"""The ways in which ml saves solves leave its accuracy as it was."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from scipy import stats
+
+import cmbframe as cf
+import cmbframe_foregrounds as fg
+from cmbframe.likelihood import fisher_probes
+from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.likelihood.fisher import FisherEstimator
+from cmbframe.likelihood.score import ScoreEstimator
+from cmbframe.linalg.matrices import error_bars, invert
+from cmbframe.runtime.run import Run
+from cmbframe.testing import DenseReference
+from cmbframe_healpix import Healpix
+from solving import patch as deep_patch
+from support import DENSE, FALSE_ALARM, PROBES, patch, polarised, z_limit
+
+EDGES = (2, *range(600, 2101, 125))
+
+
+def fisher_and_solves(model):
+    run, forecast = Run(model, PROBES, 1), ApproximateFisher(model, model.parameters.start)
+    meter = FisherEstimator(run, 0.04)
+    return meter.measure(forecast), meter.response(forecast), len(run.log)
+
+
+@pytest.mark.parametrize("wide", [8, 0], ids=["every fifth", "every third"])
+def test_bands_far_apart_share_probes(monkeypatch, wide):
+    monkeypatch.setattr(fisher_probes, "_WIDE", wide)
+    model = patch(size=96, rms=5, bands=EDGES)
+    shared, response, solves = fisher_and_solves(model)
+    monkeypatch.setattr(fisher_probes, "_MOST_SHARED_PROBES", 0)
+    apart, reference, more = fisher_and_solves(model)  # by the same signs
+    assert solves < 0.6 * more
+    np.testing.assert_allclose(error_bars(shared), error_bars(apart), rtol=0.03)
+    tilted = cf.lcdm()["TT"][:2601] * (1 + np.arange(2601) / 1e4)
+    np.testing.assert_allclose(response[:, 0, 0] @ tilted, reference[:, 0, 0] @ tilted, rtol=0.06)
+
+
+def test_bands_that_a_mask_couples_are_measured_apart(monkeypatch):
+    """Narrow stripes move power by three bands."""
+    model = patch(size=96, rms=5, bands=EDGES)
+    striped = model.channels[0].replace(mask=np.indices((96, 96))[0] % 16 < 6)
+    model = cf.Model(model.geometry, striped, model.spectrum)
+    found = fisher_and_solves(model)[0]
+    monkeypatch.setattr(fisher_probes, "_MOST_SHARED_PROBES", 0)
+    apart = fisher_and_solves(model)[0]
+    assert np.diag(apart, 3).max() > 0.03 * np.diag(apart).max()
+    np.testing.assert_allclose(found, apart)
+
+
+def test_nearly_degenerate_parameters_take_few_probes():
+    """Knowing the tilt would shrink the amplitude's error eightfold."""
+    start = patch(size=32, rms=5)
+    model = cf.Model(start.geometry, start.channels, cf.AmplitudeTilt(pivot_ell=20))
+    exact = DenseReference(model).fisher(model.parameters.start)
+    assert exact[0, 0] * invert(exact)[0, 0] > 60
+    found, _, solves = fisher_and_solves(model)
+    np.testing.assert_allclose(error_bars(found), error_bars(exact), rtol=0.1)
+    assert solves < 100
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: patch(size=24, padding=0.4, bands=(2, 1200, 2601)),
+        lambda: polarised("IQU", nside=6, bands=(6, 15)),
+    ],
+    ids=["padded", "polarised"],
+)
+def test_the_local_forecast_takes_noise_from_the_trace_and_leaves_its_mean(build):
+    model, count = build(), 60
+    theta, dense = model.parameters.start, DenseReference(model)
+    covariance = invert(dense.fisher(theta))
+
+    def measure():
+        meter = ScoreEstimator(Run(model, DENSE, 0), model.data)
+        return meter.measure(ApproximateFisher(model, theta), count, 0.01, None)
+
+    score = measure()
+    pulls = covariance @ (score.value - dense.score(theta)) / score.mc_error(covariance)
+    assert abs(pulls).max() < stats.t.isf(FALSE_ALARM / (2 * theta.size), count - 1)
+    model.depth_windows = None
+    assert np.median(score.mc_error(covariance) / measure().mc_error(covariance)) < 0.65
+
+
+def test_a_score_with_controls_scatters_about_the_dense_one_as_it_claims():
+    """The controls are rough, and were found at another spectrum."""
+    model, count = patch(size=24, padding=0.4, bands=(2, 1200, 2000)), 12
+    first, theta = ApproximateFisher(model, np.ones(2)), np.array([1.1, 0.9])
+    dense, solver = DenseReference(model), cf.Solver(dense=False, tolerance=0.05)
+    covariance, pulls = invert(dense.fisher(theta)), []
+    for seed in range(count):
+        meter = ScoreEstimator(Run(model, solver, seed), model.data)
+        meter.refine(meter.measure(first, 5, 0.05, None), first, covariance, 0.06, 0.05, None)
+        score = meter.measure(ApproximateFisher(model, theta), 5, 0.05, None)
+        assert len(score.controls) > 10
+        pulls += list(covariance @ (score.value - dense.score(theta)) / score.mc_error(covariance))
+    low, high = stats.chi2.interval(1 - FALSE_ALARM, 2 * count)
+    assert low < np.sum(np.square(pulls)) < high
+    assert abs(np.mean(pulls)) * np.sqrt(2 * count) < z_limit()
+
+
+@pytest.mark.parametrize("preconditioner", ["vecchia", "extension"])
+def test_a_rough_solve_is_within_its_tolerance_too(preconditioner):
+    model = deep_patch()
+    system = model.system()
+    posterior = cf.Solver(preconditioner=preconditioner).prepare(system)(system)
+    exact, bounded, rough = (
+        posterior.solve(model.data, tolerance=tolerance, rough=rough)
+        for tolerance, rough in [(1e-4, False), (0.5, False), (0.5, True)]
+    )
+    error = rough.weighted - exact.weighted
+    assert np.sum((system.gain.T @ error) ** 2) + error @ (system.noise @ error) < 0.5**2
+    assert rough.info.iterations <= bounded.info.iterations
+
+
+def test_probes_that_were_solved_once_serve_at_the_next_step():
+    """Three probes carry them there, to within the error that they claim."""
+    model, tolerance = patch(size=24, padding=0.4, bands=(2, 1200, 2000)), 0.01
+    first, second = (
+        ApproximateFisher(model, np.ones(2)),
+        ApproximateFisher(model, np.array([1.1, 0.9])),
+    )
+    run, covariance = Run(model, PROBES, 0), invert(first.fisher)
+    meter = ScoreEstimator(run, model.data)
+    score = meter.refine(meter.measure(first, 3, tolerance, None), first, covariance, 1, 0.01, None)
+    assert len(score.controls) == 5
+    before, carried = len(run.log), meter.measure(second, len(score.traces), tolerance, None)
+    assert len(run.log) - before == 4
+    anew = ScoreEstimator(run, model.data).measure(second, 5, tolerance, None)
+    shift = covariance @ (carried.value - anew.value)
+    assert np.all(abs(shift) < 0.2 * anew.mc_error(covariance))
+
+
+def test_where_noise_dominates_the_local_forecast_leaves_next_to_no_noise():
+    """The weight is then the depth itself, however long a tail that has."""
+    sky = Healpix(nside=8, lmax=20)
+    z = sky.offsets()["dipole z"]
+    noise = {"kind": "white", "rms": 3e3 * (1.01 - z**2) ** 0.4}
+    channel = cf.MapChannel(
+        mask=abs(z) > 0.2,
+        beam={"kind": "gaussian", "fwhm_arcmin": 300},
+        noise=noise,
+        marginalise_offsets=False,
+    )
+    model = cf.Model(sky, channel, cf.BandPowers(bands=[2, 6, 10]))
+    model = model.simulate(np.random.default_rng(0)).model
+    forecast = ApproximateFisher(model, model.parameters.start)
+
+    def error():
+        score = ScoreEstimator(Run(model, PROBES, 0), model.data).measure(forecast, 30, 1e-3, None)
+        return score.mc_error(invert(forecast.fisher))
+
+    with_windows, model.depth_windows = error(), None
+    assert np.all(with_windows < 0.1 * error())
+
+
+def test_a_row_whose_probes_scatter_little_takes_fewer_than_were_planned():
+    """The forecast allows for a mask's coupling, and a full sky has next to none."""
+    sky, beam = Healpix(nside=8, lmax=9), {"kind": "gaussian", "fwhm_arcmin": 600}
+    channel = cf.MapChannel(beam=beam, noise={"kind": "white", "rms": 20})
+    model = cf.Model(sky, channel, cf.BandPowers(bands=[2, 10]))
+    run, forecast = Run(model, PROBES, 1), ApproximateFisher(model, model.parameters.start)
+    planned = fisher_probes.plan_row(forecast, 0, 0.008, 1)
+    found = FisherEstimator(run, 0.008).measure(forecast)
+    assert not planned.is_exact
+    assert len(run.log) < planned.probes / 2
+    np.testing.assert_allclose(found, DenseReference(model).fisher(), rtol=0.016)
+
+
+def test_the_probes_of_a_frequency_law_scatter_less_than_their_forecast():
+    """Its row is a difference of two terms in E and in B, each with signs of its own."""
+    sky = Healpix(nside=4, lmax=10, stokes="QU")
+    mask = abs(hp.pix2vec(4, np.arange(192))[2]) > 0.2
+    beam = {"kind": "gaussian", "fwhm_arcmin": 600}
+    channels = [
+        cf.MapChannel(frequency_ghz=ghz, mask=mask, beam=beam, noise={"kind": "white", "rms": 0.1})
+        for ghz in (30, 70, 143)
+    ]
+    law = fg.PowerLaw(beta=-3, pivot_ghz=30)
+    spectrum = {"ee": 5, "bb": 2, "slope": -0.6}
+    field = fg.GaussianField(name="synchrotron", sed=law, spectrum=spectrum, fit=["beta"])
+    model = cf.Model(sky, channels, cf.BandPowers(bands=[2, 11]), [field])
+    run, forecast = Run(model, PROBES, 1), ApproximateFisher(model, model.parameters.start)
+    plan, count = fisher_probes.plan_row(forecast, 2, 0.03, 1), 40
+    (rows,) = fisher_probes._estimates(run, forecast, [[plan]], [range(count)])
+    own, exact = rows[:, 2] * forecast.fisher[2, 2] ** 0.5, DenseReference(model).fisher()[2, 2]
+    assert abs(own.mean() - exact) < z_limit(1) * own.std() / count**0.5 + 0.01 * exact
+    assert own.var() < fisher_probes._probe_statistics(forecast, 2)[0] * exact**2
+
+
+def test_loose_probes_are_solved_again_before_they_serve_as_controls():
+    model = deep_patch()
+    forecast, run = ApproximateFisher(model, model.parameters.start), Run(model, PROBES, 1)
+    meter, covariance = ScoreEstimator(run, model.data), invert(forecast.fisher)
+    loose = meter.measure(forecast, 3, 30, None)
+    score = meter.refine(loose, forecast, covariance, 1, 1e-3, None)
+    tight = ScoreEstimator(run, model.data).measure(forecast, 5, 1e-3, None)
+    moved = abs((score.controls - tight.traces) @ covariance) / error_bars(forecast.fisher)
+    assert moved.max() < 0.01
+    assert (
+        np.max(abs((loose.traces - tight.traces[:3]) @ covariance) / error_bars(forecast.fisher))
+        > 0.01
+    )
+
+
+@pytest.mark.parametrize(("start", "reused"), [(1.0, True), (30.0, False)])
+def test_the_first_rough_probes_serve_as_controls_if_the_steps_stay_near(start, reused):
+    model = deep_patch()
+    run, theta = Run(model, PROBES, 1), model.parameters.start
+    meter, forecast = ScoreEstimator(run, model.data), ApproximateFisher(model, theta)
+    meter.rough = True
+    first = meter.measure(ApproximateFisher(model, start * theta), 3, 0.5, None)
+    meter.rough = False
+    covariance = invert(forecast.fisher)
+    score = meter.refine(
+        meter.measure(forecast, 3, 0.1, None), forecast, covariance, 0.05, 0.1, None
+    )
+    is_first = score.controls is not None and np.allclose(score.controls[:3], first.traces)
+    assert is_first == reused
+    assert np.all(score.mc_error(covariance) <= 0.05 * error_bars(forecast.fisher))
