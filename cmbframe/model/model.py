@@ -11,6 +11,7 @@ from warnings import catch_warnings
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from cmbframe._utils.arrays import Array
 from cmbframe.approx.sensitivity import Sensitivity
@@ -185,6 +186,22 @@ class Model:
         """The observed samples of all channels."""
         parts = [observation.data for observation in self.observations]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def samples_of(self, maps: Sequence[ArrayLike]) -> Array:
+        """Other data as a vector like :attr:`data`, masked and averaged as the model's own are.
+
+        ``maps`` has an array for each channel, shaped like its ``map`` or its stream's ``signal``.
+        """
+        if len(maps) != len(self.channels):
+            raise InputError(
+                f"expected a list of {len(self.channels)} arrays, one for each channel, "
+                f"but got {len(maps)}"
+            )
+        parts = []
+        for j, values in enumerate(maps):
+            with blame(f"the data for channel[{j}]"):
+                parts.append(self._instrument.samples_of(j, values))
+        return np.concatenate(parts)
 
     @cached_property
     def sensitivity(self) -> Sensitivity:

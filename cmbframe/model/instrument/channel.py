@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from cmbframe._utils.arrays import Array, Flags
+from cmbframe._utils.arrays import Array, Flags, as_array
 from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import (
     Beam,
@@ -85,6 +85,15 @@ class Channel(Passband):
     @abstractmethod
     def has_data(self) -> bool:
         """False for an instrument that is described only to be simulated."""
+
+    def samples_of(self, values: Any, samples: Samples) -> Array:
+        """Other data, laid out as this channel's own are, at its observed samples."""
+        values = as_array(values, "signal", "uK")
+        if values.shape != samples.observed.shape:
+            raise InputError(
+                f"has shape {values.shape}, but the channel's data have {samples.observed.shape}"
+            )
+        return _all_present(values[samples.observed])
 
     def covariance(self, observation: Observation) -> Covariance:
         """This channel's noise, on the samples of an observation."""
@@ -189,6 +198,19 @@ class MapChannel(Channel):
         maps = observation.geometry.to_map(grids * self._applied_weights(observation.geometry))
         return self.replace(map=maps[0] if len(maps) == 1 else maps)
 
+    def samples_of(self, values: Any, samples: Samples) -> Array:
+        geometry, other = samples.geometry, self.replace(map=values)
+        assert geometry is not None
+        if other.map is None:
+            raise InputError("expected a map, got None")
+        found = _all_present(other._values(geometry)[samples.observed])
+        if type(self).observe is MapChannel.observe:
+            return found
+        seen = other.observe(geometry.extended(2), ())  # a subclass may transform its map
+        return np.asarray(Select(seen.samples.observed).apply_adjoint(seen.data))[
+            samples.observed.ravel()
+        ]
+
     def _values(self, geometry: Geometry) -> Array:
         shape = (len(geometry.stokes), *geometry.map_shape)
         maps = np.zeros(shape) if self.map is None else self.map
@@ -247,3 +269,12 @@ class MapChannel(Channel):
                 f"{zeros / data.size:.1%} of the map's pixels are exactly zero, and {reason}, "
                 "so they count as data; if they are unobserved, mask them"
             )
+
+
+def _all_present(values: Array) -> Array:
+    if missing := np.count_nonzero(~np.isfinite(values)):
+        raise InputError(
+            f"is NaN, UNSEEN or masked in {missing} of the {values.size} samples that the model "
+            "observes; fill them, or mask them in the channel"
+        )
+    return values

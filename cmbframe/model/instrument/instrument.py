@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,15 @@ from cmbframe.approx.coarsening import Coarsening
 from cmbframe.approx.pixel_means import SubPixels
 from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.errors import InputError, blame
-from cmbframe.interfaces import Covariance, Diagonal, Foreground, Geometry, Observation, TemplateSet
+from cmbframe.interfaces import (
+    Covariance,
+    Diagonal,
+    Foreground,
+    Geometry,
+    Observation,
+    Samples,
+    TemplateSet,
+)
 from cmbframe.interfaces.system import SharedNoise
 from cmbframe.model.instrument.adjustments import (
     ADJUSTMENTS,
@@ -78,6 +86,7 @@ class Instrument:
         self._sky, self._channels, self._small_scales = sky, channels, small_scales
         self._coarsenings, self._foregrounds = coarsenings, foregrounds
         self._originals: dict[int, Observation] = {}
+        self._samples: dict[int, Samples] = {}
         self._parts: dict[int, SubPixels] = {}
         self._low_modes: dict[object, TemplateSet] = {}
         self._fitted: dict[tuple[TemplateSet, ...], Observation] = {}
@@ -96,6 +105,16 @@ class Instrument:
             latest = self._latest = variants, self._setting(variants)
         return latest[1]
 
+    def samples_of(self, j: int, values: Any) -> Array:
+        """Other data of one channel, as the samples that are analysed."""
+        if self.start.observations[j].is_reduced:
+            raise InputError("time streams that are split across workers cannot take other data")
+        found, coarsening = (
+            self._channels[j].samples_of(values, self._samples[j]),
+            self._coarsenings[j],
+        )
+        return coarsening.mean @ found if coarsening else found
+
     @property
     def are_plain_maps(self) -> bool:
         """Whether each response is the synthesis of its transfer, and has no noise among modes."""
@@ -108,6 +127,7 @@ class Instrument:
 
     def _start(self, j: int, channel: Channel) -> _Variant:
         original = observe(channel, self._sky, self._foregrounds)
+        self._samples[j] = original.samples
         if channel.fit:
             self._originals[j] = original
         return self._build(j, channel, original)
