@@ -1,4 +1,7 @@
-"""Preconditioned conjugate gradients."""
+"""Preconditioned conjugate gradients: the recurrence, and a solver that a controller stops."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -6,9 +9,84 @@ from cmbframe._utils.arrays import Array
 from cmbframe.errors import ConvergenceError
 from cmbframe.linalg.operator import add_scaled
 
+Function: TypeAlias = Callable[[Array], Array]
+
+
+class Controller(NamedTuple):
+    """When :func:`conjugate_gradients` stops. Either goal is enough.
+
+    Examples
+    --------
+    >>> Controller(limit=100, squared_error=lambda energy: 1e-12 * energy).residual
+    0.0
+    """
+
+    limit: int
+    """The most iterations."""
+    residual: float = 0.0
+    """The goal for the length of ``r = b - A x``."""
+    squared_error: Callable[[float], float] | None = None
+    """The goal for ``r^T M r``, given ``x^T A x``. That is the squared error in the norm of ``A``,
+    as far as the preconditioner ``M`` is its inverse."""
+
+
+class Solution(NamedTuple):
+    """Where conjugate gradients stopped, and whether that was at a goal."""
+
+    x: Array
+    iterations: int
+    converged: bool
+
+
+def conjugate_gradients(
+    matrix: Function,
+    target: Array,
+    guess: Function,
+    controller: Controller,
+    *,
+    flexible: bool = False,
+    restrict: Function | None = None,
+) -> Solution:
+    """Solve ``A x = b`` from zero. ``A`` is positive definite, or semi-definite with b in range.
+
+    Parameters
+    ----------
+    matrix, target
+        Multiplication by ``A``; and ``b``.
+    guess
+        The preconditioner, which is roughly the inverse of ``A``. It returns a new array.
+    flexible
+        Whether the preconditioner may be nonlinear, as an inner iteration is.
+    restrict
+        A linear map, for the system ``restrict(matrix(x)) = restrict(target)``. ``target`` is then
+        overwritten by ``target - matrix(x)``, which is what a fit leaves of its data.
+
+    Examples
+    --------
+    >>> weights = np.array([1.0, 2.0, 4.0])
+    >>> conjugate_gradients(lambda x: weights * x, np.ones(3), np.copy, Controller(9, 1e-9))
+    Solution(x=array([1.  , 0.5 , 0.25]), iterations=3, converged=True)
+    """
+    cg = ConjugateGradients(restrict(target) if restrict else np.array(target, float), flexible)
+    while not np.linalg.norm(cg.residual) <= controller.residual:
+        rho = float(cg.residual @ (preconditioned := guess(cg.residual)))
+        if controller.squared_error and rho <= controller.squared_error(cg.distance() ** 2):
+            break
+        if cg.iterations >= controller.limit or not rho > 0:
+            return Solution(cg.x, cg.iterations, False)
+        whole = matrix(direction := cg.direction(preconditioned))
+        if not direction @ (image := restrict(whole) if restrict else whole) > 0:
+            return Solution(cg.x, cg.iterations, False)
+        step = cg.advance(image)
+        if restrict:
+            target -= step * whole
+    return Solution(cg.x, cg.iterations, True)
+
 
 class ConjugateGradients:
     """The recurrence for ``A x = b`` from zero. The caller applies the matrices, and stops it.
+
+    The sky's solver drives it by hand, as its error bound shares work with the preconditioner.
 
     Attributes
     ----------
@@ -16,16 +94,20 @@ class ConjugateGradients:
         ``b - A x``, up to rounding. It is the array given, updated in place.
     """
 
-    def __init__(self, residual: Array) -> None:
+    def __init__(self, residual: Array, flexible: bool = False) -> None:
         self.x, self.residual, self.iterations = np.zeros_like(residual), residual, 0
         self._direction, self._rho = self.x, np.inf
         self._gains: list[float] = []
+        self._flexible = flexible
+        self._last: Array | None = None  # A p / p^T A p, for the last direction p
 
     def direction(self, guess: Array) -> Array:
         """The next search direction, which overwrites the preconditioned residual ``guess``."""
         self.iterations += 1
         rho = self._positive(self.residual @ guess, "preconditioner")
-        if self.iterations > 1:
+        if self._last is not None:
+            add_scaled(guess, -float(guess @ self._last), self._direction)
+        elif self.iterations > 1:
             add_scaled(guess, rho / self._rho, self._direction)
         self._direction, self._rho = guess, rho
         return guess
@@ -36,6 +118,8 @@ class ConjugateGradients:
         add_scaled(self.x, step, self._direction)
         add_scaled(self.residual, -step, image)
         self._gains.append(step * self._rho)
+        if self._flexible:
+            self._last = image * (step / self._rho)
         return step
 
     def distance(self) -> float:

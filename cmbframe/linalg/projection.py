@@ -14,6 +14,7 @@ from scipy import sparse
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import ConvergenceError
+from cmbframe.linalg.cg import Controller, conjugate_gradients
 from cmbframe.linalg.operator import Linear, Operator
 
 _SINGULAR = 1e-7  # a template of which the others leave less than this counts as one of them
@@ -104,20 +105,28 @@ class Projector:
 
     def _fit_patterns(self, streams: Array, tolerance: float) -> Array:
         """Least squares for the patterns' amplitudes, with the detectors' templates eliminated."""
-        direction, before = np.zeros(1), np.inf
-        for _ in range(_MOST_ITERATIONS):
-            overlap = self._patterns.T @ (self._scale * streams)
-            guess = np.einsum("tij,...jt->...it", self._at_each_time[0], overlap)
-            if (left := float(np.vdot(overlap, guess))) <= tolerance**2:
-                return streams
-            direction, before = guess + left / before * direction, left
-            image = self._scale * (self._patterns @ direction)
+        shape = (*streams.shape[:-2], self._patterns.shape[1], streams.shape[-1])
+
+        def overlap(values: Array) -> Array:
+            return np.ravel(self._patterns.T @ (self._scale * values))
+
+        def pattern(amplitudes: Array) -> Array:
+            image: Array = self._scale * (self._patterns @ amplitudes.reshape(shape))
             self._fit_detectors(image)
-            streams -= left / np.vdot(image, image) * image
-        raise ConvergenceError(
-            "the common mode could not be told from the other filters; the detectors are observed "
-            "at too few of the same times"
-        )
+            return image
+
+        def guess(pull: Array) -> Array:
+            return np.ravel(
+                np.einsum("tij,...jt->...it", self._at_each_time[0], pull.reshape(shape))
+            )
+
+        controller = Controller(_MOST_ITERATIONS, squared_error=lambda _: tolerance**2)
+        if not conjugate_gradients(pattern, streams, guess, controller, restrict=overlap).converged:
+            raise ConvergenceError(
+                "the common mode could not be told from the other filters; the detectors are "
+                "observed at too few of the same times"
+            )
+        return streams
 
     @cached_property
     def _at_each_time(self) -> tuple[Array, Array]:

@@ -3,18 +3,13 @@
 With ``P`` the projector that removes the templates, ``W = (P N P)^+``, which needs no ``N^-1``.
 """
 
-from collections.abc import Callable
-from typing import TypeAlias
-
 import numpy as np
 from scipy import linalg
 
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import ConvergenceError
+from cmbframe.linalg.cg import Controller, Function, conjugate_gradients
 from cmbframe.linalg.filtering import FilterTemplates
-from cmbframe.linalg.operator import add_scaled
-
-Function: TypeAlias = Callable[[Array], Array]
 
 _TOLERANCE = 1e-10  # of the error, in the norm of N, relative to the answer
 _ROUNDING = 1e-15
@@ -54,22 +49,16 @@ def iterative_weight(noise: Function, guess: Function, filters: FilterTemplates)
     """For any ``N``, by conjugate gradients. ``guess`` is roughly ``W``, and may be nonlinear."""
 
     def weigh(samples: Array) -> Array:
-        residual, answer = filters.project(samples), np.zeros(samples.size)
-        floor = _ROUNDING * np.linalg.norm(samples)
-        direction = image = np.zeros(samples.size)
-        energy, curvature = 0.0, np.inf
-        for _ in range(_MOST_ITERATIONS):
-            if np.linalg.norm(residual) <= floor:
-                return answer
-            step = filters.project(guess(residual))
-            if not (left := float(step @ residual)) > _TOLERANCE**2 * energy:
-                return answer
-            add_scaled(step, -float(step @ image) / curvature, direction)
-            direction, image = step, filters.project(noise(step))
-            curvature = float(direction @ image)
-            add_scaled(answer, left / curvature, direction)
-            add_scaled(residual, -left / curvature, image)
-            energy += left**2 / curvature
-        raise ConvergenceError(_TOO_WIDE)
+        floor = _ROUNDING * float(np.linalg.norm(samples))
+        answer, _, converged = conjugate_gradients(
+            lambda direction: filters.project(noise(direction)),
+            filters.project(samples),
+            lambda residual: filters.project(guess(residual)),
+            Controller(_MOST_ITERATIONS, floor, lambda energy: _TOLERANCE**2 * energy),
+            flexible=True,
+        )
+        if not converged:
+            raise ConvergenceError(_TOO_WIDE)
+        return answer
 
     return weigh
