@@ -1,4 +1,17 @@
-"""An orthonormal basis for a few templates."""
+"""An orthonormal basis for a few templates.
+
+Templates are fitted in three ways, as each stores what the others could not afford:
+
+- Here, a few that fill the map, such as its offsets. Their Gram matrix is tiny, and the columns
+  are used where they lie, as one copy of a large map's would take gigabytes.
+- In :mod:`.templates`, thousands that are an operator, such as point sources. They fall into groups
+  that do not overlap, and a pivoted factor keeps each one's amplitude and says which are redundant.
+- In :mod:`.projection`, the millions of a time stream's filters. Blocks of time and detectors with
+  the same flags share one fit, and no amplitude is ever wanted.
+
+An ``Observation`` applies them from the last to the first, each to what the others leave. The dense
+likelihood has its own QR factor, because its weight is ``S^-1`` and it needs the determinant.
+"""
 
 from __future__ import annotations
 
