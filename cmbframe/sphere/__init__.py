@@ -7,6 +7,7 @@ The modes are real spherical harmonics: ``a_l0`` for every l, then ``sqrt(2) Re 
 from cmbframe.sphere.geometry import SphericalGeometry
 from cmbframe.sphere.harmonics import Alm, from_alm, multipoles, spins, to_alm
 from cmbframe.sphere.off_grid import Points, wave_sampling
+from cmbframe.sphere.on_grid import lattice_synthesis
 from cmbframe.sphere.patch.geometry import PatchGeometry
 from cmbframe.sphere.patch.projection import (
     Places,
@@ -32,6 +33,7 @@ __all__ = [
     "WcsOption",
     "beam_harmonics",
     "from_alm",
+    "lattice_synthesis",
     "multipoles",
     "q_axis_conflicts",
     "ring_synthesis",
