@@ -5,6 +5,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from cmbframe._utils.cgroups import left_by_cgroups
 from cmbframe.errors import InputError
 
 MAX_NSIDE = 16384
@@ -26,10 +27,10 @@ def format_bytes(size: float) -> str:
 def available_memory() -> int | None:
     """Bytes this process can still allocate, or None where the system does not say.
 
-    The least of the free memory, the container's limit and what ``ulimit`` leaves.
+    The least of the free memory, and what the job's cgroups and ``ulimit`` leave.
     """
     bounds = []
-    for bound in (_free_memory, _container_limit, _left_by_ulimit):
+    for bound in (_free_memory, left_by_cgroups, _left_by_ulimit):
         with suppress(OSError, ValueError, KeyError, AttributeError):
             bounds.append(bound())
     return max(0, min(bounds)) if bounds else None
@@ -58,12 +59,6 @@ def _free_memory() -> int:
     if sys.platform == "win32":
         raise OSError("not known")
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-
-
-def _container_limit() -> int:
-    version_2 = Path("/sys/fs/cgroup/memory.max")
-    version_1 = Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
-    return int((version_2 if version_2.exists() else version_1).read_text())
 
 
 def _left_by_ulimit() -> int:
