@@ -56,7 +56,7 @@ class Result(Likelihood):  # type: ignore[misc]
 
     Examples
     --------
-    >>> info = {"likelihood": {"cmbframe.cobaya.Result": {"path": "result.nc"}}}
+    >>> info = {"likelihood": {"cmbframe.cobaya.Result": {"file": "result.nc"}}}
     >>> info["theory"] = {"camb": None}  # and "params" and "sampler", for cobaya.run(info)
     """
 
