@@ -27,8 +27,13 @@ def group(result: xr.DataTree | Mapping[str, xr.Dataset], name: str) -> xr.Datas
     """A group of a result, which is empty if the result has none of that name."""
     found = result.get(name)
     if isinstance(found, xr.DataTree):
-        return found.to_dataset()
-    return found if isinstance(found, xr.Dataset) else xr.Dataset()
+        found = found.to_dataset()
+    if not isinstance(found, xr.Dataset):
+        return xr.Dataset()
+    if name == "posterior" and "band" in found.dims:  # for ArviZ's sake it may lack `ell`
+        known = group(result, "estimate").coords.items()
+        return found.assign_coords({key: c.variable for key, c in known if c.dims == ("band",)})
+    return found
 
 
 def band_powers(result: xr.DataTree | Mapping[str, xr.Dataset]) -> xr.Dataset | None:

@@ -46,6 +46,9 @@ def summarise(family: Parameters, theta: Array) -> Groups:
         intervals["dl"].values.sort(axis=0)
     intervals.coords["quantile"] = labelled("quantile", list(QUANTILES), "cumulative probability")
     posterior = family.label(theta, ("chain", "draw")).assign_coords(by_draw(*theta.shape[:2]))
+    if any("band" not in draws.dims for draws in posterior.values()):
+        # ArviZ 1.x cannot tabulate variables of which only some have coordinates such as `ell`.
+        posterior = posterior.reset_coords(drop=True)
     return {
         "posterior": posterior,
         "estimate": estimate.assign_attrs(errors="posterior"),
