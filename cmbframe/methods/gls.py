@@ -10,12 +10,12 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 from pydantic import Field
-from scipy.sparse.linalg import LinearOperator, cg
 
 from cmbframe._utils.arrays import Array, Flags, Indices
 from cmbframe._utils.labels import Groups, labelled
 from cmbframe.errors import ConvergenceError, InputError, warn
 from cmbframe.interfaces import Geometry, Linear, ModeMatrix, Operator
+from cmbframe.linalg.cg import Controller, conjugate_gradients
 from cmbframe.methods.map_making import Stream
 from cmbframe.methods.method import Method
 from cmbframe.model.instrument.coverage import Coverage
@@ -89,15 +89,19 @@ class GLS(Method):
         target = np.sum([t @ s.observation.data for t, s in zip(terms, streams, strict=True)], 0)
         normal = reduce(add, [term @ p for term, (_, p) in zip(terms, pairs, strict=True)])
         filtered = [part for s, p in pairs if (part := s.filtered_part(p)) is not None]
-        sky, steps, goal = np.zeros(target.size), 0, self.tolerance * np.linalg.norm(target)
+        sky, steps, goal = np.zeros(target.size), 0, self.tolerance * float(np.linalg.norm(target))
         if len(filtered) == len(streams):
             summed = reduce(sub, filtered, white)
-            first, steps = _iterate(summed, binning, target, 0.9 * goal, limit)
-            sky = sky if first is None else first
+            stop = Controller(limit, 0.9 * goal)
+            first, steps, converged = conjugate_gradients(summed.apply, target, binning.apply, stop)
+            sky = first if converged else sky
         residual = target - normal @ sky if sky.any() else target
         if np.linalg.norm(residual) > goal:
-            more, count = _iterate(normal, binning, residual, goal, limit)
-            if more is None:
+            stop = Controller(limit, goal)
+            more, count, converged = conjugate_gradients(
+                normal.apply, residual, binning.apply, stop
+            )
+            if not converged:
                 raise ConvergenceError(
                     f"the map has not converged after {count} iterations; raise "
                     "solver.max_iterations or method.tolerance"
@@ -106,18 +110,6 @@ class GLS(Method):
         error = np.sqrt(abs(residual @ (binning @ residual)))  # exact only for white noise
         run.log.append(SolveInfo(steps, float(error), perf_counter() - began))
         return sky
-
-
-def _iterate(
-    matrix: Operator, guess: Operator, target: Array, goal: float, limit: int
-) -> tuple[Array | None, int]:
-    """The solution, unless its residual stays above the goal; and the iterations."""
-    a, m = (LinearOperator(one.shape, one.apply, dtype=float) for one in (matrix, guess))
-    steps: list[None] = []
-    found, failed = cg(
-        a, target, rtol=0, atol=goal, maxiter=limit, M=m, callback=lambda _: steps.append(None)
-    )
-    return None if failed else found, len(steps)
 
 
 def _by_pixel(blocks: Array) -> Operator:
