@@ -135,6 +135,14 @@ def test_saccs_windows_turn_the_start_spectrum_into_its_band_powers(format, tmp_
         np.testing.assert_allclose(theory / unit[rows], estimate["dl_start"].sel(spectrum=name))
 
 
+def test_sacc_cl_has_a_bandpass_that_can_be_integrated_by_its_steps(tmp_path):
+    sacc = pytest.importorskip("sacc")
+    data = sacc.Sacc.load_fits(str(*cf.export(result_of("polarised"), "sacc_cl", tmp_path / "run")))
+    for tracer in data.tracers.values():
+        weights = tracer.bandpass * np.gradient(tracer.nu)
+        assert np.average(tracer.nu**-3, weights=weights) == pytest.approx(150.0**-3)
+
+
 def test_sacc_has_the_bandpasses_and_multipoles_that_mflike_reads(tmp_path):
     sacc = pytest.importorskip("sacc")
     data = sacc.Sacc.load_fits(str(*cf.export(result_of("flat"), "sacc", tmp_path / "run")))

@@ -35,14 +35,14 @@ def sacc_files(result: xr.DataTree, as_dl: bool) -> Plan:
         window = weight.sel(spectrum=name).values * np.outer(of_band, of_theory)
         data.add_ell_cl(
             "cl_" + name.lower().replace("t", "0"),
-            *(_tracer(data, field, ell) for field in name),
+            *(_tracer(data, field, ell, as_dl) for field in name),
             centre,
             bands["dl"].sel(spectrum=name).values * of_band,
             window=sacc.BandpowerWindow(ell, window.T),
         )
     if as_dl:  # mflike looks up the bandpass of both spins, whichever spectra it uses
         for field in "TE":
-            _tracer(data, field, ell)
+            _tracer(data, field, ell, as_dl)
     scale = np.tile(of_band, bands.sizes["spectrum"])
     data.add_covariance(bands["dl_covariance"].values * np.outer(scale, scale))
 
@@ -53,19 +53,25 @@ def sacc_files(result: xr.DataTree, as_dl: bool) -> Plan:
     return {"_sacc.fits" if as_dl else "_sacc_cl.fits": write}
 
 
-def _tracer(data: Any, field: str, ell: np.ndarray) -> str:
+def _tracer(data: Any, field: str, ell: np.ndarray, for_mflike: bool) -> str:
     """The tracer of a field, added at its first use. Its beam is 1, as the beams are taken out."""
     name, spin, quantity = _TRACERS["T" if field == "T" else "P"]
     if name not in data.tracers:
+        nu, bandpass = ([_NOMINAL_GHZ], [1.0]) if for_mflike else _one_frequency(_NOMINAL_GHZ)
         data.add_tracer(
             "NuMap",
             name,
             quantity=quantity,
             spin=spin,
-            nu=[_NOMINAL_GHZ],
-            bandpass=[1.0],
+            nu=nu,
+            bandpass=bandpass,
             ell=ell,
             beam=np.ones(ell.size),
             map_unit="uK_CMB",
         )
     return name
+
+
+def _one_frequency(ghz: float) -> tuple[list[float], list[float]]:
+    """A bandpass for BBPower, which weights each frequency by the step to its neighbours."""
+    return [0.99 * ghz, ghz, 1.01 * ghz], [0.0, 1.0, 0.0]
