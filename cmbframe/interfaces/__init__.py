@@ -32,6 +32,7 @@ from cmbframe.interfaces.sampler import ChainState, Sampler, Target
 from cmbframe.interfaces.scan import Motion, Pointing, Scan, Schedule
 from cmbframe.interfaces.system import System
 from cmbframe.interfaces.template_set import TemplateSet
+from cmbframe.linalg.cg import Controller, conjugate_gradients
 from cmbframe.linalg.filtering import FilterTemplates
 from cmbframe.linalg.operator import Diagonal, Linear, Operator, Select, Sparse, block_diagonal
 from cmbframe.options.base import FitOption, Options
@@ -43,6 +44,7 @@ __all__ = [
     "Array",
     "Beam",
     "ChainState",
+    "Controller",
     "Covariance",
     "Density",
     "Diagonal",
@@ -91,6 +93,7 @@ __all__ = [
     "TemplateSet",
     "Timeline",
     "block_diagonal",
+    "conjugate_gradients",
     "multiplication",
     "rayleigh_jeans_per_cmb",
     "synthesis_below",

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import ConvergenceError
 from cmbframe.interfaces import (
+    Controller,
     Covariance,
     Diagonal,
     FilterTemplates,
@@ -17,6 +17,7 @@ from cmbframe.interfaces import (
     Observation,
     Operator,
     Sparse,
+    conjugate_gradients,
 )
 from cmbframe.interfaces.system import SharedNoise
 from cmbframe.linalg.operator import block_diagonal, side_by_side
@@ -129,13 +130,12 @@ class WithPixelNoise(Covariance):
         return np.asarray(np.einsum("pik,pk->pi", self._blocks, by_pixel).ravel())
 
     def _iterate(self, source: Array) -> Array:
-        normal, shape = self._extra.T @ self._solve @ self._extra, (source.size,) * 2
-        matrix = LinearOperator(shape, lambda x: x + normal @ x, dtype=float)
-        guess = LinearOperator(shape, self._by_pixel, dtype=float)
-        amplitudes, failed = cg(matrix, source, rtol=1e-12, maxiter=2000, M=guess)
-        if failed:
+        normal = self._extra.T @ self._solve @ self._extra
+        controller = Controller(2000, 1e-12 * float(np.linalg.norm(source)))
+        found = conjugate_gradients(lambda x: x + normal @ x, source, self._by_pixel, controller)
+        if not found.converged:
             raise ConvergenceError("the noise, with the sky above lmax, could not be inverted")
-        return np.asarray(amplitudes)
+        return found.x
 
 
 class JointNoise:
