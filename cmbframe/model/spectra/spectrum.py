@@ -27,6 +27,8 @@ from cmbframe.options.markers import files_of
 from cmbframe.plugins import PluginOption
 
 SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
+POTENTIAL = "PP"
+"""The key of the lensing potential's ``C_L``, which may stand beside the CMB's spectra."""
 
 
 def lcdm() -> dict[str, Array]:
@@ -42,15 +44,29 @@ def lcdm() -> dict[str, Array]:
     return dict(built_in("lcdm.txt"))
 
 
+def unlensed_lcdm() -> dict[str, Array]:
+    """The spectra of :func:`lcdm` before lensing, and under PP the potential's ``C_L``.
+
+    Examples
+    --------
+    >>> pp, ell = unlensed_lcdm()["PP"], np.arange(10_001)
+    >>> variance = np.sum((2 * ell + 1) * ell * (ell + 1) * pp) / (4 * np.pi)
+    >>> round(60 * np.degrees(np.sqrt(variance)), 1).item()  # the rms deflection in arcmin
+    2.4
+    """
+    return dict(built_in("unlensed.txt"))
+
+
 @cache
 def built_in(file: str) -> dict[str, Array]:
-    """The ``C_l`` in one of the package's tables of ``L TT EE BB TE``."""
+    """The ``C_l`` in one of the package's tables of ``L TT EE BB TE``, and perhaps ``PP``."""
     with files("cmbframe.model.spectra").joinpath(file).open() as table:
         ell, *columns = np.loadtxt(table, unpack=True)
-    return {
-        name: as_array(np.r_[0, 0, 2 * np.pi * dl / (ell * (ell + 1))], name)
-        for name, dl in zip(SPECTRA, columns, strict=False)
-    }
+    spectra = {}
+    for name, dl in zip((*SPECTRA[:4], POTENTIAL), columns, strict=False):
+        factor = (ell * (ell + 1)) ** (2 if name == POTENTIAL else 1)
+        spectra[name] = as_array(np.r_[0, 0, 2 * np.pi * dl / factor], name)
+    return spectra
 
 
 def _as_spectra(value: Any, info: ValidationInfo) -> dict[str, Array]:
@@ -68,6 +84,7 @@ def _as_spectra(value: Any, info: ValidationInfo) -> dict[str, Array]:
 def _warn_if_implausible(spectra: Mapping[str, Array], key: str | None) -> None:
     if key != "start":  # any other table is a part of the spectrum, with a free amplitude
         return
+    spectra = {name: cl for name, cl in spectra.items() if name != POTENTIAL}
     autos = [cl for name, cl in spectra.items() if name[0] == name[1]]
     if all(map(is_power_law, autos)):  # a toy, which need not look like the CMB
         return
@@ -85,8 +102,8 @@ def named_spectra(given: ArrayLike | Mapping[str, ArrayLike]) -> dict[str, Array
     given = given if isinstance(given, Mapping) else {"TT": given}
     spectra = {name: _from_zero(cl, name) for name, cl in given.items()}
     for name, cl in spectra.items():
-        if name not in SPECTRA:
-            raise InputError(f"{name!r} is not one of the spectra {', '.join(SPECTRA)}")
+        if name not in (*SPECTRA, POTENTIAL):
+            raise InputError(f"{name!r} is not one of the spectra {', '.join(SPECTRA)} or PP")
         if cl.ndim != 1:
             raise InputError(f"{name} must list C_l from l = 0, but has shape {cl.shape}")
     return spectra
