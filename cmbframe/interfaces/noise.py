@@ -34,6 +34,8 @@ class Samples:
         The rate, if they are evenly spaced in time.
     detector
         If they are one detector of a focal plane: its number, and how many there are.
+    lmin
+        The channel marginalises a map's modes below this multipole, so their noise does not matter.
 
     Examples
     --------
@@ -46,6 +48,7 @@ class Samples:
     geometry: Geometry | None = None
     sample_rate_hz: float | None = None
     detector: tuple[int, int] | None = None
+    lmin: int = 0
 
     @property
     def is_focal_plane(self) -> bool:
