@@ -12,7 +12,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmbframe.interfaces import Array, Covariance, FilterTemplates, Flags, Indices
+from cmbframe.interfaces import (
+    Array,
+    Controller,
+    Covariance,
+    FilterTemplates,
+    Flags,
+    Indices,
+    conjugate_gradients,
+)
 
 from .direct import DirectWeight, Spectra
 from .toeplitz import Circulant, EachGap, Function
@@ -61,20 +69,16 @@ class _Filled:
 
     def _fill(self, weighted: Array, samples: Array, tolerance: float) -> bool:
         chi2 = float(samples @ self._filters.gather(weighted))
-        direction, before, least = np.zeros(1), np.inf, 1e-8 * abs(chi2)
-        for _ in range(_MOST_FILLS):
-            pull = weighted.ravel()[self._missing]
-            guess = self._guess(pull)
-            if not (left := float(pull @ guess)) > tolerance**2 * max(chi2, least):
-                return True
-            direction, before = guess + left / before * direction, left
-            image = self._in_gaps(direction)
-            if not (curvature := float(direction @ image.ravel()[self._missing])) > 0:
-                break
-            image *= left / curvature
-            weighted -= image
-            chi2 -= left**2 / curvature
-        return False
+        controller = Controller(
+            _MOST_FILLS,
+            squared_error=lambda gained: tolerance**2 * max(chi2 - gained, 1e-8 * abs(chi2)),
+        )
+        return conjugate_gradients(
+            self._in_gaps, weighted, self._guess, controller, restrict=self._at_gaps
+        ).converged
+
+    def _at_gaps(self, streams: Array) -> Array:
+        return streams.ravel()[self._missing]
 
     def _in_gaps(self, values: Array) -> Array:
         streams = np.zeros(self._filters.observed.shape)
@@ -88,7 +92,7 @@ class _Filled:
         if count > _DENSE_GAPS or count * direct.missing.size > _CHEAP:
             return _by_gap(direct, self._filters, self._missing)
         units = (np.eye(1, count, k)[0] for k in range(count))
-        block = np.array([self._in_gaps(unit).ravel()[self._missing] for unit in units])
+        block = np.array([self._at_gaps(self._in_gaps(unit)) for unit in units])
         # A gap that the templates span, such as a whole sweep, has no weight.
         ridge = 1e-9 * direct.scale[self._missing // direct.missing.shape[1]] ** 2
         inverse = np.linalg.inv((block + block.T) / 2 + np.diag(ridge))

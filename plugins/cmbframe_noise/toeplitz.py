@@ -7,10 +7,9 @@ import ducc0
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
-from scipy.sparse.linalg import LinearOperator, cg
 
 from cmbframe import ConvergenceError
-from cmbframe.interfaces import Array, Flags, Indices, threads_for
+from cmbframe.interfaces import Array, Controller, Flags, Indices, conjugate_gradients, threads_for
 
 Function: TypeAlias = Callable[[Array], Array]
 
@@ -116,14 +115,14 @@ def inverse_column(column: Array, inverse_spectrum: Function) -> Array:
 
 def solve(matrix: Function, guess: Function, target: Array, tolerance: float) -> Array:
     """Conjugate gradients, to a relative residual. ``guess`` is roughly the inverse."""
-    a, m = (LinearOperator((target.size,) * 2, f, dtype=float) for f in (matrix, guess))
-    solution, failed = cg(a, target, rtol=tolerance, maxiter=5000, M=m)
-    if failed:
+    controller = Controller(5000, tolerance * float(np.linalg.norm(target)))
+    solution, _, converged = conjugate_gradients(matrix, target, guess, controller)
+    if not converged:
         raise ConvergenceError(
             "the noise covariance could not be inverted on the observed samples, as its spectrum "
             "spans too wide a range; flatten it at the lowest frequencies"
         )
-    return np.asarray(solution)
+    return solution
 
 
 class EachGap:

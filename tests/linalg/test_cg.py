@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.sparse import linalg
 
-from cmbframe.linalg.cg import Controller, conjugate_gradients
+from cmbframe.interfaces import Controller, conjugate_gradients
 
 
 @pytest.fixture
