@@ -184,9 +184,18 @@ class SkyPrior:
         power = np.diag(level)[..., None] * np.ones(modes.ell.size)
         return cls(synthesis.T @ Diagonal(rms * area), ModeMatrix(power))
 
-    def scaled(self, amplitude: float) -> Self:
-        """The component with its power multiplied."""
-        if self.is_isotropic:
-            return self.isotropic(ModeMatrix(amplitude * self.power.blocks))
-        root = self.root @ Diagonal(np.full(self.root.shape[1], np.sqrt(amplitude)))
-        return type(self)(root, ModeMatrix(amplitude * self.power.blocks))
+    @property
+    def spectrum(self) -> ModeMatrix | None:
+        """The power of the isotropic field that the component is made from, if there is one."""
+        return self.power if self.is_isotropic else None
+
+    def with_spectrum(self, spectrum: ModeMatrix) -> SkyPrior:
+        """The component made from a field of another :attr:`spectrum`."""
+        return self.isotropic(spectrum)
+
+    def scaled(self, amplitude: float | Array) -> SkyPrior:
+        """The component with its power multiplied, by one number or by one for each mode."""
+        if (spectrum := self.spectrum) is not None:
+            return self.with_spectrum(ModeMatrix(amplitude * spectrum.blocks))
+        factor = Diagonal(np.sqrt(amplitude) * np.ones(self.power.blocks.shape[1:]))
+        return type(self)(factor @ self.root, ModeMatrix(amplitude * self.power.blocks))

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
 import numpy as np
 
-from cmbframe._utils.arrays import Array
+from cmbframe._utils.arrays import Array, Indices
 from cmbframe.errors import InputError
 from cmbframe.interfaces.geometry import Geometry
+from cmbframe.interfaces.modes import ModeMatrix, SkyPrior
 from cmbframe.linalg.operator import Linear, Operator
 
 
 def multiplication(geometry: Geometry, maps: Array) -> Operator:
     """Multiply a sky's I, Q and U by each of some maps, and keep the modes of the products.
 
-    The products are integrated on ``geometry.quadrature()``, so they alias near the band limit. A
-    distortion must not: integrate it on a finer grid that does not depend on ``lmax``.
+    The products are integrated on a grid that just resolves the modes, so they alias near the band
+    limit. A distortion must not: integrate it on a finer grid that does not depend on ``lmax``.
 
     Parameters
     ----------
@@ -33,14 +39,9 @@ def multiplication(geometry: Geometry, maps: Array) -> Operator:
     >>> (twice @ np.arange(9.0))[-3:]
     array([12., 14., 16.])
     """
-    grid, source = geometry.quadrature(), geometry.for_map(maps.shape[1:])
     # A grid's quadrature may not be exact, so only the departure from the mean goes through it.
     mean = maps.reshape(len(maps), -1).mean(axis=1)
-    departure = source.to_grid(maps - mean.reshape(-1, *[1] * (maps.ndim - 1)), 0)
-    if (grid.n_pixels, grid.map_shape) != (source.n_pixels, source.map_shape):
-        if (pointing := grid.pointing(np.arange(grid.n_pixels))) is None:
-            raise InputError("a map of another shape needs a geometry that has `pointing`")
-        departure = departure[:, source.locate(pointing)[0]]
+    grid, departure = _for_products(geometry, maps - mean.reshape(-1, *[1] * (maps.ndim - 1)))
     weights, synthesis = departure * grid.pixel_area, grid.synthesis()
     layers, size = len(geometry.stokes), geometry.modes.size
 
@@ -56,3 +57,97 @@ def multiplication(geometry: Geometry, maps: Array) -> Operator:
         return np.asarray(synthesis.apply_adjoint(np.ravel(total)) + mean @ skies)
 
     return Linear((len(maps) * size, size), forward, adjoint)
+
+
+def _for_products(geometry: Geometry, maps: Array) -> tuple[Geometry, Array]:
+    """A grid that resolves the modes wherever the maps are, and the maps on it, zero elsewhere."""
+    grid, source = geometry.quadrature(), geometry.for_map(maps.shape[1:])
+    is_own = (grid.n_pixels, grid.map_shape) == (source.n_pixels, source.map_shape)
+    if not is_own and not _is_flat(source):
+        if (pointing := grid.pointing(np.arange(grid.n_pixels))) is None:
+            raise InputError("a map of another shape needs a geometry that has `pointing`")
+        with suppress(InputError):  # a patch cannot locate the rest of the sphere
+            return grid, source.to_grid(maps, 0)[:, source.locate(pointing)[0]]
+
+    # The maps' own pixels serve, if they are cut until the shortest wave spans two.
+    parts = int(np.ceil(geometry.lmax * np.sqrt(np.max(source.pixel_area)) / np.pi))
+    if parts > 1 and (found := source.subdivided(parts)):
+        return found[0], np.where(found[1] >= 0, source.to_grid(maps, 0)[:, found[1]], 0)
+    finer = np.kron(maps, np.ones([1] + [parts] * (maps.ndim - 1)))
+    try:
+        source, maps = (grid if is_own else geometry).for_map(finer.shape[1:]), finer
+    except InputError:
+        if not is_own or geometry.lmax > grid.ell_limit:
+            raise
+    return source, source.to_grid(maps, 0)
+
+
+def values_at(values: Array, geometry: Geometry, grid: Geometry, pixels: Indices) -> Array:
+    """A map, at any resolution that the geometry has, read in some pixels of a channel's grid."""
+    source = geometry.for_map(values.shape)
+    if not _is_flat(source) and (pointing := grid.pointing(pixels)) is not None:
+        return np.asarray(source.to_grid(values, float(values.mean()))[source.locate(pointing)[0]])
+    # Grids on one plane share a corner.
+    ratio = (np.mean(grid.pixel_area) / np.mean(source.pixel_area)) ** (1 / values.ndim)
+    for axis, (side, own) in enumerate(zip(grid.map_shape, values.shape, strict=True)):
+        values = values.take(np.minimum((np.arange(side) + 0.5) * ratio, own - 1).astype(int), axis)
+    return np.asarray(grid.to_grid(values, float(values.mean()))[pixels])
+
+
+def _is_flat(geometry: Geometry) -> bool:
+    """Whether its pixels lie in a plane, so that its pointing is not where they are on the sky."""
+    position = geometry.positions(np.zeros(1, np.intp))
+    return position is not None and position.shape[1] == 2
+
+
+class Modulation(Operator):
+    """:func:`multiplication` by one map. It is built when first applied."""
+
+    def __init__(self, geometry: Geometry, envelope: Array) -> None:
+        self.geometry, self.envelope, self.shape = geometry, envelope, (geometry.modes.size,) * 2
+        self.mean_square = float(np.mean(envelope**2))
+
+    @cached_property
+    def _product(self) -> Operator:
+        return multiplication(self.geometry, self.envelope[None])
+
+    def apply(self, x: Array) -> Array:
+        return self._product.apply(x)
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return self._product.apply_adjoint(y)
+
+
+@dataclass(frozen=True, eq=False)
+class ModulatedPrior(SkyPrior):
+    """An isotropic field times a map. Build it with :meth:`of`.
+
+    As it says what it is, the model can follow it above ``lmax``.
+
+    Examples
+    --------
+    >>> from cmbframe_healpix import Healpix
+    >>> white, sky = ModeMatrix(np.ones((1, 1, 9))), Healpix(nside=1, lmax=2)
+    >>> float(ModulatedPrior.of(white, sky, np.full(12, 3.0)).power.diagonal[0, 0])
+    9.0
+    """
+
+    field: ModeMatrix
+    modulation: Modulation
+
+    @classmethod
+    def of(cls, spectrum: ModeMatrix, geometry: Geometry, envelope: Array) -> Self:
+        """The field of this spectrum, times a map at any resolution that the geometry has."""
+        return cls._product(Modulation(geometry, envelope), spectrum)
+
+    @property
+    def spectrum(self) -> ModeMatrix:
+        return self.field
+
+    def with_spectrum(self, spectrum: ModeMatrix) -> Self:
+        return self._product(self.modulation, spectrum)
+
+    @classmethod
+    def _product(cls, modulation: Modulation, field: ModeMatrix) -> Self:
+        power = ModeMatrix(modulation.mean_square * field.blocks)
+        return cls(modulation @ field.sqrt(), power, field, modulation)

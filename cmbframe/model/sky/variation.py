@@ -11,7 +11,7 @@ from pydantic import Field, PositiveFloat
 
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError, blame
-from cmbframe.interfaces import Diagonal, FitOption, Foreground, Geometry, ModeMatrix, SkyPrior
+from cmbframe.interfaces import FitOption, Foreground, Geometry, SkyPrior
 from cmbframe.model.parameters.options import NumericOption, find_options, with_changes
 
 _PIVOT_ELL = 80
@@ -32,13 +32,7 @@ class Variation(Foreground):
         if (prior := self.parent.prior(geometry)) is None:
             raise InputError("vary: only a Gaussian field's law can vary")
         rms = self.rms or max(0.1, 0.05 * abs(self._option().range.value))
-        factor = rms**2 * (np.maximum(geometry.modes.ell, 1) / _PIVOT_ELL) ** self.tilt
-        power = ModeMatrix(prior.power.blocks * factor)
-        if prior.is_isotropic:
-            return SkyPrior.isotropic(power)
-        return SkyPrior(
-            Diagonal(np.tile(np.sqrt(factor), len(geometry.fields))) @ prior.root, power
-        )
+        return prior.scaled(rms**2 * (np.maximum(geometry.modes.ell, 1) / _PIVOT_ELL) ** self.tilt)
 
     def emission(self, frequency_ghz: Array) -> Array:
         path, (value, lower, upper) = self._option()
