@@ -73,7 +73,7 @@ def _for_products(geometry: Geometry, maps: Array) -> tuple[Geometry, Array]:
     parts = int(np.ceil(geometry.lmax * np.sqrt(np.max(source.pixel_area)) / np.pi))
     if parts > 1 and (found := source.subdivided(parts)):
         return found[0], np.where(found[1] >= 0, source.to_grid(maps, 0)[:, found[1]], 0)
-    finer = np.kron(maps, np.ones([1] + [parts] * (maps.ndim - 1)))
+    finer = np.asarray(np.kron(maps, np.ones([1] + [parts] * (maps.ndim - 1))))
     try:
         source, maps = (grid if is_own else geometry).for_map(finer.shape[1:]), finer
     except InputError:
