@@ -24,9 +24,9 @@ from cmbframe_preconditioners import (
 )
 from cmbframe_preconditioners.colour import weight_by_mode
 from cmbframe_preconditioners.inpainting import Inpainting
-from cmbframe_preconditioners.vecchia import combinations, low_modes, pairs, prediction
-from cmbframe_preconditioners.vecchia import preconditioner as vecchia
-from cmbframe_preconditioners.vecchia.inverse import Factors, Plan
+from cmbframe_preconditioners.vecchia import combinations, cover, low_modes, pairs, prediction
+from cmbframe_preconditioners.vecchia.cover import Cover
+from cmbframe_preconditioners.vecchia.inverse import Factors
 from cmbframe_preconditioners.vecchia.spectra import Spectra
 from solving import (
     channel,
@@ -169,13 +169,13 @@ def test_vecchia_is_sound_with_filters(monkeypatch, rng):
     model = many_bands(2, "IQU")
     model = cf.Model(model.geometry, model.channels[::3], model.spectrum, model.foregrounds[:1])
     system = model.system()
-    assert Plan(system, Spectra.of(system), slice(1, 3)).transforms()
+    assert Cover(system, Spectra.of(system), slice(1, 3)).plans[0].transforms()
     check_preconditioner(Vecchia(), model, rng)
 
 
 def test_a_tapered_survey_gets_no_filters():
     system = many_bands(8, hits=np.geomspace(1e-3, 10, 768)).system()
-    assert not Plan(system, Spectra.of(system), slice(0, 2)).transforms()
+    assert not Cover(system, Spectra.of(system), slice(0, 2)).plans[0].transforms()
 
 
 def test_vecchia_solves_a_faint_map_with_lmin_almost_at_once():
@@ -219,7 +219,7 @@ def test_steps_far_from_the_start_share_their_factors(monkeypatch):
     prepared = cf.Solver(preconditioner="vecchia").prepare(model.system())
     far = model.system(np.array([260.0]))
     best = cf.Solver(preconditioner="vecchia").prepare(far)(far).solve(model.data).info.iterations
-    monkeypatch.setattr(vecchia, "Factors", lambda plan: built.append(plan) or Factors(plan))
+    monkeypatch.setattr(cover, "Factors", lambda plan: built.append(plan) or Factors(plan))
     for amplitude in (250.0, 260.0, 270.0):
         posterior = prepared(model.system(np.array([amplitude])))
         assert posterior.solve(model.data).info.iterations <= 1.2 * best
@@ -234,14 +234,6 @@ def test_vecchia_follows_a_spectral_index_with_the_same_factors():
     start, moved = (under_atmosphere(16, 3, beta=beta) for beta in (1.5, 1.7))
     posterior = cf.Solver(preconditioner="vecchia").prepare(start.system())(moved.system())
     assert posterior.solve(moved.data).info.iterations <= 1.3 * iterations(moved, "vecchia")
-
-
-def test_vecchia_declines_maps_with_different_masks():
-    masks = galactic_cut(2), np.ones(48)
-    system = simulated(Healpix(nside=2, lmax=4), [channel(1, 900, mask=m) for m in masks]).system()
-    assert Vecchia().cost(system) == np.inf
-    with pytest.raises(cf.InputError, match="one mask"):
-        Vecchia().prepare(system)
 
 
 @pytest.mark.parametrize("stokes", ["I", "QU"])

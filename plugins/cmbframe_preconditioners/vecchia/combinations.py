@@ -19,6 +19,7 @@ _MULTIPOLES = 24  # at which the covariance is sampled
 _DEPTHS = (0.1, 0.5, 0.95)  # the quantiles at which it is
 _STEPS = 150
 _NEGLIGIBLE = 0.02  # signal over noise, in directions that need no tuning
+_SOURCE = 3.0  # and in those that local weights must keep the same in every pixel
 _CORRELATED = 4.0  # the condition from which filters are worth their transforms
 _DEEP = 3.0  # the depth that they are made for, over the typical one
 _SLIGHT = 0.3  # power over the white noise, which a filtered sum may hold and yet count as white
@@ -33,6 +34,8 @@ class Combinations(NamedTuple):
         Shape ``(sum, channel)``. A sum's noise power is 1 where the depth is typical.
     level
         Each channel's typical inverse noise power.
+    sources
+        How many of the first sums hold the sky. For local weights, the others are orthonormal.
     condition
         About the ratio of the extreme eigenvalues of the sums' correlation matrix.
     filters
@@ -41,30 +44,37 @@ class Combinations(NamedTuple):
 
     weights: Array
     level: Array
+    sources: int
     condition: float
     filters: Array
 
     @classmethod
-    def of(cls, spectra: Spectra, depth: Array, nyquist: float | None) -> Self:
+    def of(cls, spectra: Spectra, depth: Array, nyquist: float | None, local: bool) -> Self:
         """Given the inverse noise power ``(channel, pixel)`` of some of the observed pixels.
 
-        Filters end at the Nyquist multipole. Without one there are none.
+        Filters end at the Nyquist multipole. Without one there are none. The weights may be meant
+        as the start of ``local`` ones.
         """
         level = np.sum(depth**2, axis=1) / np.sum(depth, axis=1)
         none = np.zeros((*spectra.noise.shape, 0))
         if len(level) == 1:
-            return cls(np.sqrt(level)[None], level, 1.0, none)
+            return cls(np.sqrt(level)[None], level, 1, 1.0, none)
         relative = np.quantile(np.mean(depth / level[:, None], axis=0), _DEPTHS)
         ell, excess, modes = _covariances(spectra, level, relative)
-        directions, total = _directions(excess), excess + np.eye(len(level))
-        strong = (
-            np.einsum("ki,nij,kj->nk", directions, excess, directions).max(axis=0) > _NEGLIGIBLE
+        total = excess + np.eye(len(level))
+        if local:
+            excess = _covariances(spectra.shared(), level, relative)[1]
+        directions = _directions(excess * modes[:, None, None] if local else excess)
+        peaks = np.einsum("ki,nij,kj->nk", directions, excess, directions).max(axis=0)
+        strong = peaks > (_SOURCE if local else _NEGLIGIBLE)
+        components = (spectra.shared() if local else spectra).roots.shape[-1]
+        sources = min(components, int(strong.sum()))
+        basis = _tuned(
+            directions, np.arange(sources) if local else np.flatnonzero(strong), total, modes
         )
-        basis = _tuned(directions, np.flatnonzero(strong), total, modes)
-        fixed = cls(basis * np.sqrt(level), level, _condition(basis @ total @ basis.T, modes), none)
-        sources = min(spectra.roots.shape[-1], int(strong.sum()))
-        if nyquist is None or spectra.noise.any() or fixed.condition < _CORRELATED:
-            return fixed
+        condition = _condition(basis @ total @ basis.T, modes)
+        if nyquist is None or spectra.noise.any() or condition < _CORRELATED or not sources:
+            return cls(basis * np.sqrt(level), level, sources, condition, none)
         basis = _tuned(directions, np.arange(sources), total, modes)
         roots = basis * np.sqrt(level) @ spectra.roots
         order = [*np.argsort(_mean_multipole(roots[:, :, :sources])), *range(sources, len(level))]
@@ -72,7 +82,7 @@ class Combinations(NamedTuple):
         filters = regression(_DEEP * roots @ roots.mT + basis @ basis.T, sources, nyquist)
         rows = np.tile(_rows(filters[:, ell], basis), (len(relative), 1, 1, 1)).reshape(total.shape)
         condition = _condition(rows @ total @ rows.mT, modes)
-        return cls(basis * np.sqrt(level), level, condition, filters)
+        return cls(basis * np.sqrt(level), level, sources, condition, filters)
 
     def spectra(self, index: int, spectra: Spectra) -> tuple[Array, Array]:
         """The power ``(field, l)`` of the sky and of correlated noise in a sum, once filtered."""

@@ -44,6 +44,16 @@ class Spectra(NamedTuple):
         """Those of some fields."""
         return type(self)(self.roots[fields], self.noise[fields])
 
+    def shared(self) -> Self:
+        """The components that several channels see. The others are like noise to their channel."""
+        seen_by = np.count_nonzero(self.roots.any(axis=(0, 1)), axis=0)
+        return type(self)(self.roots[..., seen_by > 1], 0 * self.noise)
+
+    def variance(self) -> Array:
+        """That of the sky in a sample of each channel."""
+        modes = (2 * np.arange(self.roots.shape[1]) + 1) / (4 * np.pi)
+        return np.asarray(modes @ np.sum(self.roots**2, axis=-1).mean(axis=0))
+
     def steps_to(self, other: Self) -> Array:
         """How the components' powers have changed, in whole factors of 4, at a few multipoles.
 
