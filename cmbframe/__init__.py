@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from cmbframe.io.readers.timestreams import write_timestream as write_timestream
     from cmbframe.io.runfile.loader import load_run as load_run
     from cmbframe.io.runfile.split import SplitChannel as SplitChannel
-    from cmbframe.likelihood.value import log_likelihood as log_likelihood
+    from cmbframe.likelihood.likelihood import Likelihood as Likelihood
     from cmbframe.methods.driver import infer as infer
     from cmbframe.methods.em import EM as EM
     from cmbframe.methods.forecast import FisherForecast as FisherForecast
@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from cmbframe.methods.mcmc.blackwell_rao import BlackwellRao as BlackwellRao
     from cmbframe.methods.mcmc.method import MCMC as MCMC
     from cmbframe.methods.mcmc.ratio import posterior_ratio as posterior_ratio
+    from cmbframe.methods.method import Method as Method
     from cmbframe.methods.ml import ML as ML
+    from cmbframe.methods.values import log_likelihood as log_likelihood
     from cmbframe.methods.wiener import Wiener as Wiener
     from cmbframe.model.instrument.channel import Channel as Channel
     from cmbframe.model.instrument.channel import MapChannel as MapChannel
@@ -61,9 +63,11 @@ _HOMES = {
     "FisherForecast": "methods.forecast",
     "FunctionSpectrum": "model.spectra.parametric",
     "GLS": "methods.gls",
+    "Likelihood": "likelihood.likelihood",
     "MCMC": "methods.mcmc.method",
     "ML": "methods.ml",
     "MapChannel": "model.instrument.channel",
+    "Method": "methods.method",
     "Model": "model.model",
     "ParametricSpectrum": "model.spectra.parametric",
     "PluginOption": "plugins",
@@ -82,7 +86,7 @@ _HOMES = {
     "infer": "methods.driver",
     "lcdm": "model.spectra.spectrum",
     "load_run": "io.runfile.loader",
-    "log_likelihood": "likelihood.value",
+    "log_likelihood": "methods.values",
     "open_result": "results.storage",
     "posterior_ratio": "methods.mcmc.ratio",
     "read_beam": "io.readers.beams",

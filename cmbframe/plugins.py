@@ -78,6 +78,14 @@ class Hooks:
     def cmbframe_samplers(self) -> Offered:
         """Return ``{kind: subclass of Sampler}``, for the method ``mcmc``."""
 
+    @_hookspec
+    def cmbframe_methods(self) -> Offered:
+        """Return ``{kind: subclass of Method}``, for ``[method]``."""
+
+    @_hookspec
+    def cmbframe_effects(self) -> Offered:
+        """Return ``{kind: subclass of Effect}``, for a channel's ``effects``."""
+
 
 KINDS = {
     "geometry": "cmbframe_geometries",
@@ -92,6 +100,8 @@ KINDS = {
     "distortion": "cmbframe_distortions",
     "preconditioner": "cmbframe_preconditioners",
     "sampler": "cmbframe_samplers",
+    "method": "cmbframe_methods",
+    "effect": "cmbframe_effects",
 }
 """The hook that offers each kind of plugin."""
 

@@ -57,11 +57,12 @@ class ApproximateFisher:
             parts = np.concatenate([parts, slopes.response.apply_adjoint(solution.weighted)])
         return parts.reshape(-1, self.model.modes.ell.size)[: self.filter.shape[-1]]
 
-    def power(self, solution: Solution) -> Array:
-        """``u^T S_i u`` for each parameter, which in mode space is ``y^T C_i y``."""
-        y, u = self.filtered(solution), solution.weighted
-        in_modes = [derivative.form(y, y) for derivative in self.derivatives]
-        return np.array(in_modes + [u @ slope.apply(u) for slope in self.covariance_slopes])
+    def power(self, left: Solution, right: Solution | None = None) -> Array:
+        """``u^T S_i v`` for each parameter, which in mode space is ``y^T C_i z``."""
+        y, u = self.filtered(left), left.weighted
+        z, v = (y, u) if right is None else (self.filtered(right), right.weighted)
+        in_modes = [derivative.form(y, z) for derivative in self.derivatives]
+        return np.array(in_modes + [u @ slope.apply(v) for slope in self.covariance_slopes])
 
     @cached_property
     def covariance_slopes(self) -> list[Operator]:

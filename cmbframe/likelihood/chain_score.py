@@ -11,7 +11,6 @@ from cmbframe._utils.arrays import Array
 from cmbframe.errors import warn
 from cmbframe.interfaces import System
 from cmbframe.likelihood.approximate import ApproximateFisher
-from cmbframe.likelihood.meters import score_meter
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
 from cmbframe.likelihood.score import Score, ScoreEstimator
 from cmbframe.solve.solver import Solution
@@ -36,41 +35,41 @@ class ChainScore(Score):
 class ChainScoreEstimator(ScoreEstimator):
     """The score is the time average of the score of the data less the fields.
 
-    It runs ``stride`` sweeps for each Hutchinson probe, so that more probes lessen both errors.
+    It runs ``stride`` sweeps for each of the trace's ``probes``, so more lessen both errors.
     """
 
     repeatable = False
 
-    def __init__(self, chain: SkyChain) -> None:
-        super().__init__(chain.run, chain.run.model.data)
+    def __init__(self, chain: SkyChain, probes: ScoreEstimator) -> None:
+        super().__init__(chain.run, chain.run.data)
         self._chain, self._powers = chain, np.empty((0, 0))
-        self._probes = score_meter(chain.run, self.data)
+        self._probes = probes
         self.least_probes = max(_LEAST_PROBES, ceil(_LEAST_SWEEPS / chain.settings.stride))
         self.fine_probes = self.least_probes
 
     def measure(
-        self, forecast: ApproximateFisher, probes: int, tolerance: float, stage: str | None
+        self, approximate: ApproximateFisher, probes: int, tolerance: float, stage: str | None
     ) -> Score:
-        traces = self._traces(forecast, range(probes), tolerance, None)
-        self._chain.warm_up(forecast.theta, self._chain.settings.stride)  # theta has moved
+        traces = self._traces(approximate, range(probes), tolerance, None)
+        self._chain.warm_up(approximate.theta, self._chain.settings.stride)  # theta has moved
         self._powers = np.empty((0, traces.shape[1]))
-        return self._averaged(forecast, traces, stage)
+        return self._averaged(approximate, traces, stage)
 
     def extend(
         self,
         score: Score,
-        forecast: ApproximateFisher,
+        approximate: ApproximateFisher,
         probes: int,
         tolerance: float,
         stage: str | None,
     ) -> Score:
-        traces = super().extend(score, forecast, probes, tolerance, None).traces
-        return self._averaged(forecast, traces, stage)
+        traces = super().extend(score, approximate, probes, tolerance, None).traces
+        return self._averaged(approximate, traces, stage)
 
     def probe(
-        self, forecast: ApproximateFisher, index: int
+        self, approximate: ApproximateFisher, index: int
     ) -> tuple[Callable[[System], Array], Callable[[Solution], Array]]:
-        return self._probes.probe(forecast, index)
+        return self._probes.probe(approximate, index)
 
     def information(self, fisher: Array, final: bool = False) -> Array:
         """Louis's (1982) identity: not knowing the fields costs the variance of the score."""
@@ -84,15 +83,15 @@ class ChainScoreEstimator(ScoreEstimator):
         return np.asarray(root * np.maximum(1 - lost, _LEAST_SHARE) @ root.T)
 
     def _averaged(
-        self, forecast: ApproximateFisher, traces: Array, stage: str | None
+        self, approximate: ApproximateFisher, traces: Array, stage: str | None
     ) -> ChainScore:
         """Run the chain until it has made ``stride`` sweeps for each Hutchinson probe."""
 
         def power(_: Array, data: Array) -> Array:
-            return forecast.power(self._chain.solve(forecast.theta, data))
+            return approximate.power(self._chain.solve(approximate.theta, data))
 
         missing = self._chain.settings.stride * len(traces) - len(self._powers)
-        more = self._chain.sweep(forecast.theta, missing, power, stage)
+        more = self._chain.sweep(approximate.theta, missing, power, stage)
         self._powers = np.concatenate([self._powers, more])
         return ChainScore(self._powers.mean(axis=0), traces, self._powers)
 

@@ -84,14 +84,15 @@ class DenseLikelihood:
             score += [white @ slope @ white - np.trace(slope) for slope in self._slopes(point)]
         return np.asarray(np.array(score) / 2)
 
-    def mean_field(self, theta: Array) -> Array:
+    def mean_field(self, theta: Array, data: Array | None = None) -> Array:
         """``x = G^T S^-1 d``: the mean of all components, in units of their priors."""
         found, system = self._at(theta).factorisation, self.model.system(theta)
-        varying, cmb = found.filtered(self.model.data), system.priors[0].power
+        data = self._data(data)
+        varying, cmb = found.filtered(data), system.priors[0].power
         modes = np.zeros((len(system.priors), *self.model.modes.shape))
         modes[0][:, self._varying] = varying
         modes[0] = cmb.apply(modes[0].ravel()).reshape(modes[0].shape)
-        weighted = found.reduction.weigh(self.model.data - system.response.apply(modes.ravel()))
+        weighted = found.reduction.weigh(data - system.response.apply(modes.ravel()))
         filtered = system.response.apply_adjoint(weighted).reshape(modes.shape)
         filtered[0][:, self._varying] = varying  # the same, with less rounding
         return system.root.apply_adjoint(filtered.ravel())

@@ -63,27 +63,27 @@ class FisherEstimator:
         self._bands, own = run.model.cmb_parameters.bands, run.model.cmb_parameters.start.size
         self._may_share = np.arange(run.model.parameters.start.size) < own
 
-    def rough(self, forecast: ApproximateFisher) -> Array:
+    def rough(self, approximate: ApproximateFisher) -> Array:
         """The forecast's own matrix."""
-        return forecast.curvature
+        return approximate.curvature
 
-    def measure(self, forecast: ApproximateFisher) -> Array:
-        """The matrix at the forecast's parameters."""
-        return self._measure(forecast, 1.0)
+    def measure(self, approximate: ApproximateFisher) -> Array:
+        """The matrix at the approximation's parameters."""
+        return self._measure(approximate, 1.0)
 
-    def sketch(self, forecast: ApproximateFisher) -> Array:
+    def sketch(self, approximate: ApproximateFisher) -> Array:
         """The same from fewer probes, as the rows that need many are the first to go stale."""
-        return self._measure(forecast, _SKETCH)
+        return self._measure(approximate, _SKETCH)
 
-    def _measure(self, forecast: ApproximateFisher, share: float) -> Array:
-        now, size = _signatures(forecast), len(forecast.fisher)
+    def _measure(self, approximate: ApproximateFisher, share: float) -> Array:
+        now, size = _signatures(approximate), len(approximate.fisher)
         names, rows = self.run.model.parameters.names[:size], self._rows
-        effort = share * _effort_needed(forecast.curvature, names)
+        effort = share * _effort_needed(approximate.curvature, names)
         effort[np.isinf(effort)] = share
         stale = [j for j in range(size) if self._is_stale(j, now[j], effort[j])]
         while True:
-            self._measure_rows(forecast, stale, effort)
-            fisher = self.follow(forecast)
+            self._measure_rows(approximate, stale, effort)
+            fisher = self.follow(approximate)
             wanted = share * _effort_needed(fisher, names)
             spent = np.array([rows[j].effort for j in range(size)])
             short = np.flatnonzero(wanted > 2 * spent).tolist()
@@ -94,14 +94,14 @@ class FisherEstimator:
                 return fisher
             effort = np.minimum(wanted, 4 * spent)
 
-    def follow(self, forecast: ApproximateFisher) -> Array:
+    def follow(self, approximate: ApproximateFisher) -> Array:
         """The measured matrix, scaled to other parameters as the forecast scales.
 
         It takes no solve. The prior's curvature is added.
         """
-        return self.of_data(forecast) + forecast.prior_curvature
+        return self.of_data(approximate) + approximate.prior_curvature
 
-    def of_data(self, forecast: ApproximateFisher) -> Array:
+    def of_data(self, approximate: ApproximateFisher) -> Array:
         """The same without the prior.
 
         A row and a column count alike, so that a row's errors still cancel where the parameters
@@ -111,12 +111,12 @@ class FisherEstimator:
         own = np.array([row.own for row in rows], float)
         values = own * np.array([row.values for row in rows])
         mean = (values + values.T) / np.maximum(own + own.T, 1)
-        return np.asarray(mean * scales(forecast.fisher))
+        return np.asarray(mean * scales(approximate.fisher))
 
-    def response(self, forecast: ApproximateFisher) -> Array:
+    def response(self, approximate: ApproximateFisher) -> Array:
         """The rows by multipole, scaled in the same way."""
         return np.array(
-            [self._rows[j].response * f for j, f in enumerate(np.diag(forecast.fisher))]
+            [self._rows[j].response * f for j, f in enumerate(np.diag(approximate.fisher))]
         )
 
     def _is_stale(self, j: int, signature: Array, effort: float) -> bool:
@@ -125,32 +125,32 @@ class FisherEstimator:
             return True
         return row.has_moved(signature, 3 * self.precision)
 
-    def _measure_rows(self, forecast: ApproximateFisher, rows: list[int], effort: Array) -> None:
-        plans = [self._plan(forecast, j, effort[j]) for j in rows]
+    def _measure_rows(self, approximate: ApproximateFisher, rows: list[int], effort: Array) -> None:
+        plans = [self._plan(approximate, j, effort[j]) for j in rows]
         while plans:
-            plans = self._carry_out(forecast, plans)
+            plans = self._carry_out(approximate, plans)
 
-    def _plan(self, forecast: ApproximateFisher, row: int, effort: float) -> Plan:
+    def _plan(self, approximate: ApproximateFisher, row: int, effort: float) -> Plan:
         """A sketch would save little on a row that takes few probes in any case.
 
         Nor would it on a foreground's, which has its information from all bands, and lasts.
         """
         if effort < 1:
-            full = plan_row(forecast, row, self.precision, 1)
+            full = plan_row(approximate, row, self.precision, 1)
             if full.probes <= 2 or row >= self.run.model.cmb_parameters.start.size:
                 return full
-        return plan_row(forecast, row, self.precision, effort)
+        return plan_row(approximate, row, self.precision, effort)
 
-    def _carry_out(self, forecast: ApproximateFisher, plans: list[Plan]) -> list[Plan]:
+    def _carry_out(self, approximate: ApproximateFisher, plans: list[Plan]) -> list[Plan]:
         """Measure these rows, and return the plans that must be repeated with no sharing."""
         groups = [[plan] for plan in plans]
         if self._bands is not None:
             groups = share_probes(
-                plans, self._bands, self._may_share, forecast.sensitivity.resolution
+                plans, self._bands, self._may_share, approximate.sensitivity.resolution
             )
-        scale, signatures = np.sqrt(np.diag(forecast.fisher)), _signatures(forecast)
+        scale, signatures = np.sqrt(np.diag(approximate.fisher)), _signatures(approximate)
         fields, left = len(self.run.model.modes.fields), {plan.row: plan for plan in plans}
-        for group, found in zip(groups, measure_groups(self.run, forecast, groups), strict=True):
+        for group, found in zip(groups, measure_groups(self.run, approximate, groups), strict=True):
             values, response = np.split(found, [scale.size])
             values, response = values / scale, response.reshape(fields, fields, -1)
             for j, entries, multipoles in self._apportion(group, values, response.shape[-1]):
@@ -190,14 +190,14 @@ class FisherEstimator:
             warn(f"{names} are so correlated that their error bars are rough; use wider bands")
 
 
-def _signatures(forecast: ApproximateFisher) -> Array:
+def _signatures(approximate: ApproximateFisher) -> Array:
     """For each row, numbers whose change outdates it.
 
     They are the forecast's log error, what marginalising adds to that, and its correlations.
     """
-    correlation = forecast.fisher / scales(forecast.fisher)
+    correlation = approximate.fisher / scales(approximate.fisher)
     marginal = np.diag(np.linalg.inv(correlation + 1e-6 * np.eye(len(correlation))))
-    logarithms = np.log([np.diag(forecast.fisher), marginal]).T / 2
+    logarithms = np.log([np.diag(approximate.fisher), marginal]).T / 2
     return np.hstack([logarithms, correlation])
 
 

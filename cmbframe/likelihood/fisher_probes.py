@@ -54,16 +54,16 @@ class Plan(NamedTuple):
         return max(factor.size for factor in self.factors) <= self.probes
 
 
-def plan_row(forecast: ApproximateFisher, row: int, precision: float, effort: float) -> Plan:
+def plan_row(approximate: ApproximateFisher, row: int, precision: float, effort: float) -> Plan:
     """Enough probes, solved well enough, for ``effort`` times what an uncorrelated row needs."""
-    variance, largest = _probe_statistics(forecast, row)
-    usual, factors = variance / (2 * precision) ** 2, forecast.derivatives[row].factors
+    variance, largest = _probe_statistics(approximate, row)
+    usual, factors = variance / (2 * precision) ** 2, approximate.derivatives[row].factors
     allowed = min(effort, max(_MOST_EFFORT, _CHEAP / usual))
     count = int(np.ceil(allowed * usual))
     # A solve's error moves sqrt(2 F_jj) by at most sqrt(largest) times its tolerance.
-    tolerance = precision / 2 * np.sqrt(2 * forecast.fisher[row, row] / largest / allowed)
+    tolerance = precision / 2 * np.sqrt(2 * approximate.fisher[row, row] / largest / allowed)
     reached = min(count / usual, 3 * allowed)
-    return Plan(row, reached, count, tolerance, factors(forecast.probe_scale), allowed < effort)
+    return Plan(row, reached, count, tolerance, factors(approximate.probe_scale), allowed < effort)
 
 
 def share_probes(
@@ -87,7 +87,7 @@ def share_probes(
 
 
 def measure_groups(
-    run: Run, forecast: ApproximateFisher, groups: Sequence[Sequence[Plan]]
+    run: Run, approximate: ApproximateFisher, groups: Sequence[Sequence[Plan]]
 ) -> list[Array]:
     """For each group its rows, each over the root of its forecast, and then the same by multipole.
 
@@ -95,31 +95,34 @@ def measure_groups(
     tells how many of the others are needed.
     """
     counts = [max(plan.probes for plan in group) for group in groups]
-    found = _estimates(run, forecast, groups, [range(min(count, _PILOT)) for count in counts])
+    found = _estimates(run, approximate, groups, [range(min(count, _PILOT)) for count in counts])
     more = [
-        range(_PILOT, _enough(forecast, group[0], rows) if len(rows) == _PILOT else 0)
+        range(_PILOT, _enough(approximate, group[0], rows) if len(rows) == _PILOT else 0)
         for group, rows in zip(groups, found, strict=True)
     ]
-    pairs = zip(found, _estimates(run, forecast, groups, more), strict=True)
+    pairs = zip(found, _estimates(run, approximate, groups, more), strict=True)
     return [np.mean([*first, *second], axis=0) for first, second in pairs]
 
 
-def _enough(forecast: ApproximateFisher, plan: Plan, estimates: Array) -> int:
+def _enough(approximate: ApproximateFisher, plan: Plan, estimates: Array) -> int:
     """The probes that a row needs, given the estimates by the first few."""
-    values = estimates[:, : len(forecast.fisher)] / np.sqrt(np.diag(forecast.fisher))
+    values = estimates[:, : len(approximate.fisher)] / np.sqrt(np.diag(approximate.fisher))
     measured = values.var(axis=0, ddof=1).max() / max(values[:, plan.row].mean() ** 2, 1e-300)
-    share = _CAUTION * measured / _probe_statistics(forecast, plan.row)[0]
+    share = _CAUTION * measured / _probe_statistics(approximate, plan.row)[0]
     return int(np.ceil(plan.probes * np.clip(share, _LEAST_SHARE, 1)))
 
 
 def _estimates(
-    run: Run, forecast: ApproximateFisher, groups: Sequence[Sequence[Plan]], probes: Sequence[range]
+    run: Run,
+    approximate: ApproximateFisher,
+    groups: Sequence[Sequence[Plan]],
+    probes: Sequence[range],
 ) -> list[Array]:
     """For each group, an estimate by each of its probes; or the one that is exact."""
-    work = [_jobs(run, forecast, *pair) for pair in zip(groups, probes, strict=True)]
+    work = [_jobs(run, approximate, *pair) for pair in zip(groups, probes, strict=True)]
     if not (everything := [job for jobs in work for job in jobs]):
         return [np.empty(0) for _ in groups]
-    results, found = iter(list(run.solve(forecast.theta, everything, "Fisher matrix"))), []
+    results, found = iter(list(run.solve(approximate.theta, everything, "Fisher matrix"))), []
     for group, jobs, own in zip(groups, work, probes, strict=True):
         terms, count = np.array([next(results) for _ in jobs]), 1 if group[0].is_exact else len(own)
         found.append(
@@ -128,9 +131,11 @@ def _estimates(
     return found
 
 
-def _jobs(run: Run, forecast: ApproximateFisher, group: Sequence[Plan], probes: range) -> list[Job]:
+def _jobs(
+    run: Run, approximate: ApproximateFisher, group: Sequence[Plan], probes: range
+) -> list[Job]:
     """Those whose results add up to the mean of these probes, one factor after another."""
-    amplitudes = [forecast.fisher[plan.row, plan.row] ** -0.25 for plan in group]
+    amplitudes = [approximate.fisher[plan.row, plan.row] ** -0.25 for plan in group]
     tolerance = min(a * plan.tolerance for a, plan in zip(amplitudes, group, strict=True))
     first, jobs = group[0], []
 
@@ -138,7 +143,7 @@ def _jobs(run: Run, forecast: ApproximateFisher, group: Sequence[Plan], probes: 
         return np.asarray(amplitudes[0] * factor.apply(np.eye(1, factor.size, index).ravel()))
 
     def of_signs(term: int, index: int) -> Array:
-        modes = np.zeros(forecast.probe_scale.shape)
+        modes = np.zeros(approximate.probe_scale.shape)
         for amplitude, plan in zip(amplitudes, group, strict=True):
             factor, rng = plan.factors[term], run.rng("fisher", plan.row, index, *range(term))
             modes += amplitude * factor.apply(random_signs(rng, (factor.size,)))
@@ -148,39 +153,39 @@ def _jobs(run: Run, forecast: ApproximateFisher, group: Sequence[Plan], probes: 
         if first.is_exact:
             units = [partial(of_unit_vector, factor, index) for index in range(factor.size)]
             jobs += [
-                _job(forecast, p, tolerance / np.sqrt(factor.size), factor.sign) for p in units
+                _job(approximate, p, tolerance / np.sqrt(factor.size), factor.sign) for p in units
             ]
         else:
             signs = [partial(of_signs, term, index) for index in probes]
-            jobs += [_job(forecast, p, tolerance, factor.sign / len(probes)) for p in signs]
+            jobs += [_job(approximate, p, tolerance, factor.sign / len(probes)) for p in signs]
     return jobs
 
 
 def _job(
-    forecast: ApproximateFisher, modes: Callable[[], Array], tolerance: float, weight: float
+    approximate: ApproximateFisher, modes: Callable[[], Array], tolerance: float, weight: float
 ) -> Job:
     """``weight y^T C_i y / 2``, for ``y = Q modes``."""
 
     def samples(system: System) -> Array:
-        return forecast.observe(system, modes())
+        return approximate.observe(system, modes())
 
     def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
         return posterior.solve(samples(posterior.system), tolerance=tolerance, rough=_SECOND_ORDER)
 
     def keep(found: Solution) -> Array:
-        y = forecast.filtered(found)
-        by_parameter = [derivative.form(y, y) for derivative in forecast.derivatives]
-        by_multipole = multipole_power(forecast.model.modes, y)
+        y = approximate.filtered(found)
+        by_parameter = [derivative.form(y, y) for derivative in approximate.derivatives]
+        by_multipole = multipole_power(approximate.model.modes, y)
         return np.asarray(weight * np.append(by_parameter, by_multipole) / 2)
 
     return Job(solve, keep)
 
 
-def _probe_statistics(forecast: ApproximateFisher, j: int) -> tuple[float, float]:
+def _probe_statistics(approximate: ApproximateFisher, j: int) -> tuple[float, float]:
     """Forecast the relative variance of one probe's ``F_jj``, and the norm of ``Q C_j``."""
-    sensitivity, response = forecast.sensitivity, forecast.responses[j]
+    sensitivity, response = approximate.sensitivity, approximate.responses[j]
     squared = np.maximum(np.einsum("slfg,slgf->sl", response, response), 0)
-    support = forecast.pooled[j].support
+    support = approximate.pooled[j].support
     counts, resolved = (
         sensitivity.counts[support],
         sensitivity.modes.ell[support] >= sensitivity.resolution,

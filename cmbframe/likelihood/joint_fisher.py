@@ -68,37 +68,37 @@ class JointFisherEstimator:
         self._cmb, self._size = FisherEstimator(run, precision), run.model.cmb_parameters.start.size
         self._rows: _Rows | None = None
 
-    def rough(self, forecast: ApproximateFisher) -> Array:
+    def rough(self, approximate: ApproximateFisher) -> Array:
         """The matrix from a few probes, with the CMB's block measured only the first time."""
         if self._rows is None:
-            self._cmb.sketch(forecast)
-        if self._has_moved(forecast):
-            self._find_directions(forecast)
-        return self.follow(forecast)
+            self._cmb.sketch(approximate)
+        if self._has_moved(approximate):
+            self._find_directions(approximate)
+        return self.follow(approximate)
 
-    def sketch(self, forecast: ApproximateFisher) -> Array:
+    def sketch(self, approximate: ApproximateFisher) -> Array:
         """The same, with the CMB's block brought up to date."""
-        self._cmb.sketch(forecast)
-        return self.rough(forecast)
+        self._cmb.sketch(approximate)
+        return self.rough(approximate)
 
-    def measure(self, forecast: ApproximateFisher) -> Array:
-        """The matrix at the forecast's parameters."""
-        self._cmb.measure(forecast)
-        if self._has_moved(forecast):
-            self._find_directions(forecast)
-        while (wanted := self._probes_wanted(forecast)) > len(self._measured.probes):
-            self._rows = self._probe(forecast, self._measured.directions, wanted, self._measured)
-        return self.follow(forecast)
+    def measure(self, approximate: ApproximateFisher) -> Array:
+        """The matrix at the approximation's parameters."""
+        self._cmb.measure(approximate)
+        if self._has_moved(approximate):
+            self._find_directions(approximate)
+        while (wanted := self._probes_wanted(approximate)) > len(self._measured.probes):
+            self._rows = self._probe(approximate, self._measured.directions, wanted, self._measured)
+        return self.follow(approximate)
 
-    def follow(self, forecast: ApproximateFisher) -> Array:
+    def follow(self, approximate: ApproximateFisher) -> Array:
         """The measured matrix, with the CMB's rows scaled as the forecast scales."""
-        unit = self._unit(forecast)
-        return self._curvature(forecast)[0] * np.outer(unit, unit) - self._confinement
+        unit = self._unit(approximate)
+        return self._curvature(approximate)[0] * np.outer(unit, unit) - self._confinement
 
-    def response(self, forecast: ApproximateFisher) -> Array:
+    def response(self, approximate: ApproximateFisher) -> Array:
         """The rows by multipole, as ``Expansion.response``."""
-        rows, n, of_cmb = self._measured, self._size, self._cmb.response(forecast)
-        moves = rows.directions / self._unit(forecast)[:, None]
+        rows, n, of_cmb = self._measured, self._size, self._cmb.response(approximate)
+        moves = rows.directions / self._unit(approximate)[:, None]
         along = rows.response / len(rows.probes) - np.tensordot(moves[:n].T, of_cmb, 1)
         return np.concatenate([of_cmb, np.tensordot(np.linalg.inv(moves[n:].T), along, 1)])
 
@@ -107,35 +107,35 @@ class JointFisherEstimator:
         assert self._rows is not None, "measure before following"
         return self._rows
 
-    def _unit(self, forecast: ApproximateFisher) -> Array:
+    def _unit(self, approximate: ApproximateFisher) -> Array:
         """One over the unit of each parameter here."""
-        others = np.ones(forecast.theta.size - self._size)
-        return np.concatenate([np.sqrt(np.diag(forecast.fisher)), others])
+        others = np.ones(approximate.theta.size - self._size)
+        return np.concatenate([np.sqrt(np.diag(approximate.fisher)), others])
 
-    def _prior(self, forecast: ApproximateFisher) -> Array:
-        unit, prior = self._unit(forecast), self.run.model.parameters.prior
-        return np.asarray(prior.curvature(forecast.theta) + self._confinement) / np.outer(
+    def _prior(self, approximate: ApproximateFisher) -> Array:
+        unit, prior = self._unit(approximate), self.run.model.parameters.prior
+        return np.asarray(prior.curvature(approximate.theta) + self._confinement) / np.outer(
             unit, unit
         )
 
-    def _has_moved(self, forecast: ApproximateFisher) -> bool:
+    def _has_moved(self, approximate: ApproximateFisher) -> bool:
         if self._rows is None:
             return True
-        errors = np.sqrt(np.diag(invert(self.follow(forecast) + self._confinement)))
-        return bool(np.any(abs(forecast.theta - self._rows.theta) > _FRESH * errors))
+        errors = np.sqrt(np.diag(invert(self.follow(approximate) + self._confinement)))
+        return bool(np.any(abs(approximate.theta - self._rows.theta) > _FRESH * errors))
 
-    def _find_directions(self, forecast: ApproximateFisher) -> None:
+    def _find_directions(self, approximate: ApproximateFisher) -> None:
         names, n = self.run.model.parameters.names, self._size
         for attempt in range(_MOST_ROUNDS):
             if attempt == 2:  # the CMB's block may be out of date
-                self._cmb.measure(forecast)
+                self._cmb.measure(approximate)
             directions = np.eye(len(names))[:, n:]
             if self._rows is not None:
-                covariance = invert(self._curvature(forecast)[0])
+                covariance = invert(self._curvature(approximate)[0])
                 root = np.linalg.cholesky(covariance[n:, n:])
                 directions = linalg.solve_triangular(root, covariance[n:], lower=True).T
-            self._rows = self._probe(forecast, directions, _PROBES * 2 ** (attempt // 4), None)
-            curvature, share = self._curvature(forecast)
+            self._rows = self._probe(approximate, directions, _PROBES * 2 ** (attempt // 4), None)
+            curvature, share = self._curvature(approximate)
             require_definite(curvature, names)
             if share > _CONJUGATE:
                 return
@@ -144,14 +144,14 @@ class JointFisherEstimator:
             "parameters; give them priors, fix some, or set solver.dense = true"
         )
 
-    def _curvature(self, forecast: ApproximateFisher) -> tuple[Array, float]:
+    def _curvature(self, approximate: ApproximateFisher) -> tuple[Array, float]:
         """The matrix with the prior's, and the least share of a direction that is its own.
 
         Where noise has made that share too small or negative, it is raised.
         """
-        rows, n, prior = self._measured, self._size, self._prior(forecast)
-        unit = self._unit(forecast)
-        cmb = self._cmb.of_data(forecast) / np.outer(unit[:n], unit[:n]) + prior[:n, :n]
+        rows, n, prior = self._measured, self._size, self._prior(approximate)
+        unit = self._unit(approximate)
+        cmb = self._cmb.of_data(approximate) / np.outer(unit[:n], unit[:n]) + prior[:n, :n]
         pushed = rows.probes.mean(axis=0) + prior @ rows.directions
         own = rows.directions.T @ pushed
         require_informative(own, self.run.model.parameters.names[n:])
@@ -162,13 +162,13 @@ class JointFisherEstimator:
         back = np.linalg.inv(np.hstack([np.eye(unit.size)[:, :n], rows.directions]))
         return back.T @ np.block([[cmb, pushed[:n]], [pushed[:n].T, own]]) @ back, float(shares[0])
 
-    def _probes_wanted(self, forecast: ApproximateFisher) -> int:
+    def _probes_wanted(self, approximate: ApproximateFisher) -> int:
         rows = self._measured
         count = len(rows.probes)
         if count < _LEAST_PROBES:
             return _LEAST_PROBES
         by_probe = np.einsum("ik,pik->pk", rows.directions, rows.probes)
-        prior = np.einsum("ik,ik->k", rows.directions, self._prior(forecast) @ rows.directions)
+        prior = np.einsum("ik,ik->k", rows.directions, self._prior(approximate) @ rows.directions)
         scatter = np.max(by_probe.std(axis=0, ddof=1) / (by_probe.mean(axis=0) + prior))
         wanted = 2 * int(np.ceil((scatter / (1.3 * self.precision)) ** 2 / 2))
         if count == _MOST_PROBES and wanted > 4 * count:
@@ -177,27 +177,27 @@ class JointFisherEstimator:
         return min(wanted, 4 * count, _MOST_PROBES)
 
     def _probe(
-        self, forecast: ApproximateFisher, directions: Array, count: int, more: _Rows | None
+        self, approximate: ApproximateFisher, directions: Array, count: int, more: _Rows | None
     ) -> _Rows:
         """Measure the rows along these directions; or add probes to ``more``, up to ``count``."""
-        if more is not None and not np.array_equal(more.theta, forecast.theta):
+        if more is not None and not np.array_equal(more.theta, approximate.theta):
             more = None
-        unit, first = self._unit(forecast)[:, None], len(more.probes) if more else 0
-        prior = np.einsum("ik,ik->k", directions, self._prior(forecast) @ directions)
+        unit, first = self._unit(approximate)[:, None], len(more.probes) if more else 0
+        prior = np.einsum("ik,ik->k", directions, self._prior(approximate) @ directions)
         measure = partial(
-            _rows_of_probe, forecast, directions / unit, prior, self._rows is not None
+            _rows_of_probe, approximate, directions / unit, prior, self._rows is not None
         )
         tasks = [partial(measure, index) for index in range(first, count)]
         probes, response = list(more.probes) if more else [], more.response if more else 0.0
         fields = len(self.run.model.modes.fields)
-        for found in self.run.each(forecast.theta, tasks, "Fisher matrix, other parameters"):
+        for found in self.run.each(approximate.theta, tasks, "Fisher matrix, other parameters"):
             probes.append(found[:, : unit.size].T / unit)
             response = response + found[:, unit.size :].reshape(len(found), fields, fields, -1)
-        return _Rows(forecast.theta, directions, np.array(probes), np.asarray(response))
+        return _Rows(approximate.theta, directions, np.array(probes), np.asarray(response))
 
 
 def _rows_of_probe(
-    forecast: ApproximateFisher,
+    approximate: ApproximateFisher,
     directions: Array,
     prior: Array,
     normalised: bool,
@@ -209,23 +209,27 @@ def _rows_of_probe(
     ``prior`` is the curvature that each direction has without data. ``normalised`` says that they
     have about 1 in all.
     """
-    posterior, modes, n = run.posterior(forecast.theta), run.model.modes, len(forecast.derivatives)
+    posterior, modes, n = (
+        run.posterior(approximate.theta),
+        run.model.modes,
+        len(approximate.derivatives),
+    )
     probe = simulated_probe(run, ("information", index), posterior.system)
     found = posterior.solve(probe, tolerance=_SIMULATION_TOLERANCE, rough=True)
     run.log.append(found.info)
-    filtered, rows = forecast.filtered(found), []
-    others = [slope.apply(found.weighted) for slope in forecast.covariance_slopes]
+    filtered, rows = approximate.filtered(found), []
+    others = [slope.apply(found.weighted) for slope in approximate.covariance_slopes]
     for direction, known in zip(directions.T, prior, strict=True):
         sky = np.zeros(modes.shape)
-        for weight, derivative in zip(direction, forecast.cmb_derivatives, strict=False):
+        for weight, derivative in zip(direction, approximate.cmb_derivatives, strict=False):
             change = derivative.matrix.apply(filtered[:, derivative.support].ravel())
             sky[:, derivative.support] += weight * change.reshape(len(sky), -1)
         samples = samples_of(posterior.system, sky)
         for weight, image in zip(direction[n:], others, strict=True):
             samples += weight * image
-        answer = _solve_relative(run, forecast.theta, samples, 2 * known, normalised)
-        right = forecast.filtered(answer)
-        row = [d.form(filtered, right) for d in forecast.derivatives]
+        answer = _solve_relative(run, approximate.theta, samples, 2 * known, normalised)
+        right = approximate.filtered(answer)
+        row = [d.form(filtered, right) for d in approximate.derivatives]
         row += [float(image @ answer.weighted) for image in others]
         rows.append(np.append(row, multipole_power(modes, filtered, right)) / 2)
     return np.array(rows)

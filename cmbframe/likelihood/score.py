@@ -19,7 +19,6 @@ from cmbframe._utils.arrays import Array
 from cmbframe.interfaces import System
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.trace_probes import TraceProbes
-from cmbframe.runtime.journal import REVISION
 from cmbframe.runtime.run import Job, Run
 from cmbframe.solve.solver import SkyPosterior, Solution
 
@@ -66,13 +65,13 @@ class _Controls(NamedTuple):
     """Traces, with the forecast and the tolerance at which they were found."""
 
     traces: Array
-    forecast: ApproximateFisher
+    approximate: ApproximateFisher
     tolerance: float
     rough: bool
 
-    def carried_to(self, forecast: ApproximateFisher) -> Array:
+    def carried_to(self, approximate: ApproximateFisher) -> Array:
         """The traces, scaled as their noise is: by the root of the Fisher information."""
-        ratio = np.sqrt(np.diag(forecast.fisher) / np.diag(self.forecast.fisher))
+        ratio = np.sqrt(np.diag(approximate.fisher) / np.diag(self.approximate.fisher))
         others = np.ones(self.traces.shape[1] - ratio.size)
         return np.asarray(self.traces * np.append(ratio, others))
 
@@ -91,8 +90,6 @@ class ScoreEstimator:
     """How many of them are solved again at every step, if the others can be controls."""
     repeatable = True
     """Whether the same parameters always give the same score."""
-    since = REVISION
-    """The first revision of the journal that measured the score at this point of the method."""
     rough = False
     """Whether solves may stop on an estimate of their error, and not only on its bound."""
 
@@ -106,37 +103,37 @@ class ScoreEstimator:
         self._roughness = list(_ROUGHNESS if self.repeatable else ())
 
     def measure(
-        self, forecast: ApproximateFisher, probes: int, tolerance: float, stage: str | None
+        self, approximate: ApproximateFisher, probes: int, tolerance: float, stage: str | None
     ) -> Score:
-        """The score at the forecast's parameters.
+        """The score at the approximation's parameters.
 
         The solves add an error of at most about ``tolerance`` standard deviations.
         """
         data, is_first, self._tolerance = self.data, not self._used, tolerance
         warm = ("probe", -1) if self.key else "data"  # a simulation leaves the data's start alone
-        jobs = [self._job(lambda _: data, forecast.power, warm, tolerance)]
-        jobs += self._probe_jobs(forecast, range(probes), tolerance)
-        power, *traces = self.run.solve(forecast.theta, jobs, stage, self.since)
+        jobs = [self._job(lambda _: data, approximate.power, warm, tolerance)]
+        jobs += self._probe_jobs(approximate, range(probes), tolerance)
+        power, *traces = self.run.solve(approximate.theta, jobs, stage)
         if self.rough and is_first and self.repeatable:  # solved from zero, these can be controls
-            self._first = _Controls(np.array(traces), forecast, tolerance, rough=True)
-        return self._with_controls(Score(power, np.array(traces)), forecast)
+            self._first = _Controls(np.array(traces), approximate, tolerance, rough=True)
+        return self._with_controls(Score(power, np.array(traces)), approximate)
 
     def extend(
         self,
         score: Score,
-        forecast: ApproximateFisher,
+        approximate: ApproximateFisher,
         probes: int,
         tolerance: float,
         stage: str | None,
     ) -> Score:
         """Add probes to a score measured at the same parameters."""
-        more = self._traces(forecast, range(len(score.traces), probes), tolerance, stage)
+        more = self._traces(approximate, range(len(score.traces), probes), tolerance, stage)
         return replace(score, traces=np.concatenate([score.traces, more]))
 
     def refine(
         self,
         score: Score,
-        forecast: ApproximateFisher,
+        approximate: ApproximateFisher,
         covariance: Array,
         mc_error: float,
         tolerance: float,
@@ -149,7 +146,7 @@ class ScoreEstimator:
         is limited, so the error may stay above the goal.
         """
         goal = mc_error * np.sqrt(np.diag(covariance))
-        least = max(0.5 * self.probe_variance(forecast) / mc_error**2, self.least_probes)
+        least = self._least(approximate, mc_error)
         while True:
             fine, errors = len(score.traces), score.errors_by_term(covariance)
             count = fine if score.controls is None else len(score.controls)
@@ -158,17 +155,17 @@ class ScoreEstimator:
                 return score
             if self._first is not None:
                 self._controls, self._first = self._first, None
-                self._keep_controls(score, forecast, covariance, goal, None)
+                self._keep_controls(score, approximate, covariance, goal, None)
             elif self._roughness and self._roughness_pays(count, count * excess):
-                self._try_controls(score, forecast, covariance, goal, stage)
+                self._try_controls(score, approximate, covariance, goal, stage)
             elif self._controls is None and self.repeatable:
                 if self._tolerance > tolerance:  # all controls must be solved alike
-                    traces = self._traces(forecast, range(fine), tolerance, stage)
+                    traces = self._traces(approximate, range(fine), tolerance, stage)
                     score, self._tolerance = replace(score, traces=traces), tolerance
-                self._controls = _Controls(score.traces, forecast, tolerance, rough=False)
+                self._controls = _Controls(score.traces, approximate, tolerance, rough=False)
             elif self._controls is None or np.any(errors[0] > _FINE_SHARE * goal):
                 more = _grown(fine, excess if self._controls is None else 1.5, 1.5)
-                score = self.extend(score, forecast, more, tolerance, stage)
+                score = self.extend(score, approximate, more, tolerance, stage)
                 if self._controls is not None and more > count:
                     self._controls = None  # they have stopped being of use
             else:
@@ -176,27 +173,45 @@ class ScoreEstimator:
                     return score
                 share = np.max(errors[1] ** 2 / (goal**2 - errors[0] ** 2))
                 self._add_controls(_grown(count, max(share, least / count), 2), stage)
-            score = self._with_controls(score, forecast)
+            score = self._with_controls(score, approximate)
+
+    def cold_traces(self, approximate: ApproximateFisher, probes: range, tolerance: float) -> Array:
+        """The traces by these probes, each solved from zero so that no earlier solve matters."""
+        jobs = [self._job(*self.probe(approximate, k), None, tolerance) for k in probes]
+        return np.array(list(self.run.solve(approximate.theta, jobs, "traces")))
+
+    def enough_traces(
+        self, approximate: ApproximateFisher, covariance: Array, mc_error: float, tolerance: float
+    ) -> Array:
+        """The same, by as many probes as keep a Newton step within ``mc_error``."""
+        goal, count = mc_error * np.sqrt(np.diag(covariance)), self._least(approximate, mc_error)
+        traces = self.cold_traces(approximate, range(int(np.ceil(count))), tolerance)
+        while len(traces) < _MOST_PROBES / mc_error**2:
+            if (excess := np.max(Score(goal, traces).mc_error(covariance) / goal) ** 2) <= 1:
+                break
+            more = range(len(traces), _grown(len(traces), excess, 2))
+            traces = np.concatenate([traces, self.cold_traces(approximate, more, tolerance)])
+        return traces
 
     def information(self, fisher: Array, final: bool = False) -> Array:
         """The curvature that goes with the last score, given the Fisher matrix."""
         return fisher
 
-    def probe_variance(self, forecast: ApproximateFisher) -> float:
+    def probe_variance(self, approximate: ApproximateFisher) -> float:
         """About the variance that one probe leaves in an estimate, over the statistical one."""
         share = 1.0
-        if forecast.model.depth_windows is not None:  # what they miss lies along the mask's edge
-            share = min(_EDGE_MODES / np.sqrt(forecast.fewest_modes), 1)
-        return share * (1 - forecast.sensitivity.sky_fraction)
+        if approximate.model.depth_windows is not None:  # what they miss lies along the mask's edge
+            share = min(_EDGE_MODES / np.sqrt(approximate.fewest_modes), 1)
+        return share * (1 - approximate.sensitivity.sky_fraction)
 
     def probe(
-        self, forecast: ApproximateFisher, index: int
+        self, approximate: ApproximateFisher, index: int
     ) -> tuple[Callable[[System], Array], Callable[[Solution], Array]]:
         """A probe's samples, and its traces as a function of their solution."""
-        if self._shaped is None or self._shaped[0] is not forecast:
+        if self._shaped is None or self._shaped[0] is not approximate:
             self._shaped = (
-                forecast,
-                TraceProbes(forecast, self._shaped[1] if self._shaped else None),
+                approximate,
+                TraceProbes(approximate, self._shaped[1] if self._shaped else None),
             )
         run, key, probes = self.run, self.key, self._shaped[1]
 
@@ -204,12 +219,15 @@ class ScoreEstimator:
             return random_signs(run.rng(*key, "trace", index), probes.shape)
 
         return (
-            lambda system: forecast.observe(system, probes.sky(signs())),
-            lambda solution: probes.traces(index, signs(), forecast.filtered(solution)),
+            lambda system: approximate.observe(system, probes.sky(signs())),
+            lambda solution: probes.traces(index, signs(), approximate.filtered(solution)),
         )
 
-    def _with_controls(self, score: Score, forecast: ApproximateFisher) -> Score:
-        controls = None if self._controls is None else self._controls.carried_to(forecast)
+    def _least(self, approximate: ApproximateFisher, mc_error: float) -> float:
+        return max(0.5 * self.probe_variance(approximate) / mc_error**2, self.least_probes)
+
+    def _with_controls(self, score: Score, approximate: ApproximateFisher) -> Score:
+        controls = None if self._controls is None else self._controls.carried_to(approximate)
         return replace(score, controls=controls)
 
     def _roughness_pays(self, count: int, wanted: float) -> bool:
@@ -224,30 +242,30 @@ class ScoreEstimator:
     def _try_controls(
         self,
         score: Score,
-        forecast: ApproximateFisher,
+        approximate: ApproximateFisher,
         covariance: Array,
         goal: Array,
         stage: str | None,
     ) -> None:
         """Try the next roughest controls on the probes that are already solved."""
-        tolerance = self._roughness.pop(0) * np.sqrt(forecast.measured_modes)
+        tolerance = self._roughness.pop(0) * np.sqrt(approximate.measured_modes)
         if tolerance < 3 * self.run.solver.tolerance:  # they would save little
             return
         before = self._controls
-        self._controls = _Controls(score.traces[:0], forecast, tolerance, rough=True)
+        self._controls = _Controls(score.traces[:0], approximate, tolerance, rough=True)
         self._add_controls(len(score.traces), stage)
-        self._keep_controls(score, forecast, covariance, goal, before)
+        self._keep_controls(score, approximate, covariance, goal, before)
 
     def _keep_controls(
         self,
         score: Score,
-        forecast: ApproximateFisher,
+        approximate: ApproximateFisher,
         covariance: Array,
         goal: Array,
         other: _Controls | None,
     ) -> None:
         """Go back to the other controls, unless the present ones follow the fine probes."""
-        error = self._with_controls(score, forecast).errors_by_term(covariance)[0]
+        error = self._with_controls(score, approximate).errors_by_term(covariance)[0]
         if np.any(error > _FINE_SHARE * goal):
             self._controls = other
         else:
@@ -256,22 +274,22 @@ class ScoreEstimator:
     def _add_controls(self, count: int, stage: str | None) -> None:
         """Each starts from zero, as all must be found in the same way."""
         assert self._controls is not None
-        traces, forecast, tolerance, rough = self._controls
-        probes = [self.probe(forecast, index) for index in range(len(traces), count)]
+        traces, approximate, tolerance, rough = self._controls
+        probes = [self.probe(approximate, index) for index in range(len(traces), count)]
         jobs = [self._job(*probe, None, tolerance, rough) for probe in probes]
-        more = self.run.solve(forecast.theta, jobs, stage and f"{stage}, more probes")
+        more = self.run.solve(approximate.theta, jobs, stage and f"{stage}, more probes")
         self._controls = self._controls._replace(traces=np.array([*traces, *more]))
 
     def _traces(
-        self, forecast: ApproximateFisher, probes: range, tolerance: float, stage: str | None
+        self, approximate: ApproximateFisher, probes: range, tolerance: float, stage: str | None
     ) -> Array:
-        jobs = self._probe_jobs(forecast, probes, tolerance)
-        return np.array(list(self.run.solve(forecast.theta, jobs, stage)))
+        jobs = self._probe_jobs(approximate, probes, tolerance)
+        return np.array(list(self.run.solve(approximate.theta, jobs, stage)))
 
     def _probe_jobs(
-        self, forecast: ApproximateFisher, probes: range, tolerance: float
+        self, approximate: ApproximateFisher, probes: range, tolerance: float
     ) -> list[Job]:
-        return [self._job(*self.probe(forecast, k), ("probe", k), tolerance) for k in probes]
+        return [self._job(*self.probe(approximate, k), ("probe", k), tolerance) for k in probes]
 
     def _job(
         self,
@@ -281,7 +299,7 @@ class ScoreEstimator:
         tolerance: float,
         rough: bool = False,
     ) -> Job:
-        own_start = warm in self._used  # else the solution under that key is another meter's
+        own_start = warm in self._used  # else the solution under that key is another estimator's
         rough = rough or self.rough
         self._used.add(warm)
 

@@ -22,15 +22,15 @@ from cmbframe.solve.solver import Solution
 class SimulatedScoreEstimator(ScoreEstimator):
     """Measures the score with simulations that have the same white noise at every step."""
 
-    def probe_variance(self, forecast: ApproximateFisher) -> float:
+    def probe_variance(self, approximate: ApproximateFisher) -> float:
         return 1.0
 
     def probe(
-        self, forecast: ApproximateFisher, index: int
+        self, approximate: ApproximateFisher, index: int
     ) -> tuple[Callable[[System], Array], Callable[[Solution], Array]]:
         return partial(
             simulated_probe, self.run, (*self.key, "simulated trace", index)
-        ), forecast.power
+        ), approximate.power
 
 
 def simulated_probe(run: Run, key: Key, system: System) -> Array:

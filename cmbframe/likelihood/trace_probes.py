@@ -33,13 +33,17 @@ class TraceProbes:
         That of a probe's signs: ``(field, mode)``, for the fields that have a free parameter.
     """
 
-    def __init__(self, forecast: ApproximateFisher, earlier: "TraceProbes | None" = None) -> None:
-        self._forecast, scale = forecast, forecast.pooled_probe_scale
-        self._rows, pool = np.flatnonzero(scale.any(axis=1)), forecast.sensitivity.pool
+    def __init__(
+        self, approximate: ApproximateFisher, earlier: "TraceProbes | None" = None
+    ) -> None:
+        self._forecast, scale = approximate, approximate.pooled_probe_scale
+        self._rows, pool = np.flatnonzero(scale.any(axis=1)), approximate.sensitivity.pool
         self._modes = np.flatnonzero(scale.sum(axis=0)[pool])
         self._pool, self.shape = pool[self._modes], (self._rows.size, pool.size)
-        self._left, self._right = _roots(self._among_rows(forecast.filter[0]), scale[self._rows].T)
-        self._windows = forecast.model.depth_windows
+        self._left, self._right = _roots(
+            self._among_rows(approximate.filter[0]), scale[self._rows].T
+        )
+        self._windows = approximate.model.depth_windows
         self._free, self._pattern = scale[self._rows] > 0, (scale > 0).tobytes()
         self._known: dict[int, Array] = {}
         if earlier is not None and earlier._pattern == self._pattern:
@@ -66,10 +70,10 @@ class TraceProbes:
 
     def _control(self, windows: DepthWindows, products: Array) -> Array:
         """The forecast of the estimates' noise."""
-        forecast = self._forecast
-        weights = windows.interpolation(len(forecast.filter))
+        approximate = self._forecast
+        weights = windows.interpolation(len(approximate.filter))
         by_stratum = np.tensordot(weights, self._right @ products.mT @ self._left.mT, (0, 0))
-        pairs = zip(forecast.pooled, forecast.responses, strict=True)
+        pairs = zip(approximate.pooled, approximate.responses, strict=True)
         return np.array([np.vdot(self._among_rows(x), by_stratum[:, d.support]) for d, x in pairs])
 
     def _products(self, windows: DepthWindows, signs: Array) -> Array:

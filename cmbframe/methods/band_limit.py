@@ -6,18 +6,15 @@ slope of ``q`` and the bias of every band; a few of band-limited data give the m
 of ``q``. Each stage is skipped when the one before has shown that the bias is small.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
 from warnings import catch_warnings
 
 import numpy as np
-import xarray as xr
 
 from cmbframe._utils.arrays import Array
 from cmbframe.approx.small_scales.layout import extended
 from cmbframe.approx.small_scales.plan import neglect
 from cmbframe.approx.small_scales.survey import Survey
-from cmbframe.errors import CmbframeWarning, ConvergenceError, InputError, warn
+from cmbframe.errors import CmbframeWarning, InputError, warn
 from cmbframe.interfaces import ModeMatrix, Operator
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.linalg.operator import side_by_side
@@ -32,23 +29,8 @@ _DETECTION = 5  # in the scatter of those few, which is itself uncertain
 _TOLERANCE = 0.3
 
 
-@contextmanager
-def checking_band_limit(run: Run, groups: Mapping[str, xr.Dataset]) -> Iterator[None]:
-    """Warn if they do, once the block has filled in the result's groups, or failed to converge.
-
-    Without an estimate of the spectrum, only a bad fit prompts a look.
-    """
-    try:
-        yield
-    except ConvergenceError:  # a model that is far from the data may be the cause
-        with suppress(ConvergenceError):
-            _check(run)
-        raise
-    if "fit" in groups and ("estimate" in groups or groups["fit"]["p_value"].item() < 1e-3):
-        _check(run)
-
-
-def _check(run: Run) -> None:
+def check_band_limit(run: Run, theta: Array) -> None:
+    """Warn if they do, given the parameters that a method has found."""
     model = run.model
     if model.small_scales or model.is_simulated or model.fields:
         return
@@ -56,7 +38,7 @@ def _check(run: Run) -> None:
         return
     try:
         with catch_warnings(action="ignore", category=CmbframeWarning):
-            bias = _bias(run, run.theta)
+            bias = _bias(run, theta)
     except InputError:  # a table, or the geometry, cannot go above lmax
         return
     if bias > _MATTERS:
@@ -85,11 +67,11 @@ def _bias(run: Run, theta: Array) -> float:
         return float(np.sum(above.apply_adjoint(weighted) ** 2))
 
     signal = posterior.solve(above @ rng.standard_normal(above.shape[1]), tolerance=_TOLERANCE / 3)
-    forecast, count = ApproximateFisher(model, theta), model.cmb_parameters.start.size
-    information = np.sqrt(np.diag(forecast.fisher))[:count]
-    shifts = forecast.power(signal)[:count] / (2 * information)
+    approximate, count = ApproximateFisher(model, theta), model.cmb_parameters.start.size
+    information = np.sqrt(np.diag(approximate.fisher))[:count]
+    shifts = approximate.power(signal)[:count] / (2 * information)
     bias, slope = max(abs(shifts).max(), aliasing / 2), score(signal.weighted)
-    found = score(posterior.solve(model.data, tolerance=_TOLERANCE).weighted)
+    found = score(posterior.solve(run.data, tolerance=_TOLERANCE).weighted)
     if not bias * found > _MATTERS * slope:
         return 0
 

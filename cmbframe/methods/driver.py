@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -11,28 +11,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from cmbframe._utils.labels import FORMAT_VERSION, labelled
+from cmbframe._utils.labels import FORMAT_VERSION, Groups, labelled
 from cmbframe._utils.progress import progress_bars
 from cmbframe._utils.threads import cores
-from cmbframe.errors import InputError, recording_warnings, suggest
-from cmbframe.likelihood.value import require_value, value_at
-from cmbframe.likelihood.windows import band_windows
-from cmbframe.methods.band_limit import checking_band_limit
-from cmbframe.methods.em import EM
+from cmbframe.errors import ConvergenceError, InputError, recording_warnings
+from cmbframe.likelihood.likelihood import Likelihood
+from cmbframe.likelihood.points import read_point
+from cmbframe.likelihood.value import require_value
+from cmbframe.methods.band_limit import check_band_limit
 from cmbframe.methods.emulation import emulate
-from cmbframe.methods.forecast import FisherForecast
-from cmbframe.methods.gls import GLS
-from cmbframe.methods.mcmc.method import MCMC
 from cmbframe.methods.method import FittingMethod, Method
-from cmbframe.methods.ml import ML
-from cmbframe.methods.wiener import Wiener
+from cmbframe.methods.values import value_at
 from cmbframe.model.input_checks import warn_of_mistakes
 from cmbframe.model.model import Model
 from cmbframe.model.settings import describe
-from cmbframe.plugins import name_and_options
+from cmbframe.plugins import PluginOption
 from cmbframe.runtime.checkpoint import Checkpoint, checkpointing
 from cmbframe.runtime.fingerprint import fingerprint
-from cmbframe.runtime.migration import as_checkpointed
+from cmbframe.runtime.migration import as_checkpointed, keep_what_holds
 from cmbframe.runtime.parallel.cluster import executing
 from cmbframe.runtime.run import Run, checked_seed
 from cmbframe.solve.solver import Solver
@@ -40,21 +36,13 @@ from cmbframe.solve.solver import Solver
 if TYPE_CHECKING:
     from distributed import Client
 
-METHODS: dict[str, type[Method]] = {
-    method.kind: method for method in (Wiener, GLS, EM, ML, MCMC, FisherForecast)
-}
-
 _PACKAGES = ("cmbframe", "numpy", "scipy", "ducc0", "healpy", "astropy", "xarray")
 
 
 def as_method(value: object, context: Mapping[str, Any] | None = None) -> Method:
     """A method from itself, its name, or ``{kind = name, ...}``."""
-    if isinstance(value, Method):
-        return value
-    name, options = name_and_options(value, list(METHODS))
-    if name not in METHODS:
-        raise InputError(f"unknown method {name!r}; {suggest(name, METHODS)}")
-    return METHODS[name].model_validate(options, context=context)
+    method: Method = PluginOption("method").resolve(value, context)
+    return method
 
 
 def infer(
@@ -78,7 +66,7 @@ def infer(
     seed
         The source of every random number. The same seed gives the same result.
     threads
-        How many cores to use. Default: all.
+        How many cores to use. Default: all, or ``OMP_NUM_THREADS``.
     progress
         Whether to show progress on standard error.
     checkpoint
@@ -118,19 +106,37 @@ def infer(
             executing(model, client, threads) as executor,
             _keeping(checkpoint, resume, model, solver, method, seed) as kept,
         ):
+            if kept is not None:
+                keep_what_holds(kept, model, method.kind, dict(method))
             emulation = emulate(model, method, solver, seed, report)
             run = Run(emulation.model, solver, seed, report, executor, kept)
-            run.template_errors = getattr(method, "template_errors", None)
-            groups: dict[str, xr.Dataset] = {}
-            with checking_band_limit(run, groups):
-                groups |= method.run(run)
+            like = Likelihood.of(run, dict(method).get("mc_error"))
+            groups = _checked_groups(like, method)
             groups |= emulation.check(groups)
-            groups |= band_windows(run, groups)
-            if _wants_value(method):
-                groups["fit"] = groups["fit"].assign(value_at(run, run.theta))
     messages = list(dict.fromkeys([*model.warnings, *warned]))
     root = xr.Dataset(attrs={**_provenance(model, run, method), "warnings": json.dumps(messages)})
     return xr.DataTree.from_dict({"/": root, **groups, "solver": _solver_group(run)})
+
+
+def _checked_groups(like: Likelihood, method: Method) -> Groups:
+    """What the method finds, with a warning if power above lmax has moved it."""
+    try:
+        groups = method.run(like)
+    except ConvergenceError:  # a model that is far from the data may be the cause
+        if method.uses_spectrum:
+            with suppress(ConvergenceError):
+                check_band_limit(like.run, like.start)
+        raise
+    if not isinstance(groups, dict) or not all(isinstance(g, xr.Dataset) for g in groups.values()):
+        raise InputError(f"the method {method.kind!r} must return a dictionary of xarray Datasets")
+    theta = read_point(groups.get("estimate"), like.model)
+    # Without an estimate of the spectrum, only a bad fit prompts a look.
+    is_suspect = "fit" in groups and ("estimate" in groups or groups["fit"]["p_value"] < 1e-3)
+    if is_suspect and method.uses_spectrum and like.model.parameters.allows(theta):
+        check_band_limit(like.run, theta)
+    if _wants_value(method):
+        groups["fit"] = groups["fit"].assign(value_at(like, theta))
+    return groups
 
 
 def _wants_value(method: Method) -> bool:
@@ -140,7 +146,7 @@ def _wants_value(method: Method) -> bool:
 def _require_usable(model: Model, method: Method) -> None:
     if method.needs_data:
         model.require_data()
-        if method.kind != "gls":  # which uses no spectrum
+        if method.uses_spectrum:
             warn_of_mistakes(model)
     elif not any(observation.dof > 0 for observation in model.observations):
         raise InputError("every sample is masked, flagged or taken up by the templates")

@@ -13,7 +13,8 @@ from cmbframe.errors import warn
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.chain_score import ChainScoreEstimator
 from cmbframe.likelihood.complete import CompleteData
-from cmbframe.likelihood.meters import Information, information_meter, score_meter
+from cmbframe.likelihood.estimators import FisherSource
+from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.newton import (
     newton_target,
     posterior_slope,
@@ -66,44 +67,40 @@ class EM(Estimator):
     spectrum times a random number below 1; or the start spectrum, which a parametric one
     always takes."""
 
-    def estimate(self, run: Run, chain: SkyChain | None = None) -> Estimate:
-        start, steps = self._iterate(run, run.model.data, (), chain)
+    def estimate(self, like: Likelihood, chain: SkyChain | None = None) -> Estimate:
+        run, estimators = like.run, like.estimators
+        start, steps = self._iterate(like, (), chain)
         history = np.array([start, *(step.theta for step in steps)])
-        fisher, forecast = (
-            information_meter(run, precision=0.03),
-            ApproximateFisher(run.model, history[-1]),
-        )
-        fisher.measure(forecast)
-        meter = (
-            ChainScoreEstimator(chain)
-            if chain and run.model.fields
-            else score_meter(run, run.model.data)
-        )
-        score = meter.measure(forecast, max(7, meter.least_probes), run.solver.tolerance, None)
-        self._warn_if_short(run, history[-1], score, meter.information(fisher.follow(forecast)))
+        approximate = ApproximateFisher(like.model, history[-1])
+        fisher, scores = estimators.fisher(precision=0.03), estimators.score()
+        fisher.measure(approximate)
+        if chain and like.model.fields:
+            scores = ChainScoreEstimator(chain, scores)
+        score = scores.measure(approximate, max(7, scores.least_probes), run.solver.tolerance, None)
+        self._warn_if_short(run, history[-1], score, scores.information(fisher.follow(approximate)))
         curvatures = [
-            meter.information(fisher.follow(ApproximateFisher(run.model, t))) for t in history[:-1]
+            scores.information(fisher.follow(ApproximateFisher(run.model, t))) for t in history[:-1]
         ]
-        return Estimate(history, _carried_noise(steps, curvatures), fisher, meter, score.value)
+        return Estimate(history, _carried_noise(steps, curvatures), fisher, scores, score.value)
 
-    def repeat(self, run: Run, estimate: Estimate, data: Array, index: int) -> Array:
-        return self._iterate(run, data, ("simulation", index), None)[1][-1].theta
+    def repeat(self, like: Likelihood, estimate: Estimate, index: int) -> Array:
+        return self._iterate(like, ("simulation", index), None)[1][-1].theta
 
     def _iterate(
-        self, run: Run, data: Array, key: Key, chain: SkyChain | None
+        self, like: Likelihood, key: Key, chain: SkyChain | None
     ) -> tuple[Array, list[Step]]:
+        run, data, estimators = like.run, like.data, like.estimators
         if chain is not None:
             chain.warm_up(run.model.parameters.start)
             data = chain.cleaned(run.model.parameters.start)
         start = theta = self._first_guess(run, data, run.rng(*key, "start"))
-        steps, information = [], cache(partial(information_meter, run, precision=0.1))
+        steps, information = [], cache(partial(estimators.fisher, precision=0.1))
         for iteration in range(self.iterations):
             step = em_step(run, data, theta, self.draws, (*key, "em", iteration), chain)
             if run.model.free:
-                meter = score_meter(run, data, (*key, "foregrounds", iteration))
-                meter.since = 1
-                meter = ChainScoreEstimator(chain) if chain else meter
-                step = _with_others(step, meter, information(), self.draws)
+                scores = estimators.score(data, (*key, "foregrounds", iteration))
+                scores = ChainScoreEstimator(chain, estimators.score()) if chain else scores
+                step = _with_others(step, scores, information(), self.draws)
             steps.append(step)
             theta = step.theta
             if not key:
@@ -143,7 +140,7 @@ def em_step(
 
     if chain is None:
         jobs = [fluctuation(run, (*key, index), statistic) for index in range(draws)]
-        of_mean, *of_draws = run.solve(theta, [mean_field(data, statistic), *jobs], since=1)
+        of_mean, *of_draws = run.solve(theta, [mean_field(data, statistic), *jobs])
         samples = of_mean + np.array(of_draws)
     else:
         stride = chain.settings.stride
@@ -155,17 +152,19 @@ def em_step(
     return Step(theta, np.pad(gain, after), np.pad(noise, after))
 
 
-def _with_others(step: Step, meter: ScoreEstimator, information: Information, probes: int) -> Step:
+def _with_others(
+    step: Step, scores: ScoreEstimator, information: FisherSource, probes: int
+) -> Step:
     """Follow with a scoring step in the parameters after the CMB's (ECME; Liu and Rubin 1994).
 
     Given the sky, a spectral index or a calibration is all but fixed, so EM proper would not move
     it. The spectrum moves along as far as it must to compensate, or the two would zigzag.
     """
-    run, family, theta = meter.run, meter.run.model.parameters, step.theta
-    forecast, first = ApproximateFisher(run.model, theta), run.model.cmb_parameters.start.size
-    curvature = information.rough(forecast)
+    run, family, theta = scores.run, scores.run.model.parameters, step.theta
+    approximate, first = ApproximateFisher(run.model, theta), run.model.cmb_parameters.start.size
+    curvature = information.rough(approximate)
     require_definite(curvature, family.names)
-    score = meter.measure(forecast, probes, run.solver.tolerance, None)
+    score = scores.measure(approximate, probes, run.solver.tolerance, None)
     covariance, others = invert(curvature), slice(first, None)
     along = covariance[:, others] @ invert(covariance[others, others])
     target = newton_target(family, theta, *posterior_slope(family, theta, score.value, curvature))

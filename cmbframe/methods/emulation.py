@@ -5,6 +5,7 @@ The emulator is fixed before the method starts, so results depend only on the mo
 
 from copy import copy
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import xarray as xr
@@ -14,8 +15,9 @@ from cmbframe._utils.labels import Groups, labelled
 from cmbframe._utils.progress import Progress
 from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import ModeMatrix
+from cmbframe.likelihood.approach import rough_steps
 from cmbframe.likelihood.approximate import ApproximateFisher
-from cmbframe.likelihood.meters import information_meter, score_meter
+from cmbframe.likelihood.estimators import Estimators
 from cmbframe.likelihood.newton import FisherScoring
 from cmbframe.likelihood.non_gaussian.alternation import Alternation
 from cmbframe.linalg.matrices import invert
@@ -36,7 +38,6 @@ _WORRYING = 0.3
 _MOST_CALLS = 130
 _HIGHEST_DEGREE = 5
 _STEPS = 25
-_PROBES = 3
 _SETTLED = (0.3, 1)  # standard deviations in the last step to the peak, for few and for many modes
 _STALE = 0.1  # the share of the spectrum's change by which old slopes may mispredict it
 _WIDEST = 0.5  # the most that an error is taken to be, as a fraction of a slow parameter's size
@@ -176,26 +177,29 @@ class _Tangent:
 
 def _rough_posterior(run: Run, tangent: _Tangent) -> tuple[Array, Array]:
     """The peak and the covariance of the spectrum's parameters, by steps with few probes."""
-    model, family, data = run.model, run.model.parameters, run.model.data
+    model, family, data = run.model, run.model.parameters, run.data
     if (chain := Alternation().start(run)) is not None:
         chain.warm_up(family.start)
         data = chain.cleaned(family.start)
     own, widest = slice(tangent.fast.size), np.full(family.start.size, np.inf)
     widest[own] = np.where(tangent.fast, 2, _WIDEST) * typical_sizes(family.start[own])
     damping = confinement(family) + np.diag(widest**-2)
-    meter, information = score_meter(run, data), information_meter(run, 0.1, damping)
-    scoring = FisherScoring(family, family.start)
-    for _ in range(_STEPS):
-        forecast = ApproximateFisher(model, scoring.theta)
-        loose = 0.01 * np.sqrt(forecast.measured_modes)
-        # A solve that is looser than the last step would not notice that step.
-        tolerance = scoring.resolution = max(0.3, min(loose, 0.3 * scoring.distance))
-        score = meter.measure(forecast, _PROBES, tolerance, "finding the peak")
-        curvature = information.rough(forecast) + damping
-        distance = scoring.step(score.value, curvature, score.log_likelihood)
-        step = scoring.theta - forecast.theta
+    estimators, scoring = Estimators(run), FisherScoring(family, family.start)
+    fisher = estimators.fisher(0.1, damping)
+
+    def loose(approximate: ApproximateFisher) -> float:
+        return 0.01 * float(np.sqrt(approximate.measured_modes))
+
+    def tolerance(approximate: ApproximateFisher) -> float:
+        """A solve that is looser than the last step would not notice that step."""
+        return max(0.3, min(loose(approximate), 0.3 * scoring.distance))
+
+    scores = estimators.score(data)
+    steps = rough_steps(scoring, scores, lambda at: fisher.rough(at) + damping, tolerance)
+    for approximate, curvature, distance in islice(steps, _STEPS):
+        step = scoring.theta - approximate.theta
         length = max(distance, np.sqrt(step @ curvature @ step / step.size))
-        if length < np.clip(loose / 3, *_SETTLED) and tolerance <= 1:
+        if length < np.clip(loose(approximate) / 3, *_SETTLED) and scoring.resolution <= 1:
             break
         _follow(model, tangent, scoring)
     return scoring.theta[own], invert(curvature)[own, own]

@@ -15,15 +15,14 @@ from cmbframe._utils.labels import Groups, labelled
 from cmbframe.errors import ConvergenceError, InputError, warn
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.complete import CompleteData
-from cmbframe.likelihood.expansion import Expansion
-from cmbframe.likelihood.meters import Information
+from cmbframe.likelihood.describe.sky import describe_sky
+from cmbframe.likelihood.describe.windows import band_windows
+from cmbframe.likelihood.estimators import FisherSource, expand
+from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
 from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.linalg.matrices import invert, scales
-from cmbframe.methods.error_bars import honest_errors
 from cmbframe.methods.method import SkyMethod
-from cmbframe.methods.sky import describe_sky
-from cmbframe.model.model import draw_data
 from cmbframe.runtime.run import Run, fluctuation, mean_field
 from cmbframe.solve.solver import Solution
 
@@ -35,8 +34,8 @@ class Estimate:
     history: Array
     """Shape ``(iteration, parameter)``, from the start to the estimate."""
     mc_error: Array
-    fisher: Information
-    meter: ScoreEstimator
+    fisher: FisherSource
+    scores: ScoreEstimator
     """It has measured the score near the end."""
     score: Array
     """The likelihood's gradient at the estimate."""
@@ -56,41 +55,46 @@ class Estimator(SkyMethod):
     """How many draws or simulations the error bars use."""
 
     @abstractmethod
-    def estimate(self, run: Run, chain: SkyChain | None = None) -> Estimate:
-        """Analyse the model's data, taking expectations along the chain if there is one."""
+    def estimate(self, like: Likelihood, chain: SkyChain | None = None) -> Estimate:
+        """Analyse the data, taking expectations along the chain if there is one."""
 
     @abstractmethod
-    def repeat(self, run: Run, estimate: Estimate, data: Array, index: int) -> Array:
+    def repeat(self, like: Likelihood, estimate: Estimate, index: int) -> Array:
         """Analyse simulation number ``index`` in the same way, and return the parameters."""
 
-    def run(self, run: Run) -> Groups:
-        if run.model.fields and self.errors != "fisher":
+    def run(self, like: Likelihood) -> Groups:
+        run, family, estimators = like.run, like.model.parameters, like.estimators
+        if like.model.fields and self.errors != "fisher":
             raise InputError('with a non-Gaussian foreground, use errors = "fisher", or mcmc')
-        chain, family = self.alternation.start(run), run.model.parameters
-        found = self.estimate(run, chain)
-        run.theta = found.theta
-        sky = describe_sky(run, found.theta, self.kept_draws, chain, run.dense)
-        run.expansion = expand(ApproximateFisher(run.model, found.theta), found.fisher, found.score)
-        errors = honest_errors(run.model, found.theta, self._covariance(run, found), found.mc_error)
-        estimate = family.label_estimate(found.theta, *errors)
+        chain = self.alternation.start(run)
+        found = self.estimate(like, chain)
+        theta, draws = found.theta, self.kept_draws
+        sky = describe_sky(run, theta, draws, chain, estimators.dense, self.template_errors)
+        covariance = self._covariance(like, found)
+        estimate = like.label(theta, covariance, found.mc_error).assign_attrs(errors=self.errors)
+        approximate = ApproximateFisher(like.model, theta)
+        if like.model.fields:  # only the method's own errors allow for them
+            windows = band_windows(estimators, expand(approximate, found.fisher, None), covariance)
+        else:
+            windows = band_windows(estimators, expand(approximate, found.fisher, found.score))
         history = family.label(found.history, ("iteration",))
         history.coords["iteration"] = labelled("iteration", np.arange(len(found.history)), "step")
-        return {"estimate": estimate.assign_attrs(errors=self.errors), "history": history, **sky}
+        return {"estimate": estimate, "history": history, **sky, **windows}
 
-    def _covariance(self, run: Run, found: Estimate) -> Array:
-        fisher = found.fisher.follow(ApproximateFisher(run.model, found.theta))
+    def _covariance(self, like: Likelihood, found: Estimate) -> Array:
+        fisher = found.fisher.follow(ApproximateFisher(like.model, found.theta))
         if self.errors == "simulations":
-            return self._scatter(run, found, invert(fisher))
+            return self._scatter(like, found, invert(fisher))
         if self.errors == "curvature":
-            return invert(curvature(run, found.theta, self.error_samples, fisher))
-        return invert(found.meter.information(fisher, final=True))
+            return invert(curvature(like.run, found.theta, self.error_samples, fisher))
+        return invert(found.scores.information(fisher, final=True))
 
-    def _scatter(self, run: Run, found: Estimate, expected: Array) -> Array:
+    def _scatter(self, like: Likelihood, found: Estimate, expected: Array) -> Array:
         """The covariance over simulations; or the ``expected`` one, where a bound hides it."""
-        run.executor.share(found)
-        tasks = [partial(self._simulate, found, index) for index in range(self.error_samples)]
-        estimates = np.array(list(run.each(found.theta, tasks, "simulations")))
-        covariance, family = np.atleast_2d(np.cov(estimates, rowvar=False)), run.model.parameters
+        like.run.executor.share(found)
+        task, indices = partial(self._simulate, found), range(self.error_samples)
+        estimates = np.array(like.map(task, indices, "simulations"))
+        covariance, family = np.atleast_2d(np.cov(estimates, rowvar=False)), like.model.parameters
         inside = np.count_nonzero((family.lower < estimates) & (estimates < family.upper), axis=0)
         pinned = (inside < 0.2 * len(estimates)) & ~family.idle(found.theta)
         pinned &= np.diag(covariance) < 0.1 * np.diag(expected)
@@ -103,16 +107,9 @@ class Estimator(SkyMethod):
         apart = np.where(np.outer(pinned, pinned), expected, 0)
         return np.where(np.outer(~pinned, ~pinned), covariance, apart)
 
-    def _simulate(self, found: Estimate, index: int, run: Run) -> Array:
-        _, data = draw_data(run.model.system(found.theta), run.rng("simulation", index))
-        return self.repeat(run, found, data, index)
-
-
-def expand(forecast: ApproximateFisher, information: Information, score: Array) -> Expansion:
-    """What has been measured of the likelihood about the forecast's parameters."""
-    prior = forecast.model.parameters.prior.curvature(forecast.theta)
-    fisher = information.follow(forecast) - prior
-    return Expansion(forecast.theta, information.response(forecast), fisher, score)
+    def _simulate(self, found: Estimate, like: Likelihood, index: int) -> Array:
+        data = like.simulate(found.theta, like.rng("simulation", index))
+        return self.repeat(like.with_data(data), found, index)
 
 
 def curvature(run: Run, theta: Array, draws: int, fisher: Array) -> Array:
@@ -142,7 +139,7 @@ def _curvature_of_draws(run: Run, theta: Array, draws: int) -> tuple[Array, Arra
     """The matrix, and the standard error of its diagonal. Both are zero for foregrounds."""
     own, others = run.model.split(theta)
     complete = CompleteData(run.model.cmb_parameters, own)
-    (mean,) = run.solve(theta, [mean_field(run.model.data, lambda found: found.sky)])
+    (mean,) = run.solve(theta, [mean_field(run.data, lambda found: found.sky)])
 
     def terms(found: Solution) -> Array:
         return np.array([2 * complete.statistic(found.sky, mean), complete.statistic(found.sky)])

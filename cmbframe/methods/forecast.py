@@ -2,18 +2,13 @@
 
 from typing import ClassVar
 
-import numpy as np
 from pydantic import Field
 
 from cmbframe._utils.labels import Groups
 from cmbframe.errors import InputError
-from cmbframe.likelihood.approximate import ApproximateFisher
-from cmbframe.likelihood.meters import information_meter
-from cmbframe.linalg.matrices import invert
-from cmbframe.methods.error_bars import honest_errors
-from cmbframe.methods.estimator import expand
+from cmbframe.likelihood.likelihood import Likelihood
+from cmbframe.linalg.matrices import invert, require_definite
 from cmbframe.methods.method import Method
-from cmbframe.runtime.run import Run
 
 
 class FisherForecast(Method):
@@ -42,19 +37,14 @@ class FisherForecast(Method):
     precision: float = Field(default=0.03, gt=0, le=0.3)
     """The relative error aimed for in each error bar, where probes are used."""
 
-    def run(self, run: Run) -> Groups:
-        model, theta = run.model, run.model.parameters.start
+    def run(self, like: Likelihood) -> Groups:
+        model, theta = like.model, like.start
         if model.fields:
             raise InputError(
                 "forecast: a non-Gaussian foreground has no Fisher matrix without data; describe "
                 "it as a Gaussian field, or run ml on a simulation"
             )
-        forecast, information = (
-            ApproximateFisher(model, theta),
-            information_meter(run, self.precision),
-        )
-        covariance = invert(information.measure(forecast))
-        run.expansion = expand(forecast, information, np.zeros(theta.size))
-        errors = honest_errors(model, theta, covariance, np.zeros(theta.size))
-        estimate = model.parameters.label_estimate(theta, *errors)
-        return {"estimate": estimate.assign_attrs(errors="fisher")}
+        fisher = like.fisher(theta, self.precision) + model.parameters.prior.curvature(theta)
+        require_definite(fisher, like.names)
+        estimate = like.label(theta, invert(fisher)).assign_attrs(errors="fisher")
+        return {"estimate": estimate, **like.windows(theta)}

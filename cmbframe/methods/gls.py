@@ -15,6 +15,7 @@ from cmbframe._utils.arrays import Array, Flags, Indices
 from cmbframe._utils.labels import Groups, labelled
 from cmbframe.errors import ConvergenceError, InputError, warn
 from cmbframe.interfaces import Geometry, Linear, ModeMatrix, Operator
+from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.linalg.cg import Controller, conjugate_gradients
 from cmbframe.methods.map_making import Stream
 from cmbframe.methods.method import Method
@@ -41,6 +42,7 @@ class GLS(Method):
     """
 
     kind: ClassVar[str] = "gls"
+    uses_spectrum: ClassVar[bool] = False
 
     tolerance: float = Field(default=1e-8, gt=0, lt=1)
     """The residual to reach, relative to the right-hand side."""
@@ -48,7 +50,8 @@ class GLS(Method):
     """A pixel is NaN if it is seen at too few angles to separate the Stokes parameters: if the
     least eigenvalue of their weight matrix is below this fraction of the greatest."""
 
-    def run(self, run: Run) -> Groups:
+    def run(self, like: Likelihood) -> Groups:
+        run = like.run
         model, geometry = run.model, run.model.geometry
         _check_channels(model)
         coverage = Coverage.empty(geometry)

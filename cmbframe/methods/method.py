@@ -1,26 +1,51 @@
 """What a method is."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pydantic import Field
 
 from cmbframe._utils.labels import Groups
 from cmbframe.interfaces import Options
+from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.non_gaussian.alternation import Alternation
-from cmbframe.runtime.run import Run
 
 
 class Method(Options):
-    """A question to put to a model."""
+    """A question to put to a model. A plugin offers one through the hook ``cmbframe_methods``.
 
-    kind: ClassVar[str]
-    """Its name in a run file."""
+    Its fields are the keys of ``[method]``. One that is called ``mc_error`` is passed on to the
+    likelihood. The run is resumable, and uses threads or Dask, wherever the method works through
+    the :class:`~cmbframe.Likelihood` that it is given.
+
+    Examples
+    --------
+    >>> import numpy as np, cmbframe as cf
+    >>> class OneStep(cf.Method):
+    ...     def run(self, like):
+    ...         covariance = np.linalg.inv(like.fisher(like.start))
+    ...         theta = like.start + covariance @ like.gradient(like.start)
+    ...         return {"estimate": like.label(theta, covariance)}
+    >>> OneStep.kind
+    'onestep'
+    """
+
+    plugin_kind: ClassVar[str] = "method"
+
+    kind: ClassVar[str] = ""
+    """What results call it. Default: the name of its class, in lower case."""
     extensible: ClassVar[tuple[str, ...]] = ()
     """The options that may grow when a run is resumed. If there are any, the checkpoint of a
     finished run is worth keeping."""
     needs_data: ClassVar[bool] = True
     """Whether it looks at the channels' data."""
+    uses_spectrum: ClassVar[bool] = True
+    """Whether the model's spectra matter, so that the data should be checked against them."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if not any(vars(base).get("kind") for base in cls.__mro__):
+            cls.kind = cls.__name__.lower()
 
     @property
     def kept_draws(self) -> int:
@@ -28,7 +53,7 @@ class Method(Options):
         return 0
 
     @abstractmethod
-    def run(self, run: Run) -> Groups:
+    def run(self, like: Likelihood) -> Groups:
         """Do the work, and return the result's groups by name."""
 
 

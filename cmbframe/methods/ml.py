@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
+from functools import partial
+from itertools import islice
 from typing import ClassVar
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from cmbframe._utils.arrays import Array
-from cmbframe._utils.labels import Groups
 from cmbframe.errors import ConvergenceError, warn
+from cmbframe.likelihood.approach import rough_steps
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.chain_score import ChainScoreEstimator
-from cmbframe.likelihood.meters import Information, information_meter, score_meter
+from cmbframe.likelihood.estimators import FisherSource
+from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.newton import FisherScoring
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
 from cmbframe.likelihood.score import Score, ScoreEstimator
 from cmbframe.linalg.matrices import error_bars, invert
 from cmbframe.methods.estimator import Estimate, Estimator
 from cmbframe.model.model import Model
-from cmbframe.runtime.journal import REVISION
-from cmbframe.runtime.run import Run
 
 _APPROACH_STEPS = 15
-_APPROACH_PROBES = 3
-_FINER = 0.025  # the tolerance of the step after the approach, over that of the approach
+# The tolerance of the step after the approach, over that of the approach. It was tuned for speed.
+# That step is never the last, so it moves the estimate by less than the last step's length.
+_FINER = 0.025
 _EXACT_GOAL = 0.005  # standard deviations: an exact iteration ends with a step as short as this
 _PATIENCE = 20  # steps, after which it settles for less, as the spectrum's function may be noisy
 
@@ -61,96 +63,92 @@ class ML(Estimator):
     def kept_draws(self) -> int:
         return self.draws
 
-    def run(self, run: Run) -> Groups:
-        run.mc_error = self.mc_error
-        return super().run(run)
-
-    def estimate(self, run: Run, chain: SkyChain | None = None) -> Estimate:
-        model, scoring = run.model, FisherScoring(run.model.parameters, run.model.parameters.start)
-        meter = score_meter(run, model.data)
-        fisher = information_meter(run, precision=min(0.03, self.mc_error / 2))
+    def estimate(self, like: Likelihood, chain: SkyChain | None = None) -> Estimate:
+        model, estimators = like.model, like.estimators
+        scoring, scores = FisherScoring(model.parameters, like.start), estimators.score()
+        fisher = estimators.fisher(precision=min(0.03, self.mc_error / 2))
         if chain is not None and model.fields:
             chain.warm_up(scoring.theta)
-            self._approach(run, score_meter(run, chain.cleaned(scoring.theta)), scoring, fisher)
+            self._approach(estimators.score(chain.cleaned(scoring.theta)), scoring, fisher)
             chain.warm_up(scoring.theta)
-            meter = ChainScoreEstimator(chain)
-        elif run.dense is None:
-            self._approach(run, meter, scoring, fisher)
-        score = self._converge(run, meter, scoring, fisher, self.mc_error)
-        curvature = meter.information(fisher.measure(ApproximateFisher(model, scoring.theta)))
+            scores = ChainScoreEstimator(chain, scores)
+        elif estimators.dense is None:
+            self._approach(scores, scoring, fisher)
+        score = self._converge(like, scores, scoring, fisher, self.mc_error)
+        curvature = scores.information(fisher.measure(ApproximateFisher(model, scoring.theta)))
         of_data = curvature - model.parameters.prior.curvature(scoring.theta)
         slope = score.value - of_data @ (scoring.theta - scoring.history[-2])
         mc_error = score.mc_error(invert(curvature))
         if (noisy := mc_error > 2 * self.mc_error * error_bars(curvature)).any():
-            names = ", ".join(np.array(model.parameters.names)[noisy])
+            names = ", ".join(np.array(like.names)[noisy])
             warn(
                 f"the probes scatter so much that the Monte Carlo error of {names} is over twice "
                 "method.mc_error; set solver.dense = true if the problem is small, or use mcmc"
             )
-        return Estimate(np.array(scoring.history), mc_error, fisher, meter, slope)
+        return Estimate(np.array(scoring.history), mc_error, fisher, scores, slope)
 
-    def repeat(self, run: Run, estimate: Estimate, data: Array, index: int) -> Array:
-        meter = score_meter(run, data, ("simulation", index))
-        scoring = FisherScoring(run.model.parameters, estimate.theta)
+    def repeat(self, like: Likelihood, estimate: Estimate, index: int) -> Array:
+        scores = like.estimators.score(key=("simulation", index))
+        scoring = FisherScoring(like.model.parameters, estimate.theta)
         # An error of 0.2 widens the scatter by 2%, less than any practical sample can tell.
-        self._converge(run, meter, scoring, estimate.fisher, max(self.mc_error, 0.2))
+        self._converge(like, scores, scoring, estimate.fisher, max(self.mc_error, 0.2))
         return scoring.theta
 
     def _approach(
-        self, run: Run, meter: ScoreEstimator, scoring: FisherScoring, fisher: Information
+        self, scores: ScoreEstimator, scoring: FisherScoring, fisher: FisherSource
     ) -> None:
         """Get near the maximum cheaply: few probes, loose solves, and a rough curvature."""
-        meter.rough = True
-        for step in range(_APPROACH_STEPS):
-            self._require_step_left(scoring)
-            forecast = ApproximateFisher(run.model, scoring.theta)
-            scoring.resolution = tolerance = _rough_tolerance(forecast)
-            meter.since = 1 if step < 2 else REVISION  # the guards may alter any later step
-            curvature = fisher.rough(forecast)
-            score = meter.measure(forecast, _APPROACH_PROBES, tolerance, _stage(meter, scoring))
-            if scoring.step(score.value, curvature) < 3:
+        scores.rough, stage = True, partial(_stage, scores, scoring)
+        steps = rough_steps(scoring, scores, fisher.rough, _rough_tolerance, stage)
+        for step in islice(steps, _APPROACH_STEPS):
+            if step.distance < 3:
                 break
-        meter.since = REVISION
-        run.journal.require()
+            self._require_step_left(scoring)
         scoring.restart()
 
     def _converge(
         self,
-        run: Run,
-        meter: ScoreEstimator,
+        like: Likelihood,
+        scores: ScoreEstimator,
         scoring: FisherScoring,
-        fisher: Information,
+        fisher: FisherSource,
         mc_error: float,
     ) -> Score:
         """Step until the steps, and the error from the probes, are small beside the error bars.
 
-        A meter that is still rough from the approach takes one more step so, but never the last.
+        After the approach, the first step still uses loose solves. The last always uses the full
+        tolerance.
         """
-        tolerance = min(run.solver.tolerance, mc_error / 2)
-        scoring.resolution = tolerance if run.dense is None else _EXACT_GOAL
-        probes, distance = meter.fine_probes, np.inf
+        tolerance = min(like.solver.tolerance, mc_error / 2)
+        scoring.resolution = tolerance if like.estimators.dense is None else _EXACT_GOAL
+        probes, distance = scores.fine_probes, np.inf
         while True:
             self._require_step_left(scoring)
-            forecast, stage = ApproximateFisher(run.model, scoring.theta), _stage(meter, scoring)
-            if meter.key:  # simulations share one measurement
-                measured = fisher.follow(forecast)
+            approximate, stage = (
+                ApproximateFisher(like.model, scoring.theta),
+                _stage(scores, scoring),
+            )
+            if scores.key:  # simulations share one measurement
+                measured = fisher.follow(approximate)
             else:  # only what has gone stale is measured again
-                measured = (fisher.measure if distance < 1 else fisher.sketch)(forecast)
-            loose = _FINER * _rough_tolerance(forecast) if meter.rough else 0
-            score = meter.measure(forecast, probes, max(tolerance, loose), stage)
-            is_proven, meter.rough = not meter.rough, False
-            curvature = meter.information(measured)
-            refined = meter.refine(score, forecast, invert(curvature), mc_error, tolerance, stage)
-            if refined is not score or not meter.repeatable:
+                measured = (fisher.measure if distance < 1 else fisher.sketch)(approximate)
+            loose = _FINER * _rough_tolerance(approximate) if scores.rough else 0
+            score = scores.measure(approximate, probes, max(tolerance, loose), stage)
+            is_rigorous, scores.rough = not scores.rough, False
+            curvature = scores.information(measured)
+            refined = scores.refine(
+                score, approximate, invert(curvature), mc_error, tolerance, stage
+            )
+            if refined is not score or not scores.repeatable:
                 scoring.forget()
             score, probes, before = refined, len(refined.traces), distance
             distance = scoring.step(score.value, curvature, score.log_likelihood)
-            if meter.repeatable:
+            if scores.repeatable:
                 goal = _shortest_step(score, scoring, mc_error)
                 arrived = distance < goal or (distance < 4 * goal and scoring.remainder < goal / 2)
             else:  # with fresh noise at every step, steps never vanish: wait for two within it
                 arrived = max(before, distance) < 5 * mc_error
-            if arrived and is_proven and not _has_leapt(run.model, scoring, fisher):
+            if arrived and is_rigorous and not _errors_collapsed(like.model, scoring, fisher):
                 return score
 
     def _require_step_left(self, scoring: FisherScoring) -> None:
@@ -162,9 +160,9 @@ class ML(Estimator):
             )
 
 
-def _rough_tolerance(forecast: ApproximateFisher) -> float:
+def _rough_tolerance(approximate: ApproximateFisher) -> float:
     """A small share of the norm of a probe's solution."""
-    return max(0.3, 0.02 * float(np.sqrt(forecast.measured_modes)))
+    return max(0.3, 0.02 * float(np.sqrt(approximate.measured_modes)))
 
 
 def _shortest_step(score: Score, scoring: FisherScoring, mc_error: float) -> float:
@@ -174,7 +172,7 @@ def _shortest_step(score: Score, scoring: FisherScoring, mc_error: float) -> flo
     return min(mc_error / 2, _EXACT_GOAL * 1.3 ** np.clip(len(scoring.history) - _PATIENCE, 0, 99))
 
 
-def _has_leapt(model: Model, scoring: FisherScoring, fisher: Information) -> bool:
+def _errors_collapsed(model: Model, scoring: FisherScoring, fisher: FisherSource) -> bool:
     """Whether the last step only looked short, by error bars far wider than those at its end.
 
     So it is on leaving ``Q = 0``, where a spectrum that goes as ``Q^2`` has no slope.
@@ -184,6 +182,6 @@ def _has_leapt(model: Model, scoring: FisherScoring, fisher: Information) -> boo
     return bool(np.any((before > 2 * after) & (abs(end - start) > after)))
 
 
-def _stage(meter: ScoreEstimator, scoring: FisherScoring) -> str | None:
+def _stage(scores: ScoreEstimator, scoring: FisherScoring) -> str | None:
     """The progress bar's name. Simulations have one bar between them."""
-    return None if meter.key else f"ml step {len(scoring.history)}"
+    return None if scores.key else f"ml step {len(scoring.history)}"

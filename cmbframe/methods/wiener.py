@@ -5,9 +5,9 @@ from typing import ClassVar
 from pydantic import NonNegativeInt
 
 from cmbframe._utils.labels import Groups
+from cmbframe.likelihood.describe.sky import describe_sky
+from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.methods.method import SkyMethod
-from cmbframe.methods.sky import describe_sky
-from cmbframe.runtime.run import Run
 
 
 class Wiener(SkyMethod):
@@ -33,7 +33,6 @@ class Wiener(SkyMethod):
     def kept_draws(self) -> int:
         return self.draws
 
-    def run(self, run: Run) -> Groups:
-        return describe_sky(
-            run, run.model.parameters.start, self.draws, self.alternation.start(run)
-        )
+    def run(self, like: Likelihood) -> Groups:
+        chain = self.alternation.start(like.run)
+        return describe_sky(like.run, like.start, self.draws, chain, None, self.template_errors)

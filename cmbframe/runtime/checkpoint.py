@@ -49,6 +49,10 @@ class Checkpoint:
         """Save what ``pack`` returns from now on. Change it only within :meth:`updating`."""
         self._parts[name] = pack
 
+    def forget(self, name: str) -> None:
+        """Drop a part, so that its work is done again."""
+        self._parts.pop(name, None)
+
     @contextmanager
     def updating(self) -> Iterator[None]:
         """Hold off signals while the state is half changed; then save it, if that is due."""

@@ -3,12 +3,12 @@
 A method is a deterministic function of what its solves return. So a resumed run starts the method
 from the top, and answers its solves from the record for as long as that lasts.
 
-An earlier release may have taken other steps. Its record is used only while the method declares
-that its steps are still that release's, and the parameters agree; the rest is solved anew.
+The jobs that an earlier release recorded are kept as far as ``migration`` allows, and are used for
+as long as the parameters agree. The rest is solved anew.
 """
 
 import json
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -21,8 +21,8 @@ from cmbframe.runtime.fingerprint import agree, digest
 from cmbframe.solve.memory import WARM_START_BYTES
 from cmbframe.solve.solver import SolveInfo
 
-REVISION = 6
-"""Raise it whenever a method asks for other solves, or keeps something else of them."""
+REVISION = 7
+"""Raise it whenever a method asks for other solves, and say in ``migration`` what still holds."""
 
 
 class Entry(NamedTuple):
@@ -35,19 +35,13 @@ class Entry(NamedTuple):
 
 
 class Journal:
-    """What each job gave, in order, and the solutions that later solves start from.
-
-    Attributes
-    ----------
-    on_departure
-        Called when the run leaves the steps of an earlier release.
-    """
+    """What each job gave, in order, and the solutions that later solves start from."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
-        self._checkpoint, self._position, self._revision = checkpoint, 0, REVISION
+        self._checkpoint, self._position = checkpoint, 0
+        self._inherited = 0  # how many of the entries an earlier release made
         self._entries: list[Entry] = []
         self._starts: dict[str, Array] = {}
-        self.on_departure: list[Callable[[], None]] = []
         if (saved := checkpoint.recall("journal")) is not None:
             self._unpack(saved)
         checkpoint.track("journal", self._pack)
@@ -56,16 +50,18 @@ class Journal:
         """The last solution under that key."""
         return self._starts.get(repr(key))
 
-    def replay(self, theta: Array, count: int, since: int) -> Iterator[Entry]:
-        """As many of the next ``count`` jobs as were done before the run was stopped.
+    def inherit(self, count: int | None) -> None:
+        """Keep only the first jobs of an earlier release's record; or all, for ``None``."""
+        self._entries = self._entries[:count]
+        self._inherited = len(self._entries)
 
-        ``since`` is the first revision that asked for these very jobs at this point of the method.
-        """
-        self.require(since)
+    def replay(self, theta: Array, count: int) -> Iterator[Entry]:
+        """As many of the next ``count`` jobs as were done before the run was stopped."""
         for entry in self._entries[self._position : self._position + count]:
             if entry.asked[-1] != count or not agree(entry.asked[:-1], digest(theta)):
-                if self._revision != REVISION:
-                    self.require(REVISION)
+                if self._position < self._inherited:
+                    with self._checkpoint.updating():
+                        self.inherit(self._position)
                     return
                 raise InputError(
                     f"{self._checkpoint.path}: cannot be resumed, as the run now takes other "
@@ -74,15 +70,6 @@ class Journal:
                 )
             self._position += 1
             yield entry._replace(kept=entry.kept.copy())
-
-    def require(self, since: int = REVISION) -> None:
-        """Drop what is left of the record, unless it has this revision or one after it."""
-        if not since <= self._revision <= REVISION:
-            with self._checkpoint.updating():
-                del self._entries[self._position :]
-                self._revision = REVISION
-                for function in self.on_departure:
-                    function()
 
     def record(self, theta: Array, count: int, kept: Array, solves: list[SolveInfo]) -> None:
         """Add a job. Call it, and :meth:`remember`, while the checkpoint is updating."""
@@ -97,7 +84,8 @@ class Journal:
 
     def _pack(self) -> Arrays:
         index = {
-            "revision": self._revision,
+            "revision": REVISION,
+            "inherited": self._inherited,
             "shapes": [entry.kept.shape for entry in self._entries],
             "solves": [len(entry.solves) for entry in self._entries],
             "starts": list(self._starts),
@@ -112,7 +100,7 @@ class Journal:
 
     def _unpack(self, saved: Arrays) -> None:
         index, used = json.loads(saved["index"].tobytes()), 0
-        self._revision, counts = index.get("revision", 1), index.get("solves")
+        self._inherited, counts = index.get("inherited", 0), index.get("solves")
         solves = (SolveInfo(int(count), *rest) for count, *rest in saved["info"])
         for j, (asked, shape) in enumerate(zip(saved["asked"], index["shapes"], strict=True)):
             kept = saved["kept"][used : used + int(np.prod(shape))].reshape(shape)

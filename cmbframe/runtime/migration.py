@@ -1,10 +1,14 @@
-"""Resuming a checkpoint that was written when a geometry had other defaults."""
+"""Resuming the checkpoint of an earlier release, which had other defaults or took other steps."""
 
+import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from cmbframe.errors import warn
 from cmbframe.model.model import Model
-from cmbframe.runtime.checkpoint import read_checkpoint
+from cmbframe.runtime.checkpoint import Checkpoint, read_checkpoint
+from cmbframe.runtime.journal import REVISION, Journal
 
 
 def as_checkpointed(model: Model, path: Path) -> Model:
@@ -29,3 +33,32 @@ def as_checkpointed(model: Model, path: Path) -> Model:
     found = Model(earlier, model.channels, model.spectrum, model.foregrounds, model.distortions)
     found.is_simulated = model.is_simulated
     return found
+
+
+def keep_what_holds(
+    checkpoint: Checkpoint, model: Model, kind: str, options: Mapping[str, Any]
+) -> None:
+    """Drop the solves of an earlier release that the method of this kind no longer asks for.
+
+    The draws of Markov chains are always kept.
+    """
+    if (saved := checkpoint.recall("journal")) is None:
+        return
+    if (revision := json.loads(saved["index"].tobytes()).get("revision", 1)) == REVISION:
+        return
+    count = None
+    if kind != "wiener":
+        # A chain over the sky's components does not record the parameters of its sweeps.
+        count = 0 if checkpoint.recall("sky") else _jobs_that_hold(revision, model, kind, options)
+        checkpoint.forget("sky")
+    Journal(checkpoint).inherit(count)
+
+
+def _jobs_that_hold(
+    revision: int, model: Model, kind: str, options: Mapping[str, Any]
+) -> int | None:
+    if revision == 6 and model.in_mode_space:
+        return None
+    if kind == "em" and model.in_mode_space:  # its iterations, before the Fisher matrix
+        return int(options["iterations"] * (1 + options["draws"]) * (2 if model.free else 1))
+    return 4 if kind == "ml" and model.in_mode_space else 0  # the first step

@@ -1,9 +1,10 @@
-"""What every method is given: the model, a seed, and a way to get solves done."""
+"""An analysis in progress: its random streams, and a way to get its solves done."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
+from typing import Self
 from zlib import crc32
 
 import numpy as np
@@ -12,11 +13,9 @@ from cmbframe._utils.arrays import Array
 from cmbframe._utils.progress import Progress
 from cmbframe.errors import InputError
 from cmbframe.interfaces import System
-from cmbframe.likelihood.dense import DenseLikelihood, choose_dense
-from cmbframe.likelihood.expansion import Expansion
 from cmbframe.model.model import Model
 from cmbframe.runtime.checkpoint import Checkpoint
-from cmbframe.runtime.journal import REVISION, Journal
+from cmbframe.runtime.journal import Journal
 from cmbframe.runtime.parallel.executor import Executor, LocalExecutor
 from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo, Solver
 
@@ -50,6 +49,34 @@ class Job:
     warm: Hashable | None = None
 
 
+class _SetUp:
+    """The solver's set-up for one model, made on first use and then shared by all threads."""
+
+    def __init__(self, model: Model, solver: Solver) -> None:
+        self._model, self._solver, self._lock = model, solver, threading.Lock()
+        self._prepared: Callable[[System], SkyPosterior] | None = None
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Each process makes its own."""
+        return _SetUp, (self._model, self._solver)
+
+    def __call__(self, system: System) -> SkyPosterior:
+        with self._lock:
+            if self._prepared is None:
+                self._prepared = self._solver.prepare(self._model.system())
+        return self._prepared(system)
+
+
+class _Latest:
+    """The sky's posterior at the parameters that were last asked for."""
+
+    def __init__(self, known: tuple[bytes, SkyPosterior] | None = None) -> None:
+        self.known, self.lock = known, threading.Lock()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Latest, ()
+
+
 class Run:
     """One analysis in progress.
 
@@ -59,14 +86,12 @@ class Run:
 
     Attributes
     ----------
+    data
+        The samples to analyse; at first the model's own.
     log
         What each solve took.
-    theta
-        The parameters that the result describes: the start, until a method has an estimate.
-    mc_error
-        The Monte Carlo error at which probes are weighed against :attr:`dense`, on first use.
-    expansion
-        The likelihood's derivatives at the estimate, once a method has measured them.
+    prepared
+        Gives the sky's posterior for any system with the model's channels.
     """
 
     def __init__(
@@ -79,95 +104,104 @@ class Run:
         checkpoint: Checkpoint | None = None,
     ) -> None:
         self.model, self.solver, self.seed, self.progress = model, solver, seed, progress
+        self.data, self.prepared = model.data, _SetUp(model, solver)
         self.executor = executor or LocalExecutor(max(model.data.size, model.modes.size))
-        self.template_errors: bool | None = None
         self.log: list[SolveInfo] = []
         self.checkpoint = checkpoint or Checkpoint()
         self.journal = Journal(self.checkpoint)
-        self.expansion: Expansion | None = None
-        self.mc_error = 0.2
-        self._latest: tuple[bytes, SkyPosterior] | None = None
-        self._lock = threading.Lock()
+        self._name: Key = ()
+        self._latest = _Latest()
         self.executor.share(self)
 
     def __reduce__(self) -> tuple[object, ...]:
-        """What a worker gets: the problem, without this process's journal, log or set-up."""
-        return Run, (self.model, self.solver, self.seed), {"mc_error": self.mc_error}
+        """What a worker gets: the problem, without this process's journal or log."""
+        own = {key: vars(self)[key] for key in ("data", "prepared", "_name", "_latest")}
+        return Run, (self.model, self.solver, self.seed), own
 
     def rng(self, *key: str | int) -> np.random.Generator:
         """The random stream of that name: always the same, and independent of the others."""
-        words = [crc32(part.encode()) if isinstance(part, str) else part for part in key]
+        parts = (*self._name, *key)
+        words = [crc32(part.encode()) if isinstance(part, str) else part for part in parts]
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=words))
 
     def posterior(self, theta: Array) -> SkyPosterior:
         """The sky's posterior at these parameters."""
-        with self._lock:
-            if self._latest is None or self._latest[0] != theta.tobytes():
-                self._latest = theta.tobytes(), self.prepared(self.model.system(theta))
-            return self._latest[1]
+        with (latest := self._latest).lock:
+            if latest.known is None or latest.known[0] != theta.tobytes():
+                latest.known = theta.tobytes(), self.prepared(self.model.system(theta))
+            return latest.known[1]
 
-    def solve(
-        self, theta: Array, jobs: Sequence[Job], stage: str | None = None, since: int = REVISION
-    ) -> Iterator[Array]:
-        """Do independent jobs at one spectrum, and yield what each keeps, in order.
-
-        ``since`` is the first revision of the journal in which the method asked for just these.
-        """
+    def solve(self, theta: Array, jobs: Sequence[Job], stage: str | None = None) -> Iterator[Array]:
+        """Do independent jobs at one spectrum, and yield what each keeps, in order."""
+        warm = [(self._name, j.warm) if self._name and j.warm else j.warm for j in jobs]
 
         def work(done: int) -> Iterator[_Outcome]:
-            left = jobs[done:]
             if self.executor.in_process:
                 self.posterior(theta)  # set up on all cores, before the tasks share them
-            items = [(j, None if j.warm is None else self.journal.start(j.warm)) for j in left]
+            starts = [None if key is None else self.journal.start(key) for key in warm]
+            items = list(zip(jobs, starts, strict=True))[done:]
             return self.executor.map(partial(_solve, self, theta), items)
 
-        return self._journalled(theta, [job.warm for job in jobs], work, stage, since)
+        return self._journalled(theta, warm, work, stage)
 
     def each(
-        self, theta: Array, tasks: Sequence[Callable[["Run"], Array]], stage: str | None = None
+        self,
+        theta: Array,
+        tasks: Sequence[Callable[["Run"], Array]],
+        stage: str | None = None,
+        solving: bool = True,
     ) -> Iterator[Array]:
         """Do independent tasks of many solves side by side, and yield their results in order.
 
-        Each is given a run of its own, with this one's set-up and random streams. ``theta`` is
-        where they begin.
+        Each is given a run of its own, with this one's set-up and random streams. If they will be
+        ``solving`` at ``theta``, that is set up first, on all cores.
         """
 
         def work(done: int) -> Iterator[_Outcome]:
-            if self.executor.in_process and self.dense is None:
+            if solving and self.executor.in_process:
                 self.posterior(theta)
             return self.executor.map(partial(_perform, self), tasks[done:])
 
-        return self._journalled(theta, [None] * len(tasks), work, stage, REVISION)
+        return self._journalled(theta, [None] * len(tasks), work, stage)
 
-    def branch(self) -> "Run":
+    def with_data(self, data: Array) -> Self:
+        """This run, with other samples to analyse."""
+        return self._replace(data=data)
+
+    def with_model(self, model: Model, name: str) -> Self:
+        """This run's workers, journal and log, for another model with its own random streams."""
+        run = self._replace(
+            model=model,
+            data=model.data,
+            prepared=_SetUp(model, self.solver),
+            _name=(*self._name, name),
+            _latest=_Latest(),
+        )
+        self.executor.share(run)
+        return run
+
+    def unjournalled(self) -> Self:
+        """This run, with solves that are neither replayed nor recorded."""
+        checkpoint = Checkpoint()
+        return self._replace(checkpoint=checkpoint, journal=Journal(checkpoint))
+
+    def branch(self) -> Self:
         """A run for one task. It shares this one's set-up, and has its own log and warm starts."""
-        with self._lock:
-            if self.dense is None:
-                self.prepared  # noqa: B018 (made once, for all branches)
-            branch = object.__new__(Run)
-            vars(branch).update(vars(self))
-        branch.progress, branch.executor = _silent, LocalExecutor(0)
-        branch.log, branch.checkpoint, branch._lock = [], Checkpoint(), threading.Lock()
-        branch.journal = Journal(branch.checkpoint)
-        return branch
+        return self.unjournalled()._replace(
+            progress=_silent,
+            executor=LocalExecutor(0),
+            log=[],
+            _latest=_Latest(self._latest.known),
+        )
 
     def log_rows(self, rows: Array) -> None:
         """Add solves that were made elsewhere to the log, from their numbers in a flat array."""
         self.log += [SolveInfo(int(n), *rest) for n, *rest in rows.reshape(-1, 3).tolist()]
 
-    @cached_property
-    def theta(self) -> Array:
-        return self.model.parameters.start
-
-    @cached_property
-    def prepared(self) -> Callable[[System], SkyPosterior]:
-        """The solver, set up for this model."""
-        return self.solver.prepare(self.model.system())
-
-    @cached_property
-    def dense(self) -> DenseLikelihood | None:
-        """The exact likelihood; or ``None``, if probes are cheaper or the solver rules it out."""
-        return choose_dense(self.model, self.solver.dense, mc_error=self.mc_error)
+    def _replace(self, **changes: object) -> Self:
+        run = object.__new__(type(self))
+        vars(run).update(vars(self), **changes)
+        return run
 
     def _journalled(
         self,
@@ -175,11 +209,10 @@ class Run:
         warm: Sequence[Hashable | None],
         work: Callable[[int], Iterator[_Outcome]],
         stage: str | None,
-        since: int,
     ) -> Iterator[Array]:
         """Answer from the journal for as long as it lasts, and let ``work`` do the rest."""
         total, done = len(warm), 0
-        for entry in self.journal.replay(theta, total, since):
+        for entry in self.journal.replay(theta, total):
             done += 1
             self.log += entry.solves
             yield entry.kept
@@ -205,13 +238,13 @@ def mean_field(data: Array, keep: Callable[[Solution], Array]) -> Job:
 
 
 def sky_draw(run: Run, key: Key, keep: Callable[[Solution], Array]) -> Job:
-    """The job of drawing a sky given the model's data, from the random stream ``key``."""
-    return Job(lambda posterior, _: posterior.draw(run.model.data, run.rng(*key)), keep)
+    """The job of drawing a sky given the run's data, from the random stream ``key``."""
+    return Job(lambda posterior, _: posterior.draw(run.data, run.rng(*key)), keep)
 
 
 def fluctuation(run: Run, key: Key, keep: Callable[[Solution], Array]) -> Job:
     """The job of drawing a fluctuation map: a sky given data of zero."""
-    size = run.model.data.size
+    size = run.data.size
     return Job(lambda posterior, _: posterior.draw(np.zeros(size), run.rng(*key)), keep)
 
 

@@ -63,10 +63,10 @@ def simulate(count):
     run, method = Run(model.simulate(np.random.default_rng(0)).model, cf.Solver(), seed=0), cf.ML()
     exact, pseudo = [], []
     with cores(None):
-        first = method.estimate(run)
+        first = method.estimate(like := cf.Likelihood.of(run))
         for index in range(count):
             data = model.simulate(run.rng("data", index)).model.data
-            exact.append(method.repeat(run, first, data, index))
+            exact.append(method.repeat(like.with_data(data), first, index))
             pseudo.append([estimator(data) for estimator in estimators])
     return np.array(exact), np.swapaxes(pseudo, 0, 1)
 

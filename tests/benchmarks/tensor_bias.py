@@ -25,10 +25,10 @@ import cmbframe as cf
 from cmbframe._utils.progress import progress_bars
 from cmbframe._utils.threads import cores
 from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.likelihood.describe.sky import describe_sky
 from cmbframe.likelihood.newton import newton_target
 from cmbframe.likelihood.score import random_signs
 from cmbframe.linalg.matrices import invert
-from cmbframe.methods.sky import describe_sky
 from cmbframe.runtime.run import Job, Run
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs/examples"))
@@ -96,7 +96,7 @@ def simulations(run, found, survey, count):
     Both values of r share their random numbers, so that one solve starts from the other.
     """
     model, forecast = run.model, ApproximateFisher(run.model, found.theta)
-    score = found.meter.measure(forecast, found.meter.fine_probes, 0.1, None)
+    score = found.scores.measure(forecast, found.scores.fine_probes, 0.1, None)
     fisher, family = found.fisher.follow(forecast), model.parameters
 
     def estimates(index, branch):
@@ -140,7 +140,7 @@ def main(folder, hits, pysm, nside, count, threads):
     with cores(threads), progress_bars(True) as progress:
         job = cf.load_run(folder / "run.toml")
         run = Run(job.model, job.solver, job.seed, progress)
-        found = job.method.estimate(run)
+        found = job.method.estimate(cf.Likelihood.of(run))
         fit = describe_sky(run, found.theta, 0, None)["fit"]
         errors = (
             np.diag(invert(found.fisher.follow(ApproximateFisher(job.model, found.theta)))) ** 0.5

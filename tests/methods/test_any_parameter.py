@@ -188,7 +188,7 @@ def test_two_half_missions_give_the_spectrum_whatever_noise_they_state():
     method = cf.ML()
     for seed in range(count):
         mock = fitted(truth.simulate(np.random.default_rng(seed)).model.channels, ["noise_scale"])
-        theta = method.estimate(Run(mock, EXACT, seed)).theta
+        theta = method.estimate(cf.Likelihood(mock, seed=seed, solver=EXACT)).theta
         pulls.append((theta[:2] - 1) / known)
         ratios.append(theta[2:] * (1.2, 0.85))
     true_scales = [1, 1, 1 / 1.2, 1 / 0.85]

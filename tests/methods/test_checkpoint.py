@@ -13,8 +13,8 @@ import pytest
 
 import cmbframe as cf
 from chains import tiny
-from cmbframe.methods import driver
 from cmbframe.methods.mcmc import chain
+from cmbframe.methods.mcmc import method as mcmc
 from cmbframe.runtime import checkpoint
 from cmbframe.solve.solver import SkyPosterior
 from cmbframe_preconditioners import Auto
@@ -159,13 +159,13 @@ def test_work_is_saved_as_it_goes(model, path, solves, eager):
 
 @pytest.mark.parametrize("sampler", ["rescaling", "independence"])
 def test_a_finished_chain_can_be_extended(model, path, solves, sampler, monkeypatch):
-    def uncounted(*arguments, windows=driver.band_windows):
+    def uncounted(*arguments, windows=mcmc._windows):
         """A longer chain has another median, so its windows are measured anew."""
         before = solves.count
         groups, solves.count = windows(*arguments), before
         return groups
 
-    monkeypatch.setattr(driver, "band_windows", uncounted)
+    monkeypatch.setattr(mcmc, "_windows", uncounted)
     short = METHODS["mcmc"].replace(sampler=sampler)
     expected = run(model, short.replace(draws=8))
     total = solves.count

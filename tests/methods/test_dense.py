@@ -9,7 +9,6 @@ import cmbframe_foregrounds as fg
 from cmbframe.interfaces import ModeMatrix
 from cmbframe.likelihood.approximate import samples_of
 from cmbframe.likelihood.dense import DenseLikelihood
-from cmbframe.runtime.run import Run
 from cmbframe.testing import DenseReference
 from support import PROBES, dense_answer, multifrequency, patch, polarised, sphere
 
@@ -116,7 +115,7 @@ def test_ml_on_a_small_problem_is_exact_unasked(name):
 
 def test_a_large_problem_is_left_to_probes_and_refused_if_forced():
     model = patch(size=256)
-    assert Run(model, cf.Solver(), 0).dense is None
+    assert cf.Likelihood(model, seed=0).estimators.dense is None
     with pytest.raises(cf.InputError, match=r"solver.dense: .* would need .* GB"):
         cf.infer(model, seed=1, solver=cf.Solver(dense=True))
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import cmbframe as cf
+from cmbframe import log_likelihood
 from cmbframe.likelihood import determinants
-from cmbframe.likelihood.value import log_likelihood
 from cmbframe.runtime.run import Run
 from cmbframe.testing import DenseReference
 from cmbframe_healpix import Healpix

@@ -133,5 +133,5 @@ def test_windows_add_few_solves_to_ml_and_none_for_wide_bands(size, bands, share
         return cf.infer(model, "ml", seed=1, solver=cf.Solver(dense=False))["solver"].sizes["solve"]
 
     with_windows = solves()
-    monkeypatch.setattr("cmbframe.methods.driver.band_windows", lambda run, groups: {})
+    monkeypatch.setattr("cmbframe.methods.estimator.band_windows", lambda *_: {})
     assert with_windows <= (1 + share) * solves()

@@ -61,7 +61,6 @@ class SkyChain:
         self._next: dict[str, Array] = {}
         self._log: list[SolveInfo] = []
         run.checkpoint.track("sky", lambda: self._state)
-        run.journal.on_departure.append(self._drop_later_sweeps)
 
     def warm_up(self, theta: Array, count: int | None = None) -> None:
         """Sweep, and tune the moves."""
@@ -110,7 +109,7 @@ class SkyChain:
         def collect(sky: Array, data: Array) -> Array:
             state, taken = self._next, self._done - first + 1
             maps = model.maps(sky, state["fields"])
-            predicted = system.response @ sky + model.data - data
+            predicted = system.response @ sky + self.run.data - data
             for name, values in (("maps", maps), ("predicted", predicted)):
                 state[name] = state.get(name, 0) + values / count
             if taken % stride == 0 and taken // stride <= draws:
@@ -120,13 +119,6 @@ class SkyChain:
         self._warn_if_slow(self.sweep(theta, count, collect, "mean field and draws"))
         drawn = np.array([self._state[f"draw{k}"] for k in range(draws)])
         return self._state["maps"], drawn, self._state["predicted"]
-
-    def _drop_later_sweeps(self) -> None:
-        """Forget the records and sums of sweeps not yet replayed. The last sky is a fair start."""
-        ends = self._state["ends"][: self._done + 1]
-        sums = ("maps", "predicted", "draw")
-        kept = {name: values for name, values in self._state.items() if not name.startswith(sums)}
-        self._state = kept | {"ends": ends, "rows": self._state["rows"][: int(ends[-1])]}
 
     def _replay(self) -> Array:
         """Log the solves of the next recorded sweep, and return what was observed of it."""
@@ -147,13 +139,13 @@ class SkyChain:
         """Take a new sweep, and record it."""
         rng, system = self.run.rng("sweep", self._done), self.run.model.system(theta)
         self._next, self._log = dict(self._state), []
-        data = self.moves.subtract(self.run.model.data, self._state["fields"])
+        data = self.moves.subtract(self.run.data, self._state["fields"])
         self._next["sky"] = sky = self._draw_gaussian(blocks, system, data, rng)
         if self.run.model.fields:
             residual, fields = data - system.response @ sky, self._state["fields"]
             fields, tuned = self.moves.move(system, residual, fields, self._state, self._done, rng)
             self._next |= {"fields": fields, **(tuned if tune else {})}
-            data = self.moves.subtract(self.run.model.data, fields)
+            data = self.moves.subtract(self.run.data, fields)
         row = observe(sky, data)
         rows = np.concatenate([self._state["rows"], [len(self._log)], np.ravel(self._log), row])
         ends = np.append(self._state["ends"], rows.size)

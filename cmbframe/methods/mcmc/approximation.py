@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 from warnings import catch_warnings
 
@@ -9,19 +10,18 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import CmbframeWarning, ConvergenceError, InputError
+from cmbframe.likelihood.approach import rough_steps
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.fisher import FisherEstimator
-from cmbframe.likelihood.meters import information_meter, score_meter
+from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.newton import FisherScoring, within_prior
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
 from cmbframe.methods.mcmc.propriety import require_distinct
 from cmbframe.methods.ml import ML
 from cmbframe.model.model import Model
 from cmbframe.model.parameters.family import Parameters
-from cmbframe.runtime.run import Run
 
 _STEPS = 20
-_PROBES = 3
 _TOLERANCE = 0.2
 
 
@@ -32,10 +32,12 @@ class Approximation(NamedTuple):
     curvature: Callable[[Array], Array]
 
 
-def approximate(run: Run, with_ml: bool, data: Array, chain: SkyChain | None) -> Approximation:
+def approximate(
+    like: Likelihood, with_ml: bool, data: Array, chain: SkyChain | None
+) -> Approximation:
     """Find the peak by ``ml``; or, far more cheaply, by a few steps with rough errors."""
-    model, family = run.model, run.model.parameters
-    information = information_meter(run, 0.1, confinement(family))
+    model, family = like.model, like.model.parameters
+    information = like.estimators.fisher(0.1, confinement(family))
 
     def rough_curvature(theta: Array) -> Array:
         return information.rough(ApproximateFisher(model, theta)) + confinement(family)
@@ -45,13 +47,13 @@ def approximate(run: Run, with_ml: bool, data: Array, chain: SkyChain | None) ->
         # A real fault comes up again below, and the estimate's accuracy does not matter.
         quiet = catch_warnings(action="ignore", category=CmbframeWarning)
         with suppress(ConvergenceError, InputError), quiet:
-            found = ML(mc_error=0.3).estimate(run, chain)
+            found = ML(mc_error=0.3).estimate(like, chain)
             if not family.idle(found.theta).any():
                 curvature = found.fisher.follow(
                     ApproximateFisher(model, found.theta)
                 ) + confinement(family)
                 return Approximation(found.theta, _carried(model, found.theta, curvature))
-    peak = _rough_peak(run, data, rough_curvature)
+    peak = _rough_peak(like, data, rough_curvature)
     if isinstance(information, FisherEstimator):  # its rough matrix takes no solve
         return Approximation(peak, rough_curvature)
     return Approximation(peak, _carried(model, peak, rough_curvature(peak)))
@@ -72,19 +74,16 @@ def _carried(model: Model, peak: Array, curvature: Array) -> Callable[[Array], A
     return carried
 
 
-def _rough_peak(run: Run, data: Array, curvature: Callable[[Array], Array]) -> Array:
-    family = run.model.parameters
-    meter, scoring = score_meter(run, data), FisherScoring(family, family.start)
-    scoring.resolution, meter.rough = _TOLERANCE, True
-    for _ in range(_STEPS):
-        forecast = ApproximateFisher(run.model, scoring.theta)
-        score = meter.measure(forecast, _PROBES, _TOLERANCE, "finding the peak")
-        distance = scoring.step(score.value, curvature(scoring.theta), score.log_likelihood)
+def _rough_peak(like: Likelihood, data: Array, curvature: Callable[[Array], Array]) -> Array:
+    family, scores = like.model.parameters, like.estimators.score(data)
+    scoring, scores.rough = FisherScoring(family, family.start), True
+    steps = rough_steps(scoring, scores, lambda at: curvature(at.theta), lambda _: _TOLERANCE)
+    for step in islice(steps, _STEPS):
         if family.bands is None:  # at zero amplitude a formula's other parameters have no effect
             before, after = scoring.history[-2:]
             halfway = np.where(after == family.lower, (before + after) / 2, after)
             scoring.history[-1] = within_prior(family, before, halfway)
-        if distance < 0.3:
+        if step.distance < 0.3:
             break
     return scoring.theta
 

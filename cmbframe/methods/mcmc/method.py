@@ -10,10 +10,13 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.labels import Groups, labelled
-from cmbframe.errors import InputError
+from cmbframe.errors import InputError, warn
 from cmbframe.interfaces.sampler import Sampler
+from cmbframe.likelihood.describe.channels import describe_channels
+from cmbframe.likelihood.describe.sky import goodness_of_fit
+from cmbframe.likelihood.describe.windows import band_windows, measure_expansion
+from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.non_gaussian.alternation import Alternation
-from cmbframe.methods.channels import describe_channels
 from cmbframe.methods.mcmc.approximation import approximate
 from cmbframe.methods.mcmc.blackwell_rao import blackwell_rao_groups
 from cmbframe.methods.mcmc.chain import Chain, Plan, run_chains, under
@@ -21,7 +24,6 @@ from cmbframe.methods.mcmc.propriety import require_proper
 from cmbframe.methods.mcmc.summary import by_draw, summarise
 from cmbframe.methods.mcmc.target import ChainSetup
 from cmbframe.methods.method import FittingMethod
-from cmbframe.methods.sky import goodness_of_fit
 from cmbframe.model.model import Model
 from cmbframe.plugins import PluginOption
 from cmbframe.runtime.run import Run
@@ -59,35 +61,37 @@ class MCMC(FittingMethod):
     """Whether to spend a solve on the error of each template's amplitude. By default only
     foregrounds with at most 100 templates get errors."""
 
-    def run(self, run: Run) -> Groups:
+    def run(self, like: Likelihood) -> Groups:
+        run = like.run
         require_proper(run.model)
-        data, pilot = run.model.data, Alternation().start(run)
+        data, pilot = run.data, Alternation().start(run)
         if pilot is not None:  # a rough peak needs data that are roughly free of the fields
             pilot.warm_up(run.model.parameters.start)
             data = pilot.cleaned(run.model.parameters.start)
-        setup = ChainSetup(run, approximate(run, self.sampler.needs_ml, data, pilot), data)
+        setup = ChainSetup(like, approximate(like, self.sampler.needs_ml, data, pilot), data)
         fit = goodness_of_fit(run, setup.chi2)  # now, so that a warning comes in time
         plan = Plan(self.sampler, self.warmup, self.draws)
         chains = run_chains(run, setup, plan, self.chains)
         for chain in chains:
             run.log_rows(chain.records["solves"])
         theta = np.array([chain.records["theta"] for chain in chains])
-        run.theta = theta.mean(axis=(0, 1))
-        return {
+        groups = {
             **summarise(run.model.parameters, theta),
             **blackwell_rao_groups(setup, chains),
             "sample_stats": self._stats(chains),
             "maps": self._maps(run.model, chains),
             "fit": fit,
-            **self._channels(run, run.theta, chains),
+            **self._channels(run, theta.mean(axis=(0, 1)), chains),
         }
+        return groups | _windows(like, theta.reshape(-1, theta.shape[-1]))
 
     def _channels(self, run: Run, theta: Array, chains: list[Chain]) -> Groups:
         model, response = run.model, run.model.system(theta).response
         mean = np.sum([chain.total for chain in chains], axis=0) / (self.chains * self.draws)
         sky, fields = np.split(mean, [response.shape[1]])
         pairs = zip(model.field_responses, fields.reshape(model.fields_shape), strict=True)
-        return describe_channels(run, theta, sum((r @ f for r, f in pairs), response @ sky))
+        predicted = sum((r @ f for r, f in pairs), response @ sky)
+        return describe_channels(run, theta, run.data - predicted, self.template_errors)
 
     def _stats(self, chains: list[Chain]) -> xr.Dataset:
         group = xr.Dataset(coords=by_draw(self.chains, self.draws))
@@ -104,3 +108,18 @@ class MCMC(FittingMethod):
         deviation = np.sqrt(squares / (self.chains * self.draws - 1))
         group = model.maps.label("mean", np.asarray(mean), "posterior mean")
         return group.assign(model.maps.label("std", deviation, "posterior standard deviation"))
+
+
+def _windows(like: Likelihood, draws: Array) -> Groups:
+    """The band windows at the median, as the mean of a skewed posterior is far from its peak."""
+    if like.model.cmb_parameters.bands is None:
+        return {}
+    centre = np.median(draws, axis=0)
+    if not like.model.parameters.feasible(centre):
+        centre = draws.mean(axis=0)
+    estimators = like.estimators.on(like.run.unjournalled())  # a longer chain has another median
+    try:
+        return band_windows(estimators, measure_expansion(estimators, centre))
+    except InputError as error:
+        warn(f"the result has no band windows, as {error}")
+        return {}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from cmbframe._utils.arrays import Array
 from cmbframe.interfaces import System
 from cmbframe.interfaces.sampler import ChainState, Target
 from cmbframe.likelihood.dense_cost import solve_seconds
+from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.non_gaussian.fields import FieldMoves
 from cmbframe.methods.mcmc.approximation import Approximation
 from cmbframe.methods.mcmc.chart import Chart
@@ -33,7 +34,8 @@ class ChainSetup:
         ``d^T S^-1 d`` there.
     """
 
-    def __init__(self, run: Run, rough: Approximation, data: Array) -> None:
+    def __init__(self, like: Likelihood, rough: Approximation, data: Array) -> None:
+        run, self._estimators = like.run, like.estimators
         self.run, self.model, model = run, run.model, run.model
         self.field_moves = FieldMoves(model, run.rng("fields"))
         self.multipoles, self.peak = Multipoles(model), rough.peak
@@ -46,16 +48,17 @@ class ChainSetup:
     @cached_property
     def likelihood(self) -> Callable[[Array], float] | None:
         """The exact log-likelihood, if there is one that beats the exchange algorithm's solves."""
-        model, dense = self.model, self.run.dense
+        model, dense = self.model, self._estimators.dense
         if model.fields:
             return None
-        if not model.free and (own := model.exact_likelihood()) is not None:
+        is_plain = not model.free and self.run.data is model.data
+        if is_plain and (own := model.exact_likelihood()) is not None:
             return lambda theta: own.log_likelihood(model.parameters.power(theta))
         if dense is None:
             return None
         # The exchange algorithm takes three solves, and accepts about half as often.
         worthwhile = self.run.solver.dense or dense.cost.value_s < 6 * solve_seconds(model)
-        return dense.log_likelihood if worthwhile else None
+        return partial(dense.log_likelihood, data=self.run.data) if worthwhile else None
 
     def __getstate__(self) -> dict[str, Any]:
         """Each process makes its own likelihood, which may be large or not picklable."""
@@ -85,7 +88,7 @@ class Posterior(Target):
     """
 
     def __init__(self, setup: ChainSetup, fields: Array) -> None:
-        self._data = setup.field_moves.subtract(setup.model.data, fields)
+        self._data = setup.field_moves.subtract(setup.run.data, fields)
         self._setup, self._model = setup, setup.model
         self.log: list[SolveInfo] = []
         self._posteriors: dict[bytes, SkyPosterior] = {}

@@ -10,7 +10,6 @@ from cmbframe.interfaces import ChainState
 from cmbframe.methods.mcmc import rescaling
 from cmbframe.methods.mcmc.approximation import approximate
 from cmbframe.methods.mcmc.target import ChainSetup, Posterior
-from cmbframe.runtime.run import Run
 from cmbframe.testing import DenseReference
 from support import DENSE
 
@@ -44,8 +43,8 @@ MODELS = {
 @pytest.fixture(scope="module", params=MODELS)
 def setup(request):
     model = MODELS[request.param]()
-    run = Run(model, DENSE, 1)
-    return ChainSetup(run, approximate(run, False, model.data, None), model.data)
+    like = cf.Likelihood(model, seed=1, solver=DENSE)
+    return ChainSetup(like, approximate(like, False, model.data, None), model.data)
 
 
 def test_every_position_is_a_valid_spectrum_with_the_stated_jacobian(setup, rng):

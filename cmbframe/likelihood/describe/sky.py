@@ -8,63 +8,70 @@ from cmbframe._utils.arrays import Array
 from cmbframe._utils.labels import Groups, labelled
 from cmbframe.errors import warn
 from cmbframe.likelihood.dense import DenseLikelihood
+from cmbframe.likelihood.describe.channels import describe_channels
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
-from cmbframe.methods.channels import describe_channels
 from cmbframe.model.model import Model
 from cmbframe.runtime.run import Run, mean_field, sky_draw
 from cmbframe.solve.solver import SkyPosterior, Solution
 
 _UNLIKELY = 1e-4
 
+_Sky = tuple[xr.Dataset, float, Array]
+"""The maps, the chi-square, and the samples that the mean sky predicts."""
+
 
 def describe_sky(
-    run: Run, theta: Array, draws: int, chain: SkyChain | None, dense: DenseLikelihood | None = None
+    run: Run,
+    theta: Array,
+    draws: int,
+    chain: SkyChain | None,
+    dense: DenseLikelihood | None = None,
+    template_errors: bool | None = None,
 ) -> Groups:
     """The mean maps at these parameters, maps of draws, the fit and the residuals.
 
     With a chain, they are averages over its time. A ``dense`` likelihood spares the mean a solve.
     """
     if chain is not None:
-        return _by_chain(chain, theta, draws)
-    return _by_solves(run, theta, draws, None if dense is None else _exact_mean(run, theta, dense))
+        maps, chi2, predicted = _by_chain(chain, theta, draws)
+    else:
+        exact = None if dense is None else _exact_mean(run, theta, dense)
+        maps, chi2, predicted = _by_solves(run, theta, draws, exact)
+    fit, left = goodness_of_fit(run, chi2), np.subtract(run.data, predicted, out=predicted)
+    return {"maps": maps, "fit": fit, **describe_channels(run, theta, left, template_errors)}
 
 
 def _exact_mean(run: Run, theta: Array, dense: DenseLikelihood) -> Solution | None:
     """There is none if rounding keeps it from meeting the solver's bound."""
-    system, white = run.model.system(theta), dense.mean_field(theta)
-    found = SkyPosterior.appraise(system, run.model.data, white, run.solver)
+    system, white = run.model.system(theta), dense.mean_field(theta, run.data)
+    found = SkyPosterior.appraise(system, run.data, white, run.solver)
     if found.info.error > run.solver.tolerance:
         return None
     run.log.append(found.info)
     return found
 
 
-def _by_solves(run: Run, theta: Array, draws: int, exact: Solution | None) -> Groups:
-    model, data = run.model, run.model.data
+def _by_solves(run: Run, theta: Array, draws: int, exact: Solution | None) -> _Sky:
+    model, data = run.model, run.data
     mean = mean_field(data, lambda found: np.append(found.chi2(data), found.sky))
     jobs = [sky_draw(run, ("draw", k), lambda found: model.maps(found.sky)) for k in range(draws)]
     if exact is None:
-        results = run.solve(theta, [mean, *jobs], "mean field and draws", since=1)
+        results = run.solve(theta, [mean, *jobs], "mean field and draws")
     else:
         results = run.solve(theta, jobs, "draws")
     chi2, sky = np.split(next(results) if exact is None else mean.keep(exact), [1])
     drawn = np.empty((draws, *model.maps.shape))
     for index, values in enumerate(results):
         drawn[index] = values
-    fit = goodness_of_fit(run, chi2[0])
-    channels = describe_channels(run, theta, model.system(theta).response @ sky)
-    return {"maps": _maps_group(model, model.maps(sky), drawn), "fit": fit, **channels}
+    predicted = model.system(theta).response @ sky
+    return _maps_group(model, model.maps(sky), drawn), float(chi2[0]), predicted
 
 
-def _by_chain(chain: SkyChain, theta: Array, draws: int) -> Groups:
+def _by_chain(chain: SkyChain, theta: Array, draws: int) -> _Sky:
     chain.warm_up(theta)
     mean, drawn, predicted = chain.summarise(theta, draws)
     chi2 = chain.sweep(theta, 1, lambda _, data: np.array([chain.solve(theta, data).chi2(data)]))
-    return {
-        "maps": _maps_group(chain.run.model, mean, drawn),
-        "fit": goodness_of_fit(chain.run, chi2.item()),
-        **describe_channels(chain.run, theta, predicted),
-    }
+    return _maps_group(chain.run.model, mean, drawn), chi2.item(), predicted.copy()
 
 
 def _maps_group(model: Model, mean: Array, draws: Array) -> xr.Dataset:

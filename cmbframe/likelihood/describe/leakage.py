@@ -8,9 +8,10 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe.likelihood.approximate import ApproximateFisher, samples_of
+from cmbframe.likelihood.estimators import Estimators
 from cmbframe.likelihood.score import random_signs
 from cmbframe.model.parameters.derivatives import Derivative
-from cmbframe.runtime.run import Job, Run
+from cmbframe.runtime.run import Job
 from cmbframe.solve.solver import SkyPosterior, Solution
 
 _MANY_MODES = 60  # with more, the error of the forecast's skew does not matter
@@ -19,31 +20,35 @@ _MOST_PROBES = 8
 _DENSE_EFFORT = 3
 
 
-def leakage_factors(run: Run, forecast: ApproximateFisher, count: int) -> Array:
+def leakage_factors(estimators: Estimators, approximate: ApproximateFisher, count: int) -> Array:
     """Each amplitude's signal plus noise as measured, over its forecast without a mask.
 
     It is measured for auto spectra in bands of few modes, and is 1 for the rest.
     """
-    sensitivity, factors = forecast.model.sensitivity, np.ones(count)
-    derivatives = forecast.model.cmb_parameters.derivatives(forecast.theta[:count])
+    run = estimators.run
+    sensitivity, factors = approximate.model.sensitivity, np.ones(count)
+    derivatives = approximate.model.cmb_parameters.derivatives(approximate.theta[:count])
     for j, derivative in enumerate(derivatives):
         if derivative.matrix.is_diagonal:
-            x = np.trace(forecast.responses[j], axis1=2, axis2=3)
-            counts = sensitivity.counts[forecast.pooled[j].support] * sensitivity.sky_fraction
+            x = np.trace(approximate.responses[j], axis1=2, axis2=3)
+            counts = sensitivity.counts[approximate.pooled[j].support] * sensitivity.sky_fraction
             second, third = (np.mean(x**power, axis=0) @ counts for power in (2, 3))
             scale = second / third
             if (modes := second * scale**2) < _MANY_MODES:
                 probes = min(int(np.ceil(_PROBED_MODES / modes)), _MOST_PROBES)
-                probes *= 1 if run.dense is None else _DENSE_EFFORT
+                probes *= 1 if estimators.dense is None else _DENSE_EFFORT
                 signs = random_signs(run.rng("leakage", j), (probes, derivative.support.size))
-                once = _times_a(run, forecast.theta, derivative, scale, signs)
-                twice = _times_a(run, forecast.theta, derivative, scale, once)
+                once = _times_a(estimators, approximate.theta, derivative, scale, signs)
+                twice = _times_a(estimators, approximate.theta, derivative, scale, once)
                 factors[j] = max(np.sum(once**2) / np.sum(once * twice), 1)
     return factors
 
 
-def _times_a(run: Run, theta: Array, derivative: Derivative, scale: float, rows: Array) -> Array:
+def _times_a(
+    estimators: Estimators, theta: Array, derivative: Derivative, scale: float, rows: Array
+) -> Array:
     """Multiply vectors on the band's modes by ``scale A``, whose eigenvalues are of order 1."""
+    run = estimators.run
     modes, root = run.model.modes, np.sqrt(scale * derivative.matrix.diagonal)
 
     def sky(row: Array) -> Array:
@@ -61,7 +66,7 @@ def _times_a(run: Run, theta: Array, derivative: Derivative, scale: float, rows:
 
         return Job(solve, lambda found: reduce(found.filtered))
 
-    if run.dense is None:
+    if estimators.dense is None:
         return np.array(list(run.solve(theta, [job(row) for row in rows])))
-    filtered = run.dense.times_filter(theta, np.array([sky(row) for row in rows]))
+    filtered = estimators.dense.times_filter(theta, np.array([sky(row) for row in rows]))
     return np.array([reduce(one) for one in filtered])

@@ -13,96 +13,68 @@ import xarray as xr
 
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.labels import Groups, labelled
-from cmbframe.errors import InputError, warn
+from cmbframe.errors import InputError
 from cmbframe.interfaces import Modes
 from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.likelihood.describe.leakage import leakage_factors
+from cmbframe.likelihood.describe.skew import band_scales, smooth_centre, with_leakage
+from cmbframe.likelihood.estimators import Estimators, expand
 from cmbframe.likelihood.expansion import Expansion
-from cmbframe.likelihood.leakage import leakage_factors
-from cmbframe.likelihood.meters import information_meter, score_meter
-from cmbframe.likelihood.skew import band_scales, smooth_centre, with_leakage
 from cmbframe.linalg.matrices import degenerate, invert, scales
 from cmbframe.model.model import Model
 from cmbframe.model.spectra.spectrum import SPECTRA, dl_per_cl
-from cmbframe.runtime.run import Run
 
 _PRECISION = 0.03  # of the error bars, where the Fisher matrix is measured here
 _PROBES = 49  # of the score, whose error is then below 0.15 sigma
 _BANDS = ("spectrum", "band")
 
 
-def band_windows(run: Run, groups: Groups) -> Groups:
-    """The groups ``windows`` and ``band_likelihood``, if the other groups hold band powers.
+def band_windows(
+    estimators: Estimators, expansion: Expansion, covariance: Array | None = None
+) -> Groups:
+    """The groups ``windows`` and ``band_likelihood``; or none, unless the model has band powers.
 
-    After ``ml`` and ``em`` the windows take no solve, as those have measured the Fisher matrix. The
-    likelihood takes some only for bands of few modes.
+    The windows take no solve, and the likelihood takes some only for bands of few modes. A method
+    gives its own ``covariance`` if that is not the inverse of the Fisher matrix.
     """
-    model, bands = run.model, groups.get("estimate")
-    if bands is None or "band" not in bands.dims:
-        return {}
-    run = _unjournalled(run) if "posterior" in groups else run
-    try:
-        expansion = run.expansion or _measure(run, _centre(model, groups))
-    except InputError as error:
-        warn(f"the result has no band windows, as {error}")
+    model = estimators.run.model
+    if model.cmb_parameters.bands is None:
         return {}
     expansion = _with_nuisance_priors(model, expansion)
     found = {"windows": _windows(model, expansion)}
     if degenerate(expansion.fisher, model.parameters.names):
         return found
-    if not model.fields:
-        found["band_likelihood"] = _best_likelihood(run, expansion, bands["dl"].shape)
-    elif "posterior" not in groups:  # the method's errors allow for non-Gaussian foregrounds
-        covariance = bands["covariance"].values.reshape(bands["dl"].size, -1)
-        found["band_likelihood"] = _likelihood(run, replace(expansion, score=None), covariance)
+    if covariance is not None:
+        found["band_likelihood"] = _likelihood(estimators, expansion, covariance)
+    elif not model.fields:
+        found["band_likelihood"] = _best_likelihood(estimators, expansion)
     return found
 
 
-def _best_likelihood(run: Run, expansion: Expansion, shape: tuple[int, ...]) -> xr.Dataset:
+def measure_expansion(estimators: Estimators, theta: Array) -> Expansion:
+    """The Fisher matrix and the score, for a method that has not measured them itself."""
+    model, source, score = estimators.run.model, estimators.fisher(_PRECISION), None
+    source.measure(approximate := ApproximateFisher(model, theta))
+    if not model.fields:
+        scores = estimators.score(key=("windows",))
+        score = scores.measure(approximate, _PROBES, 0.05, "band windows").value
+    return expand(approximate, source, score)
+
+
+def _best_likelihood(estimators: Estimators, expansion: Expansion) -> xr.Dataset:
     """About the estimate; or about a smoother spectrum, together with the windows there."""
-    model = run.model
+    model = estimators.run.model
+    shape = model.cmb_parameters.label(model.cmb_parameters.start)["dl"].shape
     smooth = smooth_centre(ApproximateFisher(model, expansion.theta), expansion.fisher, shape)
     if smooth is not None:
         with suppress(InputError):  # the bands cannot be told apart there
-            anew = _with_nuisance_priors(model, _measure(run, smooth))
+            anew = _with_nuisance_priors(model, measure_expansion(estimators, smooth))
             windows = _windows(model, anew).drop_vars(["weight", "dl_start"])
             # With one field, only neighbouring bands leak in, and a theory moves those in step.
             leaky = len(model.modes.fields) > 1
-            found = _likelihood(run, anew, invert(anew.fisher), leaky)
+            found = _likelihood(estimators, anew, invert(anew.fisher), leaky)
             return found.merge(windows, compat="equals")
-    return _likelihood(run, expansion, invert(expansion.fisher))
-
-
-def _unjournalled(run: Run) -> Run:
-    """The same run, but for its journal: a chain that is extended has another median."""
-    branch = run.branch()
-    branch.executor, branch.progress, branch.log = run.executor, run.progress, run.log
-    run.executor.share(branch)
-    return branch
-
-
-def _centre(model: Model, groups: Groups) -> Array:
-    """The estimate; or a chain's median, as the mean of a skewed posterior is far from its peak."""
-    family = model.parameters
-    others = family.names[model.cmb_parameters.start.size :]
-
-    def vector(values: xr.Dataset) -> Array:
-        return np.append(values["amplitude"].values, [values[name].item() for name in others])
-
-    if "posterior" in groups:
-        median = vector(groups["posterior"].median(["chain", "draw"]))
-        if family.feasible(median):
-            return median
-    return vector(groups["estimate"])
-
-
-def _measure(run: Run, theta: Array) -> Expansion:
-    model, forecast = run.model, ApproximateFisher(run.model, theta)
-    information, score = information_meter(run, _PRECISION), None
-    fisher = information.measure(forecast) - model.parameters.prior.curvature(theta)
-    if not model.fields:
-        meter = score_meter(run, model.data, ("windows",))
-        score = meter.measure(forecast, _PROBES, 0.05, "band windows").value
-    return Expansion(theta, information.response(forecast), fisher, score)
+    return _likelihood(estimators, expansion, invert(expansion.fisher))
 
 
 def _with_nuisance_priors(model: Model, expansion: Expansion) -> Expansion:
@@ -182,15 +154,16 @@ def _amplitude_response(by_multipole: Array, shapes: Array, expansion: Expansion
 
 
 def _likelihood(
-    run: Run, expansion: Expansion, covariance: Array, leaky: bool = True
+    estimators: Estimators, expansion: Expansion, covariance: Array, leaky: bool = True
 ) -> xr.Dataset:
     """What :class:`~cmbframe.likelihood.hamimeche_lewis.HamimecheLewis` reads."""
-    family, theta = run.model.cmb_parameters, expansion.theta
+    model = estimators.run.model
+    family, theta = model.cmb_parameters, expansion.theta
     count, unit = family.start.size, family.label(np.ones(family.start.size))["dl"]
-    forecast = ApproximateFisher(run.model, theta)
-    factors = leakage_factors(run, forecast, count) if leaky else np.ones(count)
+    approximate = ApproximateFisher(model, theta)
+    factors = leakage_factors(estimators, approximate, count) if leaky else np.ones(count)
     totals = with_leakage(
-        band_scales(forecast, count).reshape(unit.shape),
+        band_scales(approximate, count).reshape(unit.shape),
         factors.reshape(unit.shape),
         unit["spectrum"].values.tolist(),
     )

@@ -8,20 +8,21 @@ import xarray as xr
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.labels import labelled
 from cmbframe.interfaces import Observation
+from cmbframe.likelihood.describe.amplitudes import template_amplitudes
 from cmbframe.linalg.operator import split
-from cmbframe.methods.amplitudes import template_amplitudes
 from cmbframe.model.sky.maps import stokes_coordinate
 from cmbframe.runtime.run import Run
 
 
-def describe_channels(run: Run, theta: Array, predicted: Array) -> dict[str, xr.Dataset]:
-    """The groups ``channels`` and ``residuals/NAME``, given the samples of the posterior mean sky.
+def describe_channels(
+    run: Run, theta: Array, misfit: Array, template_errors: bool | None = None
+) -> dict[str, xr.Dataset]:
+    """The groups ``channels`` and ``residuals/NAME``, given the data less the posterior mean sky.
 
     Templates are linear in the sky, so fitting them to what it leaves gives their posterior mean.
     """
     model = run.model
-    left = split(model.data - predicted, [one.data.size for one in model.observations])
-    del predicted
+    left = split(misfit, [one.data.size for one in model.observations])
     channels = xr.Dataset(coords={"channel": labelled("channel", model.channel_names, "channel")})
     residuals, chi2 = {}, []
     nodes = _node_names(model.channel_names)
@@ -35,7 +36,7 @@ def describe_channels(run: Run, theta: Array, predicted: Array) -> dict[str, xr.
     counts = [observation.count for observation in model.observations]
     channels["chi2"] = labelled("channel", chi2, "chi-square of the residual under the noise alone")
     channels["samples"] = labelled("channel", counts, "observed samples")
-    templates = template_amplitudes(run, theta, left, run.template_errors)
+    templates = template_amplitudes(run, theta, left, template_errors)
     return {"channels": channels.assign(templates), **residuals}
 
 

@@ -12,7 +12,7 @@ _POOLED_MODES = 30  # the width of the average over bands
 _LEAST_MOVE = 0.1  # of signal plus noise
 
 
-def band_scales(forecast: ApproximateFisher, count: int) -> Array:
+def band_scales(approximate: ApproximateFisher, count: int) -> Array:
     """The effective signal plus noise of the first ``count`` parameters, which are amplitudes.
 
     Let ``x`` be the band's shape over signal plus noise, in each of its modes. For an auto
@@ -20,10 +20,10 @@ def band_scales(forecast: ApproximateFisher, count: int) -> Array:
     same ratio of the log-likelihood's third derivative to its second. For a cross spectrum it is
     the amplitude at which the fields' correlation would be 1 in the root mean square.
     """
-    sensitivity, fields = forecast.model.sensitivity, len(forecast.model.modes.fields)
-    precision = _marginal_precision(forecast.filter[..., :fields, :fields])
+    sensitivity, fields = approximate.model.sensitivity, len(approximate.model.modes.fields)
+    precision = _marginal_precision(approximate.filter[..., :fields, :fields])
     found = np.empty(count)
-    for j, derivative in enumerate(forecast.pooled[:count]):
+    for j, derivative in enumerate(approximate.pooled[:count]):
         blocks, counts = derivative.matrix.blocks, sensitivity.counts[derivative.support]
         first, second = np.argwhere(blocks.any(axis=2))[0]
         local = precision[:, derivative.support]
@@ -65,7 +65,7 @@ def _marginal_precision(precision: Array) -> Array:
 
 
 def smooth_centre(
-    forecast: ApproximateFisher, fisher: Array, shape: tuple[int, ...]
+    approximate: ApproximateFisher, fisher: Array, shape: tuple[int, ...]
 ) -> Array | None:
     """A smoother spectrum about which to expand the likelihood; or ``None`` if there is no need.
 
@@ -81,19 +81,19 @@ def smooth_centre(
     shape
         ``(spectrum, band)``, of the amplitudes.
     """
-    family, count = forecast.model.parameters, int(np.prod(shape))
-    index, theta = np.arange(count).reshape(shape), forecast.theta.copy()
-    scales = abs(band_scales(forecast, count))
-    autos = [np.any(np.diagonal(d.matrix.blocks)) for d in forecast.pooled[:count]]
+    family, count = approximate.model.parameters, int(np.prod(shape))
+    index, theta = np.arange(count).reshape(shape), approximate.theta.copy()
+    scales = abs(band_scales(approximate, count))
+    autos = [np.any(np.diagonal(d.matrix.blocks)) for d in approximate.pooled[:count]]
     blocks = [fisher[np.ix_(row, row)] for row in index]
     pairs = zip(index, blocks, strict=True)
     if all(_bias(block, scales[row]) < _TOLERATED_BIAS for row, block in pairs if autos[row[0]]):
         return None
-    modes = 2 * np.diag(forecast.fisher)[:count] * scales**2
+    modes = 2 * np.diag(approximate.fisher)[:count] * scales**2
     for row, block in zip(index, blocks, strict=True):
         average = _auto_average if autos[row[0]] else _cross_average
         theta[row] = average(theta[row], scales[row], modes[row], error_bars(block))
-    if np.max(abs(theta - forecast.theta)[:count] / scales) < _LEAST_MOVE:
+    if np.max(abs(theta - approximate.theta)[:count] / scales) < _LEAST_MOVE:
         return None
     theta = family.pull_in(theta)
     return theta if family.feasible(theta) else None
