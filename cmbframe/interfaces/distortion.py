@@ -6,6 +6,7 @@ from typing import ClassVar
 from pydantic import Field
 
 from cmbframe.interfaces.geometry import Geometry
+from cmbframe.interfaces.unknown_field import Experiment, UnknownField
 from cmbframe.linalg.operator import Operator
 from cmbframe.options.base import FitOption, Options
 
@@ -14,7 +15,8 @@ class Distortion(Options):
     """A linear effect on the CMB between its source and every channel: ``s -> D s``.
 
     The spectrum that is estimated, and the CMB's maps, are those before it. Several distortions
-    act in the order that they are listed. Implement :meth:`operator`.
+    act in the order that they are listed. Implement :meth:`operator`; and if it depends on a
+    Gaussian field that is to be inferred, :attr:`has_unknown_field` and :meth:`unknown_field`.
 
     Examples
     --------
@@ -47,3 +49,17 @@ class Distortion(Options):
     def spread(self, geometry: Geometry) -> int:
         """How far in l it moves power. The modes above lmax are followed at least this far."""
         return 0
+
+    @property
+    def has_unknown_field(self) -> bool:
+        """Whether it depends on a field that is not given. :meth:`operator` is then never used."""
+        return False
+
+    @property
+    def needs_unlensed_start(self) -> bool:
+        """Whether a start spectrum that is left to its default should be the unlensed one."""
+        return False
+
+    def unknown_field(self, experiment: Experiment) -> UnknownField:
+        """That field, for the methods ``lensing``, ``muse`` and ``forecast``, and simulations."""
+        raise NotImplementedError
