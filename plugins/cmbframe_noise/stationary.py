@@ -127,7 +127,8 @@ class CommonMode(Options):
 class OneOverF(StationaryNoise):
     """White noise and drifts, with the spectrum ``rms^2 (1 + (knee_hz / f)^alpha)``.
 
-    In a focal plane, ``rms``, ``knee_hz`` and ``alpha`` may list a value for each detector.
+    The white level is either ``rms`` or ``net``. In a focal plane, it, ``knee_hz`` and ``alpha``
+    may list a value for each detector.
 
     Examples
     --------
@@ -136,8 +137,10 @@ class OneOverF(StationaryNoise):
     (array([8.]), array([[400.]]))
     """
 
-    rms: Annotated[float | Sequence[float], Field(gt=0), EachDetector()]
+    rms: Annotated[float | Sequence[float], Field(gt=0), EachDetector()] | None = None
     """The white level in each sample, in uK."""
+    net: Annotated[float | Sequence[float], Field(gt=0), EachDetector()] | None = None
+    """Or that level in uK sqrt(s): `rms` over the root of the sample rate."""
     knee_hz: Annotated[float | Sequence[float], Field(ge=0), EachDetector()]
     """The frequency at which the drifts equal the white noise."""
     alpha: Annotated[float | Sequence[float], Field(gt=0, le=10), EachDetector()] = 1
@@ -147,10 +150,29 @@ class OneOverF(StationaryNoise):
     common: CommonMode | None = None
     """One more stream, shared by all detectors of a file: { knee_hz, alpha, gains }."""
 
+    @model_validator(mode="after")
+    def _has_one_level(self) -> Self:
+        if (self.rms is None) == (self.net is None):
+            raise InputError("give exactly one of rms and net")
+        return self
+
+    def _spectra(self, samples: Samples, detectors: int) -> Spectra:
+        if self.net is None or samples.sample_rate_hz is None:
+            return super()._spectra(samples, detectors)
+        EachDetector.values(self.net, detectors, "net")
+        rms = np.multiply(self.net, np.sqrt(samples.sample_rate_hz)).tolist()
+        return self.replace(rms=rms, net=None)._spectra(samples, detectors)
+
+    @property
+    def _rms(self) -> float | Sequence[float]:
+        if self.rms is None:
+            raise InputError("the power in a sample needs `rms`, as `net` lacks the sample rate")
+        return self.rms
+
     def power(self, frequency_hz: Array) -> Array:
         rms, knee, alpha = (
             np.array(value)[:, None] if np.ndim(value) else np.array(value)
-            for value in (self.rms, self.knee_hz, self.alpha)
+            for value in (self._rms, self.knee_hz, self.alpha)
         )
         ratio = knee / np.maximum(frequency_hz, self.floor_hz)
         return np.asarray(rms**2 * (1 + ratio**alpha))
@@ -166,7 +188,7 @@ class OneOverF(StationaryNoise):
         if self.common is None:
             return super().shared_power(frequency_hz)
         ratio = self.common.knee_hz / np.maximum(frequency_hz, self.floor_hz)
-        return np.asarray(np.mean(np.square(self.rms)) * ratio[None] ** self.common.alpha)
+        return np.asarray(np.mean(np.square(self._rms)) * ratio[None] ** self.common.alpha)
 
 
 class TabulatedNoise(StationaryNoise):
