@@ -100,9 +100,12 @@ class _Plan:
         self.observations = [
             observation for observation in system.observations if observation.data.size
         ]
-        if not self.observations or any(
-            observation.pointing is None for observation in self.observations
-        ):
+        for observation in self.observations:
+            if observation.is_reduced:
+                raise _unsuitable("whole time streams, and not those split across workers")
+            if observation.samples.is_focal_plane:
+                raise _unsuitable("a channel for each detector, and not a focal plane")
+        if not self.observations or any(o.pointing is None for o in self.observations):
             raise _unsuitable("every channel to be a time stream")
         if lmax > MAX_DEGREE or not is_isotropic(system):
             raise _unsuitable(f"isotropic components on the sphere, up to lmax = {MAX_DEGREE}")

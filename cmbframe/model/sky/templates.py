@@ -17,6 +17,7 @@ from cmbframe.model.instrument.detector import grid_weights
 from cmbframe.model.sky.compact import ACCURACY, compressed
 
 _FURTHEST = 3  # times the pixels' limit; their window lets little through beyond
+_SHARPEST = 8192  # the same limit for samples that are points, and so have no window
 
 
 def with_sky_templates(
@@ -155,10 +156,18 @@ def _beam_reach(channel: Channel, geometry: Geometry) -> int:
         except InputError:  # its table ends sooner
             return None
 
-    low, high = geometry.lmax, max(geometry.lmax, int(_FURTHEST * geometry.ell_limit))
+    has_window = np.isfinite(geometry.ell_limit)
+    furthest = int(_FURTHEST * geometry.ell_limit) if has_window else _SHARPEST
+    low, high = geometry.lmax, max(geometry.lmax, furthest)
     while low < high:
         middle = (low + high + 1) // 2
         low, high = (low, middle - 1) if transfer(middle) is None else (middle, high)
     table = transfer(low)
     assert table is not None
-    return max(int(np.flatnonzero(table >= 0.03 * ACCURACY * table.max())[-1]), geometry.lmax)
+    reach = int(np.flatnonzero(table >= 0.03 * ACCURACY * table.max())[-1])
+    if reach == furthest and not has_window:
+        raise InputError(
+            f"through this beam a source has power beyond l = {furthest}, which cannot be "
+            'followed; check the beam, or set beyond_lmax = "none"'
+        )
+    return max(reach, geometry.lmax)
