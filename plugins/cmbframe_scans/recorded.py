@@ -27,15 +27,15 @@ class RecordedScan(Scan):
     """
 
     file: Annotated[Path, FileOption()]
-    """A time stream. It needs no `signal`."""
+    """A time stream. Its detector data are not read."""
 
     _stream: cmbframe.Timestream = PrivateAttr()
 
     @model_validator(mode="after")
     def _load(self) -> Self:
-        stream = cmbframe.read_timestream(self.file)
+        stream = cmbframe.read_timestream(self.file, signal=False, mixed=True)
         flag = ~np.atleast_2d(stream.good).any(axis=0) if stream.theta.ndim == 1 else stream.flag
-        self._stream = stream.replace(signal=None, offsets_deg=None, flag=flag)
+        self._stream = stream.replace(offsets_deg=None, flag=flag)
         object.__setattr__(self, "frame", self.frame or stream.frame)
         return self
 

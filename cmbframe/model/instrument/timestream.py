@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -10,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
 
-from cmbframe._utils.arrays import Array
+from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import (
     Covariance,
@@ -30,10 +31,12 @@ from cmbframe.interfaces import (
 )
 from cmbframe.model.instrument import scanning
 from cmbframe.model.instrument.channel import Channel
+from cmbframe.model.instrument.demodulated import holds_any, noise_ratios, warn_of_demodulation
 from cmbframe.model.instrument.estimated_noise import warn_of_sky_in_noise
 from cmbframe.model.instrument.filters import filter_templates
 from cmbframe.model.instrument.focal_plane import DetectorGroups, FocalPlane
 from cmbframe.model.instrument.timestream_data import DETECTOR_OPTIONS, Numbers, Offsets, Timestream
+from cmbframe.model.parameters.options import find_options
 from cmbframe.options.markers import files_of
 from cmbframe.plugins import PluginOption
 
@@ -66,7 +69,8 @@ class TimestreamChannel(Channel):
     timestream: Timestream | None = None
     """The data and their pointing; in a run file, a file, a list of files or a pattern."""
     scan: Annotated[Scan, PluginOption("scan")] | None = None
-    """The scan of an instrument to simulate."""
+    """The scan of an instrument to simulate. If `fit` names one of its options, it may stand
+    beside `timestream`, whose boresight it then replaces."""
     sample_rate_hz: PositiveFloat | None = None
     """The sample rate of `scan`, if it has none of its own."""
     duration_s: PositiveFloat | None = None
@@ -106,15 +110,35 @@ class TimestreamChannel(Channel):
 
     @model_validator(mode="after")
     def _has_one_pointing(self) -> Self:
-        if (self.timestream is None) == (self.scan is None):
+        if (self.timestream is None) == (self.scan is None) and not self._fits_scan:
             raise InputError("give either `timestream`, or a `scan` to simulate")
-        if self.scan is None and (self.sample_rate_hz or self.duration_s):
+        if self.timestream is not None and (self.sample_rate_hz or self.duration_s):
             raise InputError("sample_rate_hz and duration_s go with `scan`; a stream has its own")
         if self.focal_plane is not None and self.offsets_deg is not None:
             raise InputError("give either `focal_plane` or `offsets_deg`")
         if self.scan is not None:
             self._schedule(self.scan)
         return self
+
+    @model_validator(mode="after")
+    def _can_be_fitted(self) -> Self:
+        for key, (first, *rest) in self._fitted_options():
+            is_recorded = first == "timestream" and rest[0] not in DETECTOR_OPTIONS
+            if is_recorded or first in ("sample_rate_hz", "duration_s"):
+                raise InputError(f"fit: {key!r} cannot be fitted, as the data record it")
+            if first == "scan" and self.sampling == "nearest":
+                raise InputError(f'fit: {key!r} moves the pointing, so needs sampling = "exact"')
+        return self
+
+    def _fitted_options(self) -> Iterator[tuple[str, tuple[str | int, ...]]]:
+        """Each key of `fit`, with the path to each number that it names."""
+        for key in self.fit:
+            with suppress(InputError):  # the model reports a key that names nothing
+                yield from ((key, option.path) for option in find_options(self, key).values())
+
+    @property
+    def _fits_scan(self) -> bool:
+        return any(path[0] == "scan" for _, path in self._fitted_options())
 
     def replace(self, **changes: object) -> Self:
         changed = super().replace(**changes)
@@ -129,7 +153,7 @@ class TimestreamChannel(Channel):
     @property
     def frame(self) -> str | None:
         """The coordinates of the pointing, as the scan or the time stream states them."""
-        source = self.scan or self.timestream
+        source = self.timestream or self.scan
         return None if source is None else source.frame
 
     @cached_property
@@ -137,8 +161,9 @@ class TimestreamChannel(Channel):
         """The time stream as it is analysed: from either source, with the channel's detectors."""
         if self.scan is not None and "stream" not in self._cache:
             with blame("scan"):
-                self._cache["stream"] = scanning.follow(self.scan, *self._schedule(self.scan))
-        stream: Timestream = self.timestream or self._cache["stream"]
+                followed = scanning.follow(self.scan, *self._schedule(self.scan))
+                self._cache["stream"] = _repointed(self.timestream, followed)
+        stream: Timestream = self._cache.get("stream", self.timestream)
         changes = {key: getattr(self, key) for key in (*DETECTOR_OPTIONS, "offsets_deg")}
         changes = {key: value for key, value in changes.items() if value is not None}
         if (plane := self.focal_plane) is not None:
@@ -158,7 +183,7 @@ class TimestreamChannel(Channel):
         stream, samples = self.stream, self._samples(geometry)
         observed, is_plane = samples.observed, samples.is_focal_plane
         self._require_psi(geometry)
-        gains = EachDetector.values(self.gain, stream.detectors, "gain")
+        gains = EachDetector.values(self.gain, stream.detectors, "gain") / noise_ratios(stream)
         detectors = DetectorGroups(
             stream, np.atleast_2d(observed), gains, geometry.stokes, geometry.modes.size
         )
@@ -186,6 +211,8 @@ class TimestreamChannel(Channel):
         )
         if self._cache["noise"][-1] is not self.noise:
             warn_of_sky_in_noise(observation)
+        if stream.demodulated:
+            warn_of_demodulation(stream, observation)
         return observation
 
     def covariance(self, observation: Observation) -> Covariance:
@@ -195,9 +222,10 @@ class TimestreamChannel(Channel):
     def with_samples(self, observation: Observation, values: Array) -> Self:
         observed = observation.samples.observed
         signal = np.full(observed.shape, np.nan)
-        signal[observed] = values
+        signal[observed] = values * self._noise_ratios(observed)
         stream = self.stream.replace(signal=signal, flag=None if observed.all() else ~observed)
-        return self.replace(timestream=stream, scan=None, sample_rate_hz=None, duration_s=None)
+        scan = self.scan if self._fits_scan else None
+        return self.replace(timestream=stream, scan=scan, sample_rate_hz=None, duration_s=None)
 
     @cached_property
     def _cache(self) -> dict[str, Any]:
@@ -206,6 +234,8 @@ class TimestreamChannel(Channel):
 
     def _schedule(self, scan: Scan) -> tuple[float, int]:
         """The sample rate and the number of samples."""
+        if self.timestream is not None:
+            return self.timestream.sample_rate_hz, self.timestream.shape[-1]
         own = scan.schedule()
         rate = self.sample_rate_hz or own.sample_rate_hz
         duration = self.duration_s or own.duration_s
@@ -222,6 +252,7 @@ class TimestreamChannel(Channel):
     def _samples(self, geometry: Geometry) -> Samples:
         """Which samples are neither flagged nor masked."""
         samples = Samples(self.stream.good, None, self.stream.sample_rate_hz)
+        np.atleast_2d(samples.observed)[~holds_any(self.stream, geometry.stokes)] = False
         if self.mask is not None:
             with blame("mask"):
                 scanning.apply_mask(samples.observed, self.stream, geometry, self.mask > 0.5)
@@ -244,7 +275,14 @@ class TimestreamChannel(Channel):
         if (signal := self.stream.signal) is None:
             return np.zeros(np.count_nonzero(samples.observed))
         keep = samples.observed.ravel()
-        return signal.ravel() if keep.all() else signal.ravel()[keep]
+        data = signal.ravel() if keep.all() else signal.ravel()[keep]
+        return data / self._noise_ratios(samples.observed) if self.stream.demodulated else data
+
+    def _noise_ratios(self, observed: Flags) -> Array | float:
+        """For each observed sample, the factor by which its stream is divided."""
+        if not self.stream.demodulated:
+            return 1.0
+        return np.repeat(noise_ratios(self.stream), np.atleast_2d(observed).sum(axis=1))
 
     def _filters(self, samples: Samples) -> FilterTemplates | None:
         """A focal plane's offsets are among them."""
@@ -279,3 +317,12 @@ class TimestreamChannel(Channel):
             return detectors.operator(partial(scanning.exactly, geometry, self.beam), keep)
         look_up = detectors.operator(partial(scanning.by_pixel, geometry), keep)
         return look_up @ geometry.synthesis() @ Diagonal(transfer)
+
+
+def _repointed(recorded: Timestream | None, followed: Timestream) -> Timestream:
+    """Any recorded data, with the pointing of the scan."""
+    if recorded is None:
+        return followed
+    if recorded.theta.ndim > 1:
+        raise InputError("gives a boresight, but `timestream` has a pointing for each detector")
+    return recorded.replace(theta=followed.theta, phi=followed.phi, psi=followed.psi)

@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import Field, PlainValidator, PositiveFloat, ValidationInfo, model_validator
 
 from cmbframe._utils.arrays import Array, Flags, Indices, as_array
-from cmbframe.errors import InputError
+from cmbframe.errors import InputError, warn
 from cmbframe.interfaces import EachDetector, Options, Pointing
 
-SERIES = ("signal", "theta", "phi", "psi", "hwp", "flag", "sweep", "azimuth")
+SERIES = ("signal", "theta", "phi", "psi", "hwp", "q_axis", "flag", "sweep", "azimuth")
 SHARED_SERIES = ("hwp", "sweep", "azimuth")
 DETECTOR_OPTIONS = ("polariser_deg", "efficiency", "time_constant_s")
 
@@ -22,6 +22,7 @@ _RANGES = {
     "theta": (0, np.pi),
     "phi": (-2 * np.pi, 4 * np.pi),
     "psi": (-4 * np.pi, 4 * np.pi),
+    "q_axis": (-4 * np.pi, 4 * np.pi),
     "azimuth": (-2 * np.pi, 4 * np.pi),
 }
 
@@ -102,6 +103,13 @@ class Timestream(Options):
     """The time in which the detector's response to the sky decays by a factor of e."""
     frame: str | None = None
     """The pointing's coordinates, such as "galactic". Maps that state others are refused."""
+    demodulated: str | None = Field(default=None, pattern="^[IQU]+$")
+    """For demodulated data, the one Stokes parameter that each stream holds, as in "IQUIQU".
+    Those of Q and U are times `efficiency`, and have twice the noise power of their detector."""
+    q_axis: Series | None = None
+    """The angle of the axis of demodulated Q, from south towards east. Default: 0."""
+    lowpass_hz: PositiveFloat | None = None
+    """The frequency above which demodulation has removed the sky. A run warns if that matters."""
 
     @model_validator(mode="after")
     def _is_sound(self) -> Self:
@@ -111,11 +119,19 @@ class Timestream(Options):
             raise InputError(f"the series have unequal lengths: {sizes} samples")
         if not all(values.size for values in series.values()):
             raise InputError("has no samples")
+        if self.demodulated and self.hwp is not None:
+            raise InputError("demodulated streams no longer depend on the plate; leave out `hwp`")
+        if self.demodulated and np.any(self.time_constant_s):
+            raise InputError("a time constant also turns Q into U; remove it before demodulating")
+        if self.q_axis is not None and not self.demodulated:
+            raise InputError("q_axis goes with `demodulated`")
         self._check_detectors(series)
         good = self.good
         anywhere = good if good.ndim == 1 else np.asarray(good.any(axis=0))
         for name, values in series.items():
             _check(name, values, good if values.ndim == good.ndim else anywhere)
+        if self.hwp is not None:
+            _require_radians(self.hwp, anywhere)
         return self
 
     def _check_detectors(self, series: dict[str, Array]) -> None:
@@ -136,12 +152,15 @@ class Timestream(Options):
                 f"{name} must have one value a sample, but has shape {series[name].shape}; for a "
                 "focal plane, give theta and phi that shape too, or give offsets_deg"
             )
+        if self.demodulated and len(self.demodulated) != self.detectors:
+            raise InputError(f"demodulated needs a letter for each of {self.detectors} streams")
         if self.offsets_deg is not None and self.psi is None and self.offsets_deg.any():
             raise InputError("offsets_deg needs the boresight's `psi`")
 
     def _detector_counts(self) -> dict[str, int]:
         given = [(name, 2) for name in (*SERIES, "offsets_deg")]
         given += [(name, 1) for name in DETECTOR_OPTIONS]
+        given += [("demodulated", 0)] if len(self.demodulated or "") > 1 else []
         return {n: len(getattr(self, n)) for n, ndim in given if np.ndim(getattr(self, n)) == ndim}
 
     @property
@@ -189,14 +208,19 @@ class Timestream(Options):
         """Weights of I, Q and U in the detector's frame, as one column or a column a sample.
 
         They are ``1, e cos 2a, e sin 2a``, where a is the polariser's angle, or its mirror image
-        in the plate's axis.
+        in the plate's axis. A demodulated stream has either the first or the other two.
         """
+        holds = self.demodulated[detector] if self.demodulated else "IQU"
         angle = np.radians([self.of_detector("polariser_deg", detector)])
         if self.hwp is not None and stokes != "I":
             angle = 2 * self.hwp[keep] - angle
-        efficiency = self.of_detector("efficiency", detector)
+        if holds in ("Q", "U") and stokes != "I":
+            angle = angle + (holds == "U") * np.pi / 4 - self.pointing(detector, keep).psi
+            if (axis := self.q_axis) is not None:
+                angle += (axis if axis.ndim == 1 else axis[detector])[keep]
+        efficiency = self.of_detector("efficiency", detector) * (holds != "I")
         q, u = efficiency * np.cos(2 * angle), efficiency * np.sin(2 * angle)
-        rows = {"I": np.ones_like(angle), "Q": q, "U": u}
+        rows = {"I": np.full_like(angle, "I" in holds), "Q": q, "U": u}
         return np.array([rows[name] for name in stokes])
 
     def of_detector(self, option: str, detector: int) -> float:
@@ -230,3 +254,31 @@ def _check(name: str, values: Array, good: Flags) -> None:
         f"{name} is out of range: it runs from {least:.4g} to {most:.4g}, and must lie between "
         f"{low:.4g} and {high:.4g} radians; {advice}"
     )
+
+
+def _require_radians(hwp: Array, good: Flags) -> None:
+    """A plate's angle may count whole turns, so its range cannot show that it is in degrees.
+
+    Its steps can: in radians they are small, unless the angle wraps within a turn or two.
+    """
+    times = np.flatnonzero(good)
+    values = hwp[times]
+    if abs(values).max(initial=0) <= 4 * np.pi + _ROUNDING:
+        return
+    steps, gaps = np.diff(values), np.diff(times)
+    moves = abs(steps[(gaps == 1) & (steps != 0)])
+    is_fast = moves.size and np.median(moves) > np.pi
+    usual = np.median(steps / gaps) if steps.size else 0
+    falls = -np.sign(usual) * (steps - usual * gaps)
+    wraps = any((abs(falls - turn) < 1).any() for turn in (90, 180, 360) if np.ptp(values) <= turn)
+    is_stepped = not (values % 11.25).any()
+    if is_stepped or (abs(values).max() <= 360 and (is_fast or wraps)):
+        raise InputError(
+            f"hwp runs from {values.min():.4g} to {values.max():.4g}, and steps as an angle in "
+            "degrees does; convert it to radians"
+        )
+    if is_fast:
+        warn(
+            f"hwp moves by {np.median(moves):.3g} radians a sample, which is over half a turn; if "
+            "it is in degrees, convert it to radians, and if not, reduce it to one turn"
+        )

@@ -14,6 +14,7 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 from astropy import units as u
+from astropy.time import Time
 from astropy.utils import iers
 
 iers.conf.auto_download = False
@@ -49,25 +50,37 @@ def toast_focal_plane(pixels, rate_hz):
     )
 
 
-def toast_observe(data, alm, plate, path, compress):
-    import toast
+def toast_weights(plate, frame="radec"):
     from toast import ops
 
-    (observation,) = data.obs
-    pointing = ops.PointingDetectorSimple(shared_flag_mask=0)
-    weights = ops.StokesWeights(detector_pointing=pointing, mode="IQU", hwp_angle=plate)
+    pointing = ops.PointingDetectorSimple(
+        boresight=f"boresight_{frame}", quats=f"quats_{frame}", shared_flag_mask=0
+    )
+    return ops.StokesWeights(
+        detector_pointing=pointing, mode="IQU", hwp_angle=plate, weights=f"weights_{frame}"
+    )
+
+
+def toast_observe(data, alm, plate):
+    from toast import ops
+
+    (observation,), weights = data.obs, toast_weights(plate)
     with tempfile.TemporaryDirectory() as scratch:
         hp.write_alm(f"{scratch}/alm.fits", list(alm * 1e-6))
-        sky = {"file": f"{scratch}/alm.fits", "det_data": "sky"}
-        ops.ScanAlm(**sky, detector_pointing=pointing, stokes_weights=weights).apply(data)
-        ops.DefaultNoiseModel().apply(data)
-        ops.SimNoise().apply(data)
-        observation.detdata["signal"].data[:] += observation.detdata["sky"].data
-        observation.detdata["flags"].data[1, 100:130] = 1
-        observation.detdata["signal"].data[1, 100:130] = 1.0
-        observation.update_local_detector_flags({observation.local_detectors[-1]: 1})
-        shared = {"times", "flags", "boresight_radec", "azimuth", "hwp_angle"}
-        flac = {"quanta": 1e-9} if compress else None
+        sky = {"file": f"{scratch}/alm.fits", "det_data": "sky", "stokes_weights": weights}
+        ops.ScanAlm(**sky, detector_pointing=weights.detector_pointing).apply(data)
+    ops.DefaultNoiseModel().apply(data)
+    ops.SimNoise().apply(data)
+    observation.detdata["signal"].data[:] += observation.detdata["sky"].data
+    return observation
+
+
+def toast_save(observation, path, compress=False, more=()):
+    import toast
+
+    shared = {"times", "flags", "boresight_radec", "azimuth", "hwp_angle", *more}
+    flac = {"quanta": 1e-9} if compress else None
+    with tempfile.TemporaryDirectory() as scratch:
         written = toast.io.save_hdf5(
             observation,
             scratch,
@@ -78,7 +91,14 @@ def toast_observe(data, alm, plate, path, compress):
         path.write_bytes(Path(written).read_bytes())
 
 
-def toast_ground(alm, path, seconds, compress=False):
+def with_cuts(observation):
+    observation.detdata["flags"].data[1, 100:130] = 1
+    observation.detdata["signal"].data[1, 100:130] = 1.0
+    observation.update_local_detector_flags({observation.local_detectors[-1]: 1})
+    return observation
+
+
+def toast_on_ground(plane, seconds, hwp_rpm=4.3):
     import toast
     from toast.schedule import GroundScan, GroundSchedule
 
@@ -87,14 +107,52 @@ def toast_ground(alm, path, seconds, compress=False):
     scan = GroundScan("field", START, START + timedelta(seconds=seconds), 20 * u.deg, **sweeps)
     data = toast.Data()
     toast.ops.SimGround(
-        telescope=toast.Telescope("ground", focalplane=toast_focal_plane(7, 1), site=site),
+        telescope=toast.Telescope("ground", focalplane=plane, site=site),
         schedule=GroundSchedule([scan], site.name, "ground", site.earthloc.lat, site.earthloc.lon),
         scan_rate_az=1.5 * u.deg / u.s,
         scan_accel_az=0.5 * u.deg / u.s**2,
         hwp_angle="hwp_angle",
-        hwp_rpm=4.3,
+        hwp_rpm=hwp_rpm,
     ).apply(data)
-    toast_observe(data, alm, "hwp_angle", path, compress)
+    return data
+
+
+def toast_ground(alm, path, seconds, compress=False):
+    data = toast_on_ground(toast_focal_plane(7, 1), seconds)
+    toast_save(with_cuts(toast_observe(data, alm, "hwp_angle")), path, compress)
+
+
+def toast_demodulated(alm, path, seconds, frame):
+    """Three detectors at 20 Hz, behind a plate at 0.5 Hz. The horizon's also has the 2f streams."""
+    import toast
+
+    data = toast_on_ground(toast_focal_plane(7, 20), seconds, hwp_rpm=30)
+    observation = toast_observe(data, alm, "hwp_angle")
+    cut = set(observation.local_detectors) - set(observation.local_detectors[1::5])
+    observation.update_local_detector_flags(dict.fromkeys(cut, 1))
+    # TOAST 3.0.6 refuses to build a focal plane from a table that also has pol_leakage.
+    observation.telescope.focalplane.detector_data.remove_column("pol_efficiency")
+    demodulate = toast.ops.Demodulate(
+        stokes_weights=toast_weights("hwp_angle", frame),
+        det_data="signal;sky",
+        do_2f=frame == "azel",
+    )
+    (demodulated,) = demodulate.apply(data).obs
+    toast_save(demodulated, path, compress=True, more=[f"boresight_{frame}"])
+
+
+def toast_two_bands(alm, path):
+    """The detectors alternate between 93 and 145 GHz, and scatter about those by 1%."""
+    import toast
+
+    table = toast_focal_plane(7, 1).detector_data
+    table.remove_column("pol_efficiency")
+    scatter = 1 + 0.01 * np.cos(np.arange(14) ** 2)
+    table["bandcenter"] = np.resize([93e9, 145e9], 14) * scatter * u.Hz
+    table["fwhm"] = np.resize([0.5, 0.3], 14) * scatter * u.deg
+    table["band"] = np.resize(["SAT_f090", "SAT_f150"], 14)
+    data = toast_on_ground(toast.Focalplane(table, sample_rate=1 * u.Hz), 150)
+    toast_save(with_cuts(toast_observe(data, alm, "hwp_angle")), path)
 
 
 def toast_satellite(alm, path, seconds):
@@ -109,17 +167,20 @@ def toast_satellite(alm, path, seconds):
         telescope=toast.Telescope("satellite", focalplane=plane, site=site),
         schedule=SatelliteSchedule([scan], "L2", "satellite"),
     ).apply(data)
-    toast_observe(data, alm, None, path, compress=False)
+    toast_save(with_cuts(toast_observe(data, alm, None)), path)
 
 
-def litebird(alm, folder, seconds, plate):
-    """Two stretches of time, so that the second begins later than its quaternions do."""
+def litebird(alm, folder, seconds, files, plate=True, start=500.0, unit="K_CMB", bands=(140,) * 3):
+    """Two stretches of time, so that the second begins later than its quaternions do.
+
+    `files` says of each name whether its file has the full pointings.
+    """
     import litebird_sim as lbs
 
     rate_hz, scratch = 0.5, tempfile.TemporaryDirectory()
     imo = lbs.Imo(flatfile_location=lbs.PTEP_IMO_LOCATION)  # the one that it ships with
     simulation = lbs.Simulation(
-        base_path=scratch.name, imo=imo, start_time=500.0, duration_s=2 * seconds, random_seed=1
+        base_path=scratch.name, imo=imo, start_time=start, duration_s=2 * seconds, random_seed=1
     )
     strategy = lbs.SpinningScanningStrategy(
         spin_sun_angle_rad=np.radians(45), precession_rate_hz=1 / 1900, spin_rate_hz=1 / 170
@@ -136,15 +197,20 @@ def litebird(alm, folder, seconds, plate):
             quat=lbs.RotQuaternion(quats=quaternion / np.linalg.norm(quaternion)),
             pol_angle_rad=0.2 + 0.7 * number,
             pol_efficiency=0.9,
+            bandcenter_ghz=float(bands[number]),
             net_ukrts=RMS_UK / np.sqrt(rate_hz),
         )
         for number, quaternion in enumerate(quaternions)
     ]
-    layout = {"dtype": np.float32, "units": lbs.Units.K_CMB}
+    layout = {"dtype": np.float32, "units": lbs.Units[unit]}
     tods = [lbs.TodDescription(name=name, description=name, **layout) for name in ("tod", "sky")]
     observations = simulation.create_observations(detectors, num_of_obs_per_detector=2, tods=tods)
     simulation.prepare_pointings(append_to_report=False)
-    maps = hp.alm2map(alm * 1e-6, NSIDE)
+    if not isinstance(start, float):  # which also gives each detector the ideal plate's matrix
+        for observation in observations:
+            observation.set_hwp(simulation.hwp)
+    factor = lbs.UnitUtils.get_conversion_factor(lbs.Units.K_CMB, lbs.Units[unit], bands[0])
+    maps = hp.alm2map(alm * 1e-6 * factor, NSIDE)
     sky = lbs.HealpixMap(values=maps, nside=NSIDE, coordinates=lbs.CoordinateSystem.Ecliptic)
     for component in ("tod", "sky"):
         lbs.scan_map_in_observations(observations, maps=sky, component=component)
@@ -153,7 +219,6 @@ def litebird(alm, folder, seconds, plate):
     later.global_flags = np.zeros(later.n_samples, np.uint16)
     later.local_flags = np.zeros(later.tod.shape, np.uint16)
     later.global_flags[10:25] = later.local_flags[2, 300:340] = 1
-    files = {"quaternions": False, "pointings": True} if plate else {"no_plate": False}
     for name, full in files.items():
         lbs.write_list_of_observations(
             later, folder, file_name_mask=f"litebird_{name}.h5", write_full_pointings=full
@@ -171,8 +236,15 @@ def main():
     toast_ground(alm, folder / "toast_ground.h5", 800 * scale)
     toast_satellite(alm, folder / "toast_satellite.h5", 400 * scale)
     toast_ground(alm, folder / "toast_flac.h5", 200, compress=True)
-    litebird(alm, folder, 1600 * scale, plate=True)
-    litebird(alm, folder, 800, plate=False)
+    toast_demodulated(alm, folder / "toast_demodulated.h5", 400 * scale, "radec")
+    toast_demodulated(alm, folder / "toast_horizon.h5", 150, "azel")
+    toast_two_bands(alm, folder / "toast_two_bands.h5")
+    litebird(alm, folder, 1600 * scale, {"quaternions": False, "pointings": True})
+    litebird(alm, folder, 800, {"no_plate": False}, plate=False)
+    mjd, unix = Time(60700.25, format="mjd"), Time(1.7e9, format="unix")
+    litebird(alm, folder, 800, {"mjd_rj": False}, start=mjd, unit="K_RJ")
+    litebird(alm, folder, 800, {"unix_mjy": False}, start=unix, unit="MJy_over_sr")
+    litebird(alm, folder, 800, {"two_bands": False}, bands=(140, 119, 140))
 
 
 if __name__ == "__main__":
