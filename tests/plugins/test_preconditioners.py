@@ -24,7 +24,7 @@ from cmbframe_preconditioners import (
 )
 from cmbframe_preconditioners.colour import weight_by_mode
 from cmbframe_preconditioners.inpainting import Inpainting
-from cmbframe_preconditioners.vecchia import combinations, cover, low_modes, pairs, prediction
+from cmbframe_preconditioners.vecchia import combinations, cover, pairs, prediction, templates
 from cmbframe_preconditioners.vecchia.cover import Cover
 from cmbframe_preconditioners.vecchia.inverse import Factors
 from cmbframe_preconditioners.vecchia.spectra import Spectra
@@ -178,8 +178,10 @@ def test_a_tapered_survey_gets_no_filters():
     assert not Cover(system, Spectra.of(system), slice(0, 2)).plans[0].transforms()
 
 
-def test_vecchia_solves_a_faint_map_with_lmin_almost_at_once():
+@pytest.mark.parametrize("refitted", [4, 300])
+def test_vecchia_solves_a_faint_map_with_lmin_almost_at_once(monkeypatch, refitted):
     """Its noise is then all there is, and the weighted fit of the low modes inverts that."""
+    monkeypatch.setattr(templates, "_COUNTS", (refitted, refitted))
     x = hp.pix2vec(8, np.arange(768))[0]
     faint = channel(1e4 * 30**x, 2500, mask=x > -0.5, lmin=5)
     assert iterations(simulated(Healpix(nside=8, lmax=16), faint), "vecchia") <= 3
@@ -190,7 +192,7 @@ def test_lmin_costs_a_deep_polarised_survey_few_more_iterations(monkeypatch):
     cut = cf.Model(model.geometry, model.channels[0].replace(lmin=8), model.spectrum)
     refitted = iterations(cut, "vecchia")
     assert refitted <= 1.2 * iterations(model, "vecchia")
-    monkeypatch.setattr(low_modes, "_MOST_MODES", 0)
+    monkeypatch.setattr(templates, "_COUNTS", (0, 0))
     assert iterations(cut, "vecchia") > 1.5 * refitted
 
 

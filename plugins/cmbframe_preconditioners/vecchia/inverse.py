@@ -10,13 +10,13 @@ from cmbframe.interfaces import Array, Diagonal, Flags, Linear, Operator, System
 from ..depth import extremes
 from .combinations import Combinations
 from .local import LocalSums, inflation
-from .low_modes import LowModes
 from .polarised import polarised_inverse
 from .prediction import rim_variance, subtraction
 from .scalar import scalar_inverse
 from .single import Map
 from .spectra import Spectra
 from .stack import Stack
+from .templates import after_weighted_fit, shares_low_modes
 
 _BYTES = {1: 500, 2: 1500}  # for each observed sample of I, or of Q and U, during the set-up
 _TREE_BYTES = 40  # for each sample of each sum, however few levels need a factor
@@ -51,7 +51,8 @@ class Plan:
         nyquist = np.pi / self._side if _can_filter(system, stack, self._sample) else None
         self.combinations = Combinations.of(self.spectra, self._sample, nyquist, local)
         whole = not local and stack.size * len(stack.layers) == system.noise.shape[0]
-        self.low_modes = LowModes(system) if whole and LowModes.are_shared(system) else None
+        self.low_modes = system.observations[0] if whole and shares_low_modes(system) else None
+        """An observation whose fit of the modes below ``lmin`` serves every sum."""
 
     def on(self, observed: Flags) -> Self:
         """The same sums in other samples."""
@@ -135,7 +136,6 @@ class Factors:
             depths = 1 / (weights**2 @ (1 / plan.stack.depths()))
         else:
             depths = self._local_sums(plan.combinations.following(plan.spectra, plan.spectra)).depth
-        strong = []
         for index, own in enumerate(depths):
             depth = np.zeros(observed.shape)
             depth[observed] = np.resize(own, plan.stack.size)
@@ -145,14 +145,8 @@ class Factors:
                 single = single._replace(depth=depth / rim_variance(single.geometry, observed))
             factor = Diagonal(single.depth[observed]) if white else factorise(single)
             if plan.low_modes is not None and single.is_faint():
-                factor = plan.low_modes.for_noise(factor)
-            else:
-                strong.append(index)
+                factor = after_weighted_fit(plan.low_modes, factor)
             self._factors.append(factor)
-        if plan.low_modes is not None:
-            refitting = plan.low_modes.for_signal([self._factors[index] for index in strong])
-            for index, factor in zip(strong, refitting, strict=True):
-                self._factors[index] = factor
 
     def at(self, spectra: Spectra) -> Operator:
         """On the stack's samples, one layer after another."""

@@ -21,9 +21,9 @@ from ..stokes import TEMPERATURE, by_part, observed_parts
 from ..wiener import WienerFilter
 from .cover import Cover
 from .inverse import Plan
-from .offsets import refit, refitted
 from .spectra import Spectra
 from .stack import Stack, layers_by_grid
+from .templates import refit, refitted
 
 _AFFORDABLE = 4e9  # bytes; beyond them it must win by a wider margin
 _STALE = 10  # the factor of change in signal plus noise that is worth a new set-up
@@ -61,13 +61,13 @@ class Vecchia(Preconditioner):
             made = pool.submit(copy_context().run, _corrector, system)
             if threads_for(system.noise.shape[0]) == 1:
                 made.result()
-            offsets = refit(system, factors(system, start))
+            templates = refit(system, factors(system, start))
         wiener = made.result()
 
         def at(system: System) -> ApproximateInverse:
             inverse = factors(system, Spectra.of(system))
-            if offsets is not None:
-                inverse = offsets.T @ inverse @ offsets
+            if templates is not None:
+                inverse = templates.T @ inverse @ templates
             if wiener is None:
                 return ApproximateInverse("data", inverse)
             sky, size = wiener.at(system.skies), system.root.shape[1]
@@ -85,8 +85,8 @@ class Vecchia(Preconditioner):
         return float(cost * max(1, sum(plan.memory() for plan in plans) / _AFFORDABLE))
 
     def memory(self, system: System) -> float:
-        offsets = 8 * refitted(system) * system.noise.shape[0]
-        return offsets + sum(plan.memory() for plan in _outline(system))
+        templates = 8 * refitted(system)[0] * system.noise.shape[0]
+        return templates + sum(plan.memory() for plan in _outline(system))
 
 
 class _Part:
