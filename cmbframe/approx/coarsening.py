@@ -1,4 +1,9 @@
-"""Averaging a fine map into large pixels, once, when only its low multipoles are wanted."""
+"""Averaging a fine map into large pixels, once, when only its low multipoles are wanted.
+
+The averages are data in their own right, so the likelihood stays unbiased and only loses some
+information; the layout keeps at least 85% of it in every band. Their response has the large pixels'
+isotropic window, whose error is bounded, and if need be removed, like that of any map.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,12 +16,13 @@ from cmbframe.approx.pixel_means import pixel_mean
 from cmbframe.interfaces import (
     Diagonal,
     Geometry,
+    MapResponse,
     Observation,
+    Operator,
     Samples,
     Sparse,
     TemplateSet,
 )
-from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.covariances import Independent
 
 _LEAST_PIXELS = 20_000  # a smaller map is cheap as it is
@@ -38,23 +44,26 @@ class Coarsening(NamedTuple):
     observed: Flags
     mean: Sparse
 
-    def apply(self, observation: Observation, channel: Channel) -> Observation:
+    def apply(self, observation: Observation) -> Observation:
         """The observation of ``K d``."""
         fine, noise = observation.geometry, self.variance(observation.noise.variance)
-        coarse = self.grid(fine)
-        windowed = np.array([[channel.beam_of(field).pixel_window] for field in fine.fields])
-        window = np.where(windowed, coarse.pixel_window(), self.window(fine))
-        transfer, depth = channel.transfer(coarse) * window, np.zeros(self.observed.shape)
+        coarse, window, own = self.grid(fine), self.window(fine), observation.response
+        depth = np.zeros(self.observed.shape)
         depth[self.observed] = 1 / noise
+        response: Operator
+        if isinstance(own, MapResponse) and own.after is None:
+            response = MapResponse(coarse, self.observed, own.transfer * window, own.before)
+        else:  # exact, but no faster
+            response = self.mean @ own
         return replace(
             observation,
             data=self.mean @ observation.data,
-            response=coarse.synthesis(self.observed) @ Diagonal(transfer),
+            response=response,
             noise=Independent(noise),
             samples=Samples(self.observed, coarse),
             geometry=coarse,
             depth=depth,
-            transfer=transfer,
+            transfer=observation.transfer * window,
             templates={name: self.mean @ t for name, t in observation.templates.items()},
             template_sets=tuple(map(self._averaged, observation.template_sets)),
         )
@@ -85,10 +94,10 @@ def coarsenings_to_try(
 ) -> Iterator[list[Coarsening | None]]:
     """Pixels for each channel that resolve ``lmax`` well and lose little area, largest first.
 
-    It takes maps with independent noise, on a geometry that can be coarsened. Unless every
-    channel is such a map the modes must be carried far in any case, and there are none.
+    Unless every channel can be averaged, the modes must be carried far in any case, and there are
+    none.
     """
-    if any(o.pixels is None or not isinstance(o.noise.root, Diagonal) for o in observations):
+    if not all(map(_can_be_averaged, observations)):
         return
     sides = [float(np.sqrt(np.max(o.geometry.pixel_area))) for o in observations]
     side = np.pi / (_NYQUIST_OVER_LMAX * lmax)
@@ -100,6 +109,13 @@ def coarsenings_to_try(
         if all(found.values()):
             yield [found.get(j) for j in factors]
         side /= 2
+
+
+def _can_be_averaged(observation: Observation) -> bool:
+    """Whether it is declared as an unfiltered map, whose pixels have independent noise."""
+    response = observation.response
+    is_map = isinstance(response, MapResponse) and response.after is None
+    return is_map and isinstance(observation.noise.root, Diagonal) and not observation.template_sets
 
 
 def _coarsening(observation: Observation, factor: int) -> Coarsening | None:

@@ -2,10 +2,10 @@
 
 An isotropic pixel window is right for the power on average. Near and above the Nyquist multipole
 that is not enough: a pixel's window vanishes on the reciprocal lattice, which is just where power
-aliases from. So the sky is drawn on sub-pixels and averaged.
+aliases from. So the sky is drawn on sub-pixels and averaged. Cutting a pixel n by n leaves
+the share ``2 / n^2`` of the isotropic window's error.
 """
 
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from cmbframe._utils.arrays import Flags, Indices
-from cmbframe.interfaces import Diagonal, Geometry, Observation, Operator, Pointing, Sparse
+from cmbframe.errors import InputError
+from cmbframe.interfaces import Geometry, MapResponse, Operator, Pointing, Sparse
 
 
 class SubPixels(NamedTuple):
@@ -21,33 +22,42 @@ class SubPixels(NamedTuple):
 
     Attributes
     ----------
-    observed
-        The parts, of shape ``(stokes, n_pixels)`` on the finer grid.
+    pixels
+        The pixels that are cut.
+    parts
+        Their parts, of shape ``(stokes, n_pixels)`` on the finer ``grid``.
     """
 
     grid: Geometry
-    observed: Flags
+    pixels: Flags
+    parts: Flags
     mean: Sparse
 
     @classmethod
-    def of(cls, observation: Observation, factor: int, *, transported: bool) -> Self:
-        """Cut each pixel ``factor`` by ``factor``. The geometry must offer that."""
-        geometry, pixels = observation.geometry, observation.samples.observed
-        found = geometry.subdivided(factor)
-        assert found is not None
-        grid, parent = found
-        mean = pixel_mean(grid, geometry, parent, pixels[:, parent], pixels, transported)
-        return cls(grid, pixels[:, parent], mean)
+    def of(cls, response: Operator, factor: int, *, transported: bool) -> Self | None:
+        """Cut each pixel ``factor`` by ``factor``, if the response is declared and its grid can."""
+        if not isinstance(response, MapResponse):
+            return None
+        if (found := response.geometry.subdivided(factor)) is None:
+            return None
+        (grid, parent), pixels = found, response.pixels
+        parts = pixels[:, parent] & (parent >= 0)
+        mean = pixel_mean(grid, response.geometry, parent, parts, pixels, transported)
+        return cls(grid, pixels, parts, mean)
 
-    def synthesis(self, lmax: int) -> Operator:
-        """From the modes up to ``lmax`` to the mean of each pixel's parts."""
-        return self.mean @ self.grid.extended(lmax).synthesis(self.observed)
+    def synthesis(self, lmax: int, observed: Flags) -> Operator:
+        """From the modes up to ``lmax`` to the mean of each observed pixel's parts."""
+        return self.mean.at(observed[self.pixels]) @ self.grid.extended(lmax).synthesis(self.parts)
 
-    def apply(self, observation: Observation) -> Observation:
-        """With the exact response. ``transfer`` keeps the isotropic window, as a guide."""
-        ratio = np.divide(self.grid.pixel_window(), observation.geometry.pixel_window())
-        response = self.synthesis(self.grid.lmax) @ Diagonal(observation.transfer * ratio)
-        return replace(observation, response=response)
+    def apply(self, response: Operator) -> MapResponse:
+        """The response with each pixel's true shape in place of the isotropic window."""
+        if not isinstance(response, MapResponse) or not np.array_equal(
+            response.pixels, self.pixels
+        ):
+            raise InputError("fit: a fitted option changes which pixels the response reads")
+        ratio = np.divide(self.grid.pixel_window(), response.geometry.pixel_window())
+        after = self.mean if response.after is None else response.after @ self.mean
+        return MapResponse(self.grid, self.parts, response.transfer * ratio, response.before, after)
 
 
 def pixel_mean(

@@ -8,10 +8,11 @@ from cmbframe.interfaces.beam import Beam, Moments
 from cmbframe.interfaces.density import Density
 from cmbframe.interfaces.detectors import EachDetector
 from cmbframe.interfaces.distortion import Distortion
+from cmbframe.interfaces.effect import Effect
 from cmbframe.interfaces.emission import EmissionLaw
 from cmbframe.interfaces.filter import Filter, Timeline
 from cmbframe.interfaces.foreground import Foreground, Range
-from cmbframe.interfaces.geometry import Geometry
+from cmbframe.interfaces.geometry import Geometry, same_grid
 from cmbframe.interfaces.likelihood import ExactLikelihood
 from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
 from cmbframe.interfaces.noise import Covariance, Noise, Samples
@@ -28,6 +29,7 @@ from cmbframe.interfaces.protocols import (
     SupportsPositions,
     z_order,
 )
+from cmbframe.interfaces.response import MapResponse
 from cmbframe.interfaces.sampler import ChainState, Sampler, Target
 from cmbframe.interfaces.scan import Motion, Pointing, Scan, Schedule
 from cmbframe.interfaces.system import System
@@ -50,6 +52,7 @@ __all__ = [
     "Diagonal",
     "Distortion",
     "EachDetector",
+    "Effect",
     "EmissionLaw",
     "ExactLikelihood",
     "FileOption",
@@ -63,6 +66,7 @@ __all__ = [
     "Indices",
     "Linear",
     "MapOption",
+    "MapResponse",
     "ModeMatrix",
     "Modes",
     "Moments",
@@ -96,6 +100,7 @@ __all__ = [
     "conjugate_gradients",
     "multiplication",
     "rayleigh_jeans_per_cmb",
+    "same_grid",
     "synthesis_below",
     "threads_for",
     "z_order",

@@ -217,6 +217,25 @@ class Geometry(
         return None
 
 
+def same_grid(first: Geometry, second: Geometry) -> bool:
+    """Whether two of a model's grids have the same pixels, with Q referred to the same axes.
+
+    Examples
+    --------
+    >>> from cmbframe_healpix import Healpix
+    >>> same_grid(Healpix(nside=2, lmax=4), Healpix(nside=2, lmax=6))
+    True
+    """
+    if first is second or first.n_pixels != second.n_pixels:
+        return first is second
+    some = np.linspace(0, first.n_pixels - 1, 12).astype(np.intp)
+    ours, theirs = first.pointing(some), second.pointing(some)
+    if ours is None or theirs is None:
+        return first.map_shape == second.map_shape
+    apart = abs(ours.directions() - theirs.directions()).max()
+    return bool(max(apart, abs(np.sin(ours.psi - theirs.psi)).max()) < 1e-9)
+
+
 def _differ(stated: Any, expected: Any) -> bool:
     """Numbers in headers are rounded, so they need only be close."""
     if stated == expected:

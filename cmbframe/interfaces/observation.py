@@ -34,7 +34,7 @@ class Observation:
     data
         ``d``, in uK_CMB.
     response
-        ``R``, from sky modes to samples, with the beam.
+        ``R``, from sky modes to samples, with the beam. A map's is best a :class:`MapResponse`.
     noise
         ``N``.
     templates
@@ -49,8 +49,8 @@ class Observation:
         Shape ``(stokes, n_pixels)``: each pixel's inverse noise variance, as if the noise were
         white. Zero where nothing is seen.
     transfer
-        Shape ``modes.shape``: the round part of the beam, with any pixel window. For a map,
-        ``R = geometry.synthesis(pixels) diag(transfer)``.
+        Shape ``modes.shape``: the round part of the beam, with any pixel window. It guides
+        preconditioners and forecasts.
     pointing
         For one detector's time stream, that of every sample, flagged or not.
     polariser

@@ -162,7 +162,10 @@ class Model:
         tables = [table is not None for table in plan.survey.foregrounds]
         if np.flatnonzero(tables).tolist() != [component.number for component in others.gaussian]:
             return None
-        if not (self._instrument.are_plain_maps and others.in_mode_space):
+        through_beams = any(
+            f.response is None for f in self._instrument.start.noise_fields.values()
+        )
+        if through_beams or not others.in_mode_space:
             return None
         return ChannelSums.of(plan, self.observations, others.slopes_by_component())
 
@@ -276,9 +279,10 @@ class Model:
         """The geometry's likelihood in closed form, if it has one for a model as plain as this."""
         system = self.system()
         templates = any(observation.template_sets for observation in self.observations)
-        turned = any(channel.polarisation_angle_deg for channel in self.channels)
-        scaled = any(channel.calibration != 1 for channel in self.channels)
-        if templates or turned or scaled or not system.is_plain:
+        altered = any(
+            c.polarisation_angle_deg or c.calibration != 1 or c.effects for c in self.channels
+        )
+        if templates or altered or not system.is_plain:
             return None
         return self.sky_geometry.exact_likelihood(system)
 

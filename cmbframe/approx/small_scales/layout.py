@@ -13,6 +13,7 @@ from cmbframe.approx.small_scales.survey import Survey
 from cmbframe.errors import CmbframeWarning, InputError
 from cmbframe.interfaces import Distortion, Foreground, Geometry, Observation
 from cmbframe.model.instrument.channel import Channel
+from cmbframe.model.instrument.effects import observe_with_effects
 from cmbframe.model.instrument.instrument import for_each_channel
 from cmbframe.model.spectra.spectrum import Spectrum
 
@@ -62,8 +63,7 @@ def lay_out(
     context = geometry, geometry.lmax, spectrum, foregrounds, channels
     survey, coarsenings = Survey(*context, originals, originals), untouched
     for trial in () if to_simulate else coarsenings_to_try(originals, geometry.lmax):
-        parts = zip(trial, originals, channels, strict=True)
-        averaged = [c.apply(original, channel) if c else original for c, original, channel in parts]
+        averaged = [c.apply(o) if c else o for c, o in zip(trial, originals, strict=True)]
         coarse = Survey(*context, averaged, originals)
         if np.all(_information(coarse) >= _KEPT * _information(survey)):
             survey, coarsenings = coarse, trial
@@ -81,7 +81,7 @@ def first_look(geometry: Geometry, channels: Sequence[Channel]) -> list[Observat
     """The channels' samples and noise, with next to no modes."""
     bare = extended(geometry, 2)
     with catch_warnings(action="ignore", category=CmbframeWarning):  # the full look repeats them
-        return for_each_channel(channels, lambda _, channel: channel.observe(bare, ()))
+        return for_each_channel(channels, lambda _, channel: observe_with_effects(channel, bare))
 
 
 def extended(geometry: Geometry, lmax: int) -> Geometry:

@@ -25,6 +25,21 @@ _MOST_PARTS = 2_000_000  # sub-pixels in a map, unless that is under four to a p
 _STREAM_LIMIT = 1500  # or four times lmax: the most that is carried for a time stream
 
 
+class Subdivision(NamedTuple):
+    """Into how many parts to cut a pixel's side, and the bands' error in sigma if it is not cut."""
+
+    factor: int
+    error: float
+
+    def warn_of_shapes(self, is_cut: bool) -> None:
+        """Warn if what is left of that error could matter."""
+        if (left := self.error * (2 / self.factor**2 if is_cut else 1)) > 1:
+            warn(
+                f"the pixels' shapes could move the spectrum by {left:.1g} sigma in all, "
+                "mostly at high l; lower lmax, or use a map with finer pixels"
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class SmallScales:
     """A smooth split of the sky above ``lmax`` into modes and a white remainder.
@@ -38,7 +53,9 @@ class SmallScales:
     shared
         Whether the remainder must be correlated between the maps on one grid, as the sky is.
     subdivisions
-        By channel, where an isotropic pixel window will not do: the parts along a pixel's side.
+        By channel, where an isotropic pixel window will not do: how to cut its pixels.
+    errors
+        What the remainder is expected to do.
     """
 
     survey: Survey
@@ -48,7 +65,8 @@ class SmallScales:
     noise_limit: int
     noise_left: Array
     shared: bool
-    subdivisions: dict[int, int]
+    subdivisions: dict[int, Subdivision]
+    errors: Errors
 
     @property
     def band_limit(self) -> int:
@@ -83,8 +101,8 @@ class SmallScales:
         options = chain(*(_handovers(both, survey.ell, whole, limit, shared) for shared in sharing))
         sky_limit, left, shared, errors = _cheapest(options, 1 - _BEAM_SHARE)
         shapes = dict(_subdivisions(survey, wanted))
-        found = cls(survey, lmax, sky_limit, left, noise_limit, noise_left, shared, shapes)
-        return found._checked(errors)
+        found = cls(survey, lmax, sky_limit, left, noise_limit, noise_left, shared, shapes, errors)
+        return found._checked()
 
     def channel_limit(self, j: int) -> int:
         """The multipole above which a map's beam lets through too little of the sky to matter.
@@ -133,8 +151,17 @@ class SmallScales:
             variance[-2:] = variance[-2:].mean(axis=0)
         return variance
 
-    def _checked(self, errors: Errors) -> Self:
-        if errors.bands > _WORRYING:
+    def warn_of_gain(self, gain: float) -> None:
+        """Warn if the errors matter in a map that sees this many times more than its beam says."""
+        if self.errors.bands <= _WORRYING < (error := gain**2 * self.errors.bands):
+            warn(
+                f"a channel's response to the smallest scales is {gain:.2g} times its beam's, so "
+                f"the sky above l = {self.sky_limit} could move the spectrum by {error:.1g} sigma "
+                "in all; put as much of that response as you can into its `beam` or `calibration`"
+            )
+
+    def _checked(self) -> Self:
+        if (errors := self.errors).bands > _WORRYING:
             warn(
                 f"the sky is followed exactly to l = {self.sky_limit}, and what lies above could "
                 f"move the spectrum by {errors.bands:.1g} sigma in all; the beam is too narrow for "
@@ -185,8 +212,7 @@ def _limit(survey: Survey, group: list[int], lmax: int) -> float:
     return _NYQUISTS * np.pi / sides[0] if sides else max(4 * lmax, _STREAM_LIMIT)
 
 
-def _subdivisions(survey: Survey, wanted: float) -> Iterator[tuple[int, int]]:
-    """Cutting a pixel n by n leaves the share ``2 / n^2`` of the isotropic window's error."""
+def _subdivisions(survey: Survey, wanted: float) -> Iterator[tuple[int, Subdivision]]:
     for group in survey.groups():
         grid = survey.views[group[0]].coverage.geometry
         averaged = [j for j in group if survey.is_averaged(j)]
@@ -196,12 +222,7 @@ def _subdivisions(survey: Survey, wanted: float) -> Iterator[tuple[int, int]]:
         if error > _ALLOWED.bands:
             most = np.clip(np.sqrt(_MOST_PARTS / grid.n_pixels), 2, 6)
             factor = int(min(np.ceil(np.sqrt(2 * error / _ALLOWED.bands)), most))
-            if (left := 2 * error / factor**2) > 1:
-                warn(
-                    f"the pixels' shapes could move the spectrum by {left:.1g} sigma in all, "
-                    "mostly at high l; lower lmax, or use a map with finer pixels"
-                )
-            yield from ((j, factor) for j in averaged)
+            yield from ((j, Subdivision(factor, error)) for j in averaged)
 
 
 def _excess(errors: Errors) -> float:

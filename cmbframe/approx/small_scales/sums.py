@@ -8,19 +8,34 @@ so the sums' noise is independent, and what is left out acts only as a little mo
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.approx.small_scales.plan import SmallScales
-from cmbframe.interfaces import Diagonal, Linear, Observation, Operator, Select
+from cmbframe.interfaces import (
+    Diagonal,
+    Linear,
+    MapResponse,
+    Observation,
+    Operator,
+    Select,
+    same_grid,
+)
 from cmbframe.interfaces.band_limit import lower_modes
 
+# Two constants can move a result, through how much sky the sums leave out. For proportional noise,
+# at the start, that adds under 0.05 sigma to chi-square (`SmallScales.negligible_chi2`).
+_UNLIKE = 1.5
+"""The most by which the ratio of two maps' depths may vary over the sky. What is left out then adds
+to chi-square at most this many times what was planned."""
+_LEEWAY = 0.05
+"""The change in a component's brightness, by a free parameter of its law, that the plan allows for.
+What a fit that moves further leaves out grows as the square of the change."""
+# The others choose between ways to the same result, by their speed.
 _LEAST_SAMPLES = 200_000
-_UNLIKE = 1.5  # the most by which the ratio of two maps' depths may vary over the sky
 _WORTHWHILE = 0.75  # the cost of the sums' transforms, over that of the maps'
-_LEEWAY = 0.05  # a change in a component's brightness, by its free law, that the sums allow for
 _MULTIPOLES = 400  # at which a band limit may lie
 _REMEMBERED = 12  # columns of the mixing matrix
 
@@ -41,6 +56,7 @@ class ChannelSums:
     ) -> None:
         self.observations, self.limits = tuple(observations), limits
         self._weights, self._inverse = weights, np.linalg.inv(weights)
+        self._transfers = [cast("MapResponse", o.response).transfer.ravel() for o in observations]
         geometry, pixels = observations[0].geometry, observations[0].pixels
         parts = {limit: lower_modes(geometry, limit) for limit in set(limits.tolist())}
         syntheses = {limit: lower.synthesis(pixels) for limit, (lower, _) in parts.items()}
@@ -108,7 +124,7 @@ class ChannelSums:
         """Each sum's response to the modes that it sees of a component."""
         key, known = brightness.tobytes(), self._known
         if (found := known.get(key)) is None:
-            transfers = np.array([o.transfer.ravel() for o in self.observations])
+            transfers = np.array(self._transfers)
             pairs = zip(self._below, self._weights * brightness @ transfers, strict=True)
             found = [below.apply(gain) for below, gain in pairs]
         others = [pair for pair in known.items() if pair[0] != key]
@@ -117,11 +133,13 @@ class ChannelSums:
 
 
 def _are_alike(observations: Sequence[Observation]) -> bool:
-    """Whether they have the same pixels, and white noise in proportion."""
+    """Whether they are plain maps with the same pixels, and white noise in proportion."""
     first, step = observations[0], 1 + observations[0].count // 10_000
     for other in observations:
-        same_grid = other.geometry.map_shape == first.geometry.map_shape
-        if not same_grid or not np.array_equal(other.samples.observed, first.samples.observed):
+        if not isinstance(other.response, MapResponse) or not other.response.is_plain:
+            return False
+        same_mask = np.array_equal(other.samples.observed, first.samples.observed)
+        if not (other.count and same_mask and same_grid(other.geometry, first.geometry)):
             return False
         ratio = other.noise.variance[::step] / first.noise.variance[::step]
         if not isinstance(other.noise.root, Diagonal) or ratio.max() > _UNLIKE * ratio.min():

@@ -18,7 +18,7 @@ from cmbframe.approx.small_scales.tables import (
 )
 from cmbframe.approx.thinned import thinning
 from cmbframe.errors import blame
-from cmbframe.interfaces import Foreground, Geometry, Observation, Samples, SkyPrior
+from cmbframe.interfaces import Foreground, Geometry, Observation, Samples, SkyPrior, same_grid
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.spectra.spectrum import Spectrum, spectrum_table
 
@@ -126,12 +126,14 @@ class Survey:
 
     def groups(self) -> list[list[int]]:
         """The channels that have data, grouped so that maps on one grid are together."""
-        found: dict[object, list[int]] = {}
+        groups: list[list[int]] = []
         for j, view in enumerate(self.views):
             if view.coverage.size:
-                key = view.coverage.geometry.map_shape if view.sides else j
-                found.setdefault(key, []).append(j)
-        return list(found.values())
+                alike = [group for group in groups if self._on_one_grid(group[0], j)]
+                if not alike:
+                    groups.append([])
+                (alike or groups)[-1].append(j)
+        return groups
 
     @property
     def brightness(self) -> Array:
@@ -242,6 +244,11 @@ class Survey:
             noise = coverage.variance * np.mean(coverage.geometry.pixel_area)
             total += self.sky_power([j], self.channels)[..., 0, 0] / noise[:, None]
         return np.asarray(total.max(axis=0))
+
+    def _on_one_grid(self, j: int, k: int) -> bool:
+        first, second = self.views[j], self.views[k]
+        are_maps = bool(first.sides and second.sides)
+        return are_maps and same_grid(first.coverage.geometry, second.coverage.geometry)
 
     def _stream_errors(
         self, coverage: Coverage, signal: Array, left: Array, _: Array, **__: bool

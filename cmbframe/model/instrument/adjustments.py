@@ -12,14 +12,15 @@ from cmbframe.interfaces import (
     Diagonal,
     Geometry,
     Linear,
+    MapResponse,
     Observation,
     Operator,
     Select,
     TemplateSet,
 )
-from cmbframe.interfaces.band_limit import synthesis_below
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.covariances import Scaled
+from cmbframe.model.instrument.effects import following
 from cmbframe.model.instrument.low_modes import LowModes
 
 ADJUSTMENTS = ("noise_scale", "calibration", "polarisation_angle_deg")
@@ -36,7 +37,7 @@ def adjusted(observation: Observation, channel: Channel) -> Observation:
         observation = with_transfer(observation, np.array(channel.calibration))
     if channel.polarisation_angle_deg and "E" in observation.geometry.fields:
         turn = _rotation(observation.transfer.shape, np.radians(channel.polarisation_angle_deg))
-        observation = replace(observation, response=observation.response @ turn)
+        observation = replace(observation, response=following(observation.response, turn))
     return observation
 
 
@@ -56,20 +57,11 @@ def with_noise(
 
 def with_transfer(observation: Observation, factor: Array) -> Observation:
     """With the response to each mode multiplied."""
-    scaling = Diagonal(np.broadcast_to(factor, observation.transfer.shape))
-    return replace(
-        observation, response=observation.response @ scaling, transfer=observation.transfer * factor
-    )
-
-
-def band_limited(observation: Observation, lmax: int) -> Observation:
-    """A map that sees no mode above ``lmax``, and whose transforms stop there."""
-    geometry = observation.geometry
-    if lmax >= geometry.lmax:
-        return observation
-    synthesis = synthesis_below(geometry, lmax, observation.pixels)
-    transfer = observation.transfer * (geometry.modes.ell <= lmax)
-    return replace(observation, response=synthesis @ Diagonal(transfer), transfer=transfer)
+    response, transfer = observation.response, observation.transfer * factor
+    if isinstance(response, MapResponse):
+        return replace(observation, response=response.scaled(factor), transfer=transfer)
+    scaling = Diagonal(np.broadcast_to(factor, transfer.shape))
+    return replace(observation, response=response @ scaling, transfer=transfer)
 
 
 def large_scales(
@@ -84,8 +76,8 @@ def large_scales(
         low = channel.observe(sky.extended(lmax), ())
         response, modes = low.response, low.geometry.modes
     else:
-        grid = sky.extended(lmax).for_map(observation.geometry.map_shape)
-        response, modes = parts.synthesis(lmax) if parts else None, grid.modes
+        grid = observation.geometry.extended(lmax)
+        response, modes = parts.synthesis(lmax, observation.pixels) if parts else None, grid.modes
     below = np.tile(modes.ell < channel.lmin, len(modes.fields))
     if below.sum() > _MOST_MODES:
         raise InputError(

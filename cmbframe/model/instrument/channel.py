@@ -14,11 +14,12 @@ from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import (
     Beam,
     Covariance,
-    Diagonal,
+    Effect,
     FitOption,
     Foreground,
     Geometry,
     MapOption,
+    MapResponse,
     Noise,
     Observation,
     Samples,
@@ -26,6 +27,7 @@ from cmbframe.interfaces import (
 )
 from cmbframe.model.instrument.bandpass import Passband
 from cmbframe.model.instrument.masks import applied_weights, observed_pixels
+from cmbframe.model.instrument.splits import SplitsAndSimulations
 from cmbframe.options.markers import band_of, files_of
 from cmbframe.plugins import PluginOption
 
@@ -60,10 +62,13 @@ class Channel(Passband):
     """Multiplies the sky in the data, and not the noise."""
     polarisation_angle_deg: float = Field(default=0.0, ge=-90, le=90)
     """Turns the polarisation that the channel sees: Q + iU is multiplied by exp(2i angle)."""
+    effects: tuple[Annotated[Effect, PluginOption("effect")], ...] = ()
+    """Linear effects on this channel's signal, such as leakage, in the order in which they act."""
     fit: FitOption = Field(default_factory=dict)
-    """Options to estimate with the spectrum: the three above, or any number of the beam or the
-    noise. A list of names, or a table that gives each a prior; `shared = true` or `shared = NAME`
-    in a prior's table makes it one parameter for all the channels that say so."""
+    """Options to estimate with the spectrum: `noise_scale`, `calibration`,
+    `polarisation_angle_deg`, or any number of the beam, the noise or an effect. A list of names, or
+    a table that gives each a prior; `shared = true` or `shared = NAME` in a prior's table makes it
+    one parameter for all the channels that say so."""
 
     @field_validator("noise", mode="before")
     @classmethod
@@ -113,7 +118,7 @@ class Channel(Passband):
         return transfer
 
 
-class MapChannel(Channel):
+class MapChannel(SplitsAndSimulations, Channel):
     """A map, in uK_CMB: ``d = Y b s + n`` in the observed pixels.
 
     Arrays that state a unit are converted, and masked arrays keep their masks. For polarisation,
@@ -179,10 +184,10 @@ class MapChannel(Channel):
         with blame("noise"):
             noise = self.noise.covariance(samples)
         self._warn_of_zeros(data)
-        transfer = self._windowed_transfer(geometry)
+        transfer = windowed_transfer(self, geometry)
         return Observation(
             data=data,
-            response=geometry.synthesis(samples.observed) @ Diagonal(transfer),
+            response=MapResponse(geometry, samples.observed, transfer),
             noise=noise,
             samples=samples,
             geometry=geometry,
@@ -227,13 +232,6 @@ class MapChannel(Channel):
             raise InputError("premasked: needs the `mask` that multiplied the map")
         return np.array([applied_weights(self.mask_of(s)[1], geometry) for s in geometry.stokes])
 
-    def _windowed_transfer(self, geometry: Geometry) -> Array:
-        transfer = self.transfer(geometry)
-        windowed = np.array([[self.beam_of(field).pixel_window] for field in geometry.fields])
-        if windowed.any():
-            transfer *= np.where(windowed, geometry.pixel_window(), 1)
-        return transfer
-
     def _unmasked(self, geometry: Geometry) -> Flags:
         kept = np.ones((len(geometry.stokes), geometry.n_pixels), bool)
         for row, stokes in zip(kept, geometry.stokes, strict=True):
@@ -269,6 +267,15 @@ class MapChannel(Channel):
                 f"{zeros / data.size:.1%} of the map's pixels are exactly zero, and {reason}, "
                 "so they count as data; if they are unobserved, mask them"
             )
+
+
+def windowed_transfer(channel: Channel, geometry: Geometry) -> Array:
+    """A map's beam at each mode, with the window of its pixels unless the beam says otherwise."""
+    transfer = channel.transfer(geometry)
+    windowed = np.array([[channel.beam_of(field).pixel_window] for field in geometry.fields])
+    if windowed.any():
+        transfer *= np.where(windowed, geometry.pixel_window(), 1)
+    return transfer
 
 
 def _all_present(values: Array) -> Array:

@@ -10,27 +10,30 @@ from cmbframe._utils.arrays import Array
 from cmbframe.approx.coarsening import Coarsening
 from cmbframe.approx.pixel_means import SubPixels
 from cmbframe.approx.small_scales.plan import SmallScales
+from cmbframe.approx.small_scales.rewrites import band_limited, remainder_gain
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import (
     Covariance,
     Diagonal,
     Foreground,
     Geometry,
+    MapResponse,
     Observation,
     Samples,
     TemplateSet,
+    same_grid,
 )
 from cmbframe.interfaces.system import SharedNoise
 from cmbframe.model.instrument.adjustments import (
     ADJUSTMENTS,
     adjusted,
-    band_limited,
     large_scales,
     with_noise,
     with_transfer,
 )
-from cmbframe.model.instrument.channel import Channel, MapChannel
+from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.covariances import Independent, JointNoise, WithPixelNoise
+from cmbframe.model.instrument.effects import observe_with_effects
 from cmbframe.model.instrument.noise_field import NoiseField, noise_field
 from cmbframe.model.parameters.options import Changes, with_changes
 from cmbframe.model.sky.templates import require_distinct, with_sky_templates
@@ -49,12 +52,16 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Variant:
-    """One channel at one set of values. ``own_noise`` lacks any shared remainder of the sky."""
+    """One channel at one set of values.
+
+    ``own_noise`` lacks any shared remainder of the sky, and ``gain`` multiplies that remainder.
+    """
 
     channel: Channel
     observation: Observation
     own_noise: Covariance
     field: NoiseField | None
+    gain: Array
 
 
 class Instrument:
@@ -88,7 +95,7 @@ class Instrument:
         self._originals: dict[int, Observation] = {}
         self._samples: dict[int, Samples] = {}
         self._parts: dict[int, SubPixels] = {}
-        self._low_modes: dict[object, TemplateSet] = {}
+        self._low_modes: dict[object, list[tuple[Geometry, TemplateSet]]] = {}
         self._fitted: dict[tuple[TemplateSet, ...], Observation] = {}
         self._first: list[_Variant] = []
         self._first = for_each_channel(channels, self._start)
@@ -114,16 +121,6 @@ class Instrument:
             self._coarsenings[j],
         )
         return coarsening.mean @ found if coarsening else found
-
-    @property
-    def are_plain_maps(self) -> bool:
-        """Whether each response is the synthesis of its transfer, and has no noise among modes."""
-        return not self._parts and all(
-            _is_plain_map(variant.observation, variant.channel)
-            and not variant.channel.polarisation_angle_deg
-            and (variant.field is None or variant.field.response is not None)
-            for variant in self._first
-        )
 
     def _start(self, j: int, channel: Channel) -> _Variant:
         original = observe(channel, self._sky, self._foregrounds)
@@ -152,39 +149,52 @@ class Instrument:
             return original
         if keys == {"noise"} and type(original) is Observation:
             return with_noise(original, channel.covariance(original))
-        found = channel.observe(self._sky, self._foregrounds)
+        found = observe_with_effects(channel, self._sky, self._foregrounds)
         if not np.array_equal(found.samples.observed, original.samples.observed):
             raise InputError("fit: a fitted option changes which samples are observed")
         return replace(found, templates=original.templates, template_sets=original.template_sets)
 
     def _build(self, j: int, channel: Channel, original: Observation) -> _Variant:
-        coarsening = self._coarsenings[j]
-        observation = coarsening.apply(original, channel) if coarsening else original
-        if not self._first and self._small_scales and j in self._small_scales.subdivisions:
-            factor = self._small_scales.subdivisions[j]
-            self._parts[j] = SubPixels.of(observation, factor, transported=bool(coarsening))
-        if parts := self._parts.get(j):
-            observation = parts.apply(observation)
-        elif self._small_scales is not None and _is_plain_map(observation, channel):
-            observation = band_limited(observation, self._band_limit(j, channel, original))
-        observation = adjusted(observation, channel)
+        plan, coarsening = self._small_scales, self._coarsenings[j]
+        observation = adjusted(self._rewritten(j, channel, original), channel)
         if channel.lmin:
-            observation = self._without_large_scales(j, channel, observation)
+            observation = self._without_large_scales(j, channel, original, observation)
         with blame("noise"):
-            field = noise_field(j, channel, original, observation, coarsening, self._small_scales)
-        own = observation.noise
-        if self._small_scales is not None and observation.pixels is not None:
+            field = noise_field(j, channel, original, observation, coarsening, plan)
+        own, gain = observation.noise, np.ones(len(self._sky.stokes))
+        if plan is not None and observation.pixels is not None:
             if field is not None:
                 own = _plus_white(observation, own, field.remainder)
-            sky = self._small_scales.sky_remainder([j], {j: channel})[:, 0, 0]
+            gain = remainder_gain(plan, j, channel, original)
+            if not self._first:
+                plan.warn_of_gain(float(gain.max()))
+            sky = gain**2 * plan.sky_remainder([j], {j: channel})[:, 0, 0]
             total = _plus_white(observation, own, np.repeat(sky, observation.pixels.sum(axis=1)))
             observation = with_noise(observation, total)
-            own = own if self._small_scales.shared else total  # so that it can be freed
+            own = own if plan.shared else total  # so that it can be freed
         if self._first:
             observation.adopt_templates(self._first[j].observation)
         elif channel.lmin:
             observation.adopt_sets(self._fitted.setdefault(observation.template_sets, observation))
-        return _Variant(channel, observation, own, field)
+        return _Variant(channel, observation, own, field, gain)
+
+    def _rewritten(self, j: int, channel: Channel, observation: Observation) -> Observation:
+        """With the shortcuts that were planned for the channel, and that its response allows."""
+        if (plan := self._small_scales) is None:
+            return observation
+        limit = self._band_limit(j, channel, observation)
+        if coarsening := self._coarsenings[j]:
+            observation = coarsening.apply(observation)
+        if not self._first and (cut := plan.subdivisions.get(j)):
+            if found := SubPixels.of(
+                observation.response, cut.factor, transported=bool(coarsening)
+            ):
+                self._parts[j] = found
+            if found or not isinstance(observation.response, MapResponse):
+                cut.warn_of_shapes(is_cut=bool(found))
+        if parts := self._parts.get(j):
+            return replace(observation, response=parts.apply(observation.response))
+        return band_limited(observation, limit)
 
     def _band_limit(self, j: int, channel: Channel, original: Observation) -> int:
         """Correlated noise of even depth shares the sky's transform, so it may raise the limit."""
@@ -195,7 +205,7 @@ class Instrument:
         return max(plan.channel_limit(j), plan.noise_limit if shares else 0)
 
     def _without_large_scales(
-        self, j: int, channel: Channel, observation: Observation
+        self, j: int, channel: Channel, original: Observation, observation: Observation
     ) -> Observation:
         if self._first:
             templates = self._first[j].observation.template_sets
@@ -205,11 +215,23 @@ class Instrument:
                     raise InputError(f"{channel.lmin} leaves nothing, as it is above lmax")
                 low = large_scales(observation, channel, self._sky, self._parts.get(j))
             if observation.pixels is not None and j not in self._parts:  # one fit for each mask
-                key = channel.lmin, observation.geometry.map_shape, observation.pixels.tobytes()
-                low = self._low_modes.setdefault(key, low)
+                low = self._shared_low_modes(channel.lmin, observation, low)
             templates = (*observation.template_sets, low)
         trusted = (self._sky.modes.ell >= channel.lmin).astype(float)
-        return replace(with_transfer(observation, trusted), template_sets=templates)
+        guide = replace(with_transfer(observation, trusted), template_sets=templates)
+        if isinstance(original.response, MapResponse):
+            is_spanned = original.response.after is None
+        else:
+            is_spanned = original.pixels is None and not channel.effects
+        # Only where the templates span the response to those modes can it be left out.
+        return guide if is_spanned else replace(guide, response=observation.response)
+
+    def _shared_low_modes(
+        self, lmin: int, observation: Observation, low: TemplateSet
+    ) -> TemplateSet:
+        known = self._low_modes.setdefault((lmin, observation.samples.observed.tobytes()), [])
+        known.append((observation.geometry, low))
+        return next(found for grid, found in known if same_grid(grid, observation.geometry))
 
     def _setting(self, variants: Sequence[_Variant]) -> Setting:
         observations = tuple(variant.observation for variant in variants)
@@ -227,7 +249,7 @@ class Instrument:
 
 def observe(channel: Channel, geometry: Geometry, foregrounds: Sequence[Foreground]) -> Observation:
     """A channel's observation, with the templates that the foregrounds give as skies."""
-    observation = channel.observe(geometry, foregrounds)
+    observation = observe_with_effects(channel, geometry, foregrounds)
     observation = with_sky_templates(observation, geometry, foregrounds, channel)
     if foregrounds and observation.templates.keys() - offset_names(geometry):
         require_distinct(observation)
@@ -254,11 +276,6 @@ def for_each_channel(
     return found
 
 
-def _is_plain_map(observation: Observation, channel: Channel) -> bool:
-    """Whether the response is known to be the synthesis times the transfer function."""
-    return type(channel).observe is MapChannel.observe and observation.count > 0
-
-
 def _plus_white(observation: Observation, noise: Covariance, variance: Array) -> Covariance:
     if isinstance(noise.root, Diagonal):
         return Independent(noise.apply(np.ones(variance.size)) + variance)
@@ -269,6 +286,7 @@ def _sharing(remainder: Array, group: Sequence[int], variants: Sequence[_Variant
     """The noise of maps on one grid, with the covariance ``(stokes, map, map)`` in each pixel."""
     values, vectors = np.linalg.eigh(remainder)
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+    root *= np.transpose([variants[j].gain for j in group])[:, :, None]
     observed = [variants[j].observation.samples.observed for j in group]
     rows = [np.repeat(root[:, k], flags.sum(axis=1), axis=0) for k, flags in enumerate(observed)]
     return WithPixelNoise([variants[j].own_noise for j in group], observed, rows)

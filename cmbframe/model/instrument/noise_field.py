@@ -8,7 +8,7 @@ from cmbframe._utils.arrays import Array
 from cmbframe.approx.coarsening import Coarsening
 from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.approx.small_scales.survey import typical_envelope
-from cmbframe.interfaces import Diagonal, ModeMatrix, Observation, Operator, SkyPrior
+from cmbframe.interfaces import Diagonal, MapResponse, ModeMatrix, Observation, Operator, SkyPrior
 from cmbframe.interfaces.band_limit import synthesis_below
 from cmbframe.interfaces.system import invertible
 from cmbframe.model.instrument.channel import Channel
@@ -56,17 +56,26 @@ def noise_field(
 
     typical = typical_envelope(envelope)
     transfer = invertible(observation.transfer)
+    factor = channel.noise_scale * typical * window / transfer
+    power = ModeMatrix(prior.power.blocks * factor * factor[:, None])
     response = None
     averaged = small_scales is not None and j in small_scales.subdivisions
     unseen = (transfer != observation.transfer)[:, geometry.modes.ell <= lmax].any()
-    if envelope is not None or averaged or unseen:
+    if envelope is not None or averaged or unseen or not _passes_noise(channel, original, power):
         response = synthesis_below(geometry, lmax, pixels) @ Diagonal(transfer)
         response = response if envelope is None else Diagonal(envelope / typical) @ response
-    factor = channel.noise_scale * typical * window / transfer
-    power = ModeMatrix(prior.power.blocks * factor * factor[:, None])
     if isinstance(prior.root, ModeMatrix):
         return NoiseField(SkyPrior.isotropic(power), response, remainder)
     return NoiseField(SkyPrior(Diagonal(factor) @ prior.root, power), response, remainder)
+
+
+def _passes_noise(channel: Channel, original: Observation, power: ModeMatrix) -> bool:
+    """Whether the channel's response does nothing to a sky of this power but apply its transfer."""
+    if not isinstance(original.response, MapResponse) or not original.response.is_plain:
+        return False
+    is_turned = channel.polarisation_angle_deg or "polarisation_angle_deg" in channel.fit
+    is_even = power.is_diagonal and np.array_equal(power.diagonal[-2:][0], power.diagonal[-1])
+    return is_even or not is_turned
 
 
 def _envelope(
