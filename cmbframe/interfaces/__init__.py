@@ -13,6 +13,7 @@ from cmbframe.interfaces.emission import EmissionLaw
 from cmbframe.interfaces.filter import Filter, Timeline
 from cmbframe.interfaces.foreground import Foreground, Range
 from cmbframe.interfaces.geometry import Geometry, same_grid
+from cmbframe.interfaces.lattice_waves import LatticeWaves
 from cmbframe.interfaces.likelihood import ExactLikelihood
 from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
 from cmbframe.interfaces.noise import Covariance, Noise, Samples
@@ -34,6 +35,7 @@ from cmbframe.interfaces.sampler import ChainState, Sampler, Target
 from cmbframe.interfaces.scan import Motion, Pointing, Scan, Schedule
 from cmbframe.interfaces.system import System
 from cmbframe.interfaces.template_set import TemplateSet
+from cmbframe.interfaces.unknown_field import Experiment, UnknownField
 from cmbframe.linalg.cg import Controller, conjugate_gradients
 from cmbframe.linalg.filtering import FilterTemplates
 from cmbframe.linalg.operator import Diagonal, Linear, Operator, Select, Sparse, block_diagonal
@@ -55,6 +57,7 @@ __all__ = [
     "Effect",
     "EmissionLaw",
     "ExactLikelihood",
+    "Experiment",
     "FileOption",
     "Filter",
     "FilterTemplates",
@@ -64,6 +67,7 @@ __all__ = [
     "Foreground",
     "Geometry",
     "Indices",
+    "LatticeWaves",
     "Linear",
     "MapOption",
     "MapResponse",
@@ -96,6 +100,7 @@ __all__ = [
     "Target",
     "TemplateSet",
     "Timeline",
+    "UnknownField",
     "block_diagonal",
     "conjugate_gradients",
     "multiplication",

@@ -28,6 +28,7 @@ from cmbframe.interfaces import (
     Operator,
     SkyPrior,
     System,
+    UnknownField,
 )
 from cmbframe.model.display import model_html
 from cmbframe.model.input_checks import check_places, warn_of_masks
@@ -44,6 +45,7 @@ from cmbframe.model.sky.variation import with_variations
 from cmbframe.model.spectra.bandpowers import BandPowers
 from cmbframe.model.spectra.continued import Continued
 from cmbframe.model.spectra.spectrum import Spectrum
+from cmbframe.model.unknown_field import checked_spectrum, unknown_field_of, with_drawn_field
 
 
 class Simulation(NamedTuple):
@@ -123,7 +125,7 @@ class Model:
         self.channels = (channels,) if isinstance(channels, Channel) else tuple(channels)
         self.foregrounds, self.distortions = tuple(foregrounds), tuple(distortions)
         self._emitters = with_variations(self.foregrounds)
-        self._spectrum = spectrum or BandPowers()
+        self._spectrum = checked_spectrum(spectrum or BandPowers(), distortions, geometry.fields)
         self.is_simulated = False
         self._check_names()
         self.free = FreeParameters(
@@ -250,6 +252,11 @@ class Model:
         cmb = self.cmb_parameters
         return JointParameters(cmb, self.free) if self.free else cmb
 
+    @cached_property
+    def unknown_field(self) -> UnknownField | None:
+        """That of a distortion, such as a lensing potential. It is zero in :meth:`system`."""
+        return unknown_field_of(self)
+
     @property
     def in_mode_space(self) -> bool:
         """Whether every parameter changes only the power and the mixing of the sky's modes."""
@@ -345,7 +352,8 @@ class Model:
         model : Model
             The same model, with the mock data in its channels.
         sky : DataArray
-            The true sky in uK, labelled like a result's ``maps/mean``.
+            The true sky in uK, labelled like a result's ``maps/mean``. The map of an unknown
+            field, such as ``convergence``, is one of its coordinates.
         """
         with catch_warnings(action="ignore", category=CmbframeWarning):  # this model gave them
             channels, sky = self._at_full_resolution()._draw(rng)
@@ -360,19 +368,21 @@ class Model:
         whole = copy(self)
         for name in ("data", "sensitivity", "cmb_parameters", "parameters", "field_responses"):
             vars(whole).pop(name, None)
+        vars(whole).pop("unknown_field", None)
         whole._spectrum = self.spectrum
         whole._assemble(self.geometry, to_simulate=True)
         return whole
 
     def _draw(self, rng: np.random.Generator) -> tuple[list[Channel], xr.DataArray]:
-        system = self.system()
+        system, truth = with_drawn_field(self, rng)
         sky, data = draw_data(system, rng)
         fields = np.reshape([f.density.draw(rng) for f in self.fields], self.fields_shape)
         for response, field in zip(self.field_responses, fields, strict=True):
             data += response @ field
         parts = zip(self.channels, self.observations, system.by_channel(data), strict=True)
         channels = [channel.with_samples(found, values) for channel, found, values in parts]
-        return channels, self.maps.label("sky", self.maps(sky, fields), "true sky")["sky"]
+        maps = self.maps.label("sky", self.maps(sky, fields), "true sky")["sky"]
+        return channels, maps.assign_coords(truth)
 
     def require_data(self) -> None:
         """Refuse a model from which nothing can be learnt."""

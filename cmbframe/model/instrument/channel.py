@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -175,9 +176,9 @@ class MapChannel(SplitsAndSimulations, Channel):
             if self.map is not None:
                 geometry = geometry.for_map(self.map.shape[-len(geometry.map_shape) :])
             values = self._values(geometry)
-        samples = Samples(np.isfinite(values) & self._unmasked(geometry), geometry)
+        samples = Samples(np.isfinite(values) & self._unmasked(geometry), geometry, lmin=self.lmin)
         with blame("noise"):
-            samples = Samples(samples.observed & ~self.noise.unobserved(samples), geometry)
+            samples = replace(samples, observed=samples.observed & ~self.noise.unobserved(samples))
         data, shape = values[samples.observed], values.shape
         del values  # in this order a large map needs the least memory
         templates = self._templates(geometry, samples, foregrounds)
