@@ -6,11 +6,11 @@ orthonormal. Moving their coefficients to a lattice of another size interpolates
 
 from typing import NamedTuple
 
-import ducc0
 import numpy as np
 from scipy import linalg
 
-from cmbframe.interfaces import Array, Flags, Geometry, Indices, Linear, Operator, threads_for
+from cmbframe.interfaces import Array, Flags, Geometry, Indices, Operator
+from cmbframe.sphere import lattice_synthesis
 
 
 class Lattice(NamedTuple):
@@ -36,22 +36,7 @@ class Lattice(NamedTuple):
 
     def synthesis(self, waves: Indices, rows: int = 1) -> Operator:
         """From coefficients ``(row, wave)`` to values. Waves too short for the lattice alias."""
-        slots = np.ravel_multi_index(tuple(waves), self.shape, "wrap")
-        size, scale = self.shape[0] * self.shape[1], float(self.period.prod()) ** -0.5
-
-        def transform(grids: Array) -> Array:
-            grids, threads = grids.reshape(rows, *self.shape), threads_for(rows * size)
-            result: Array = ducc0.fft.genuine_fht(grids, axes=(1, 2), nthreads=threads)
-            return result.reshape(rows, size)
-
-        def forward(x: Array) -> Array:
-            spread = [np.bincount(slots, scale * row, size) for row in x.reshape(rows, -1)]
-            return transform(np.array(spread)).ravel()
-
-        def adjoint(y: Array) -> Array:
-            return np.asarray(scale * transform(y)[:, slots].ravel())
-
-        return Linear((rows * size, rows * slots.size), forward, adjoint)
+        return lattice_synthesis(waves, self.shape, rows) / float(np.sqrt(self.period.prod()))
 
     @property
     def pixel_area(self) -> float:

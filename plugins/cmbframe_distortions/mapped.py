@@ -98,7 +98,7 @@ class OnSurface(Distortion):
 
         def choose() -> Grid:
             least = self.spread(geometry) * 3 // 2
-            return surface.grid(surface.margin_for(lambda grid: build(grid, most), least, accuracy))
+            return surface.grid_for(lambda grid: build(grid, most), least, accuracy)
 
         grid = self._once(geometry, f"grid {most} {accuracy}", choose)
         return surface.on_modes(build(grid, amplitude))

@@ -1,5 +1,6 @@
 """The sphere, integrated on Gauss-Legendre rings."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import isqrt
 
@@ -12,21 +13,35 @@ from cmbframe.interfaces import (
     Array,
     Beam,
     Diagonal,
+    Flags,
     Geometry,
     Modes,
     Operator,
     Pointing,
-    threads_for,
 )
 
-from .surface import Grid, ScalarField, Surface, require_affordable
+from .sphere_remapping import Rings, SphereRemapping
+from .surface import Grid, Remapping, ScalarField, Surface, require_affordable
 
 
 class Sphere(Surface):
     """The domain of spherical harmonics, in any order if the geometry can be sampled."""
 
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__(geometry)
+        self.ell = geometry.modes.ell
+        self.laplacian = self.ell * (self.ell + 1)
+
+    def to_map(self, scalar: Array) -> Array:
+        geometry = self.geometry.replace(stokes="I")
+        return geometry.to_map(geometry.synthesis() @ scalar)
+
     def grid(self, margin: int) -> Grid:
-        return _Rings(self, 2 * self.geometry.lmax + margin)
+        degree = 2 * self.geometry.lmax + margin
+        count, length = degree // 2 + 1, ducc0.fft.good_size(degree + 1, True)
+        require_affordable(count * length)
+        theta, area = ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, length)
+        return _Rings(self, Rings(theta, area, np.ones(length, bool)))
 
     def field(self, values: Array, name: str) -> ScalarField:
         if np.iscomplexobj(values):
@@ -44,12 +59,6 @@ class Sphere(Surface):
     def dipole(self, vector: Array) -> ScalarField:
         x, y, z = np.sqrt(4 * np.pi / 3) * vector
         return _field(np.array([0, z, -x, y]))
-
-    def sampling(self, pointing: Pointing) -> Operator:
-        """The unsmoothed sky at any points."""
-        if self.has_standard_modes:
-            return sphere.sampling(self.geometry.modes, pointing, _Pencil())
-        return self.geometry.sampling(pointing, _Pencil())
 
     @cached_property
     def has_standard_modes(self) -> bool:
@@ -93,52 +102,75 @@ class Sphere(Surface):
 
 
 class _Rings(Grid):
-    """The fewest rings that integrate all spherical harmonics up to ``degree``."""
+    """Gauss-Legendre rings, or a part of them."""
 
-    def __init__(self, surface: Sphere, degree: int) -> None:
-        self._surface, geometry = surface, surface.geometry
-        rings, self._length = degree // 2 + 1, ducc0.fft.good_size(degree + 1, True)
-        require_affordable(rings * self._length)
-        self._theta: Array = ducc0.misc.GL_thetas(rings)
-        area = np.repeat(ducc0.misc.GL_weights(rings, self._length), self._length)
-        self.weights = np.tile(area, len(geometry.stokes))
-        if surface.has_standard_modes:
-            self.synthesis = self._transform(geometry.lmax, len(geometry.stokes))
-        else:
-            self.synthesis = self.displaced(np.zeros((2, area.size)))
+    def __init__(self, surface: Sphere, rings: Rings) -> None:
+        self._surface, self._rings, self._rows = surface, rings, len(surface.geometry.stokes)
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return np.tile(self._rings.point_area, self._rows)
+
+    @cached_property
+    def synthesis(self) -> Operator:  # type: ignore[override]
+        if self._surface.has_standard_modes:
+            return self._rings.synthesis(self._surface.geometry.lmax, self._rows)
+        return self._sampling(np.zeros((2, self._rings.size)))
 
     def values(self, field: ScalarField) -> Array:
-        return self._transform(int(field.ell.max()), 1) @ field.coefficients
+        return self._rings.synthesis(int(field.ell.max()), 1) @ field.coefficients
 
     def gradient(self, field: ScalarField) -> Array:
-        lmax, rings = int(field.ell.max()), self._theta.size
-        if lmax == 0:
-            return np.zeros((2, rings * self._length))
-        south_and_east: Array = ducc0.sht.synthesis(
-            alm=sphere.to_alm(field.coefficients[None], lmax),
-            theta=self._theta,
-            phi0=np.zeros(rings),
-            nphi=np.full(rings, self._length, np.uint64),
-            ringstart=np.arange(rings, dtype=np.uint64) * np.uint64(self._length),
-            lmax=lmax,
-            spin=1,
-            mode="DERIV1",
-            nthreads=threads_for(self.weights.size),
-        )
-        return south_and_east
+        if (lmax := int(field.ell.max())) == 0:
+            return np.zeros((2, self._rings.size))
+        return (self._rings.slope(lmax) @ field.coefficients).reshape(2, -1)
 
-    def displaced(self, deflection: Array) -> Operator:
-        south, east = deflection.reshape(2, -1, self._length)
-        phi, bearing = 2 * np.pi * np.arange(self._length) / self._length, np.arctan2(east, south)
-        # Turn to the bearing, go along the geodesic, and turn back: that is parallel transport.
-        moved = Pointing.compose(
-            phi, self._theta[:, None], bearing, np.hypot(south, east), -bearing
-        )
-        return self._surface.sampling(Pointing(*(angle.ravel() for angle in moved)))
+    @cached_property
+    def slope(self) -> Operator:
+        return self._rings.slope(self._surface.geometry.lmax)
 
-    def _transform(self, lmax: int, rows: int) -> Operator:
-        everywhere = np.ones((rows, self._theta.size * self._length), bool)
-        return sphere.ring_synthesis(lmax, everywhere, self._theta, self._length)
+    def remapping(self, deflection: Array, error: float, single: bool = False) -> Remapping:
+        if not self._surface.has_standard_modes:
+            return _OwnRemapping(self.analysis @ self._sampling(deflection))
+        lmax = self._surface.geometry.lmax
+        return SphereRemapping(self._rings, lmax, self._rows, deflection, error, single)
+
+    def around(self, sky: Array, shares: Sequence[float]) -> list[Grid]:
+        """The rings that matter, and on them the longitudes that do."""
+        (theta, area, _), parts = self._rings, list[Grid]()
+        values = (self.synthesis @ sky).reshape(self._rows, theta.size, -1)
+        power = np.einsum("srp,srp,r->rp", values, values, area)
+        for share in shares:
+            rings, columns = (_all_but(power.sum(axis=axis), share / 2) for axis in (1, 0))
+            if rings.mean() * columns.mean() > 0.5:  # a part has each point read twice
+                return [*parts, self]
+            parts.append(_Rings(self._surface, Rings(theta[rings], area[rings], columns)))
+        return parts
+
+    def _sampling(self, deflection: Array) -> Operator:
+        return self._surface.geometry.sampling(self._rings.moved(deflection), _Pencil())
+
+
+class _OwnRemapping(Remapping):
+    """That of a geometry with its own order of the modes, which only it can sample."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.shape, self._operator = operator.shape, operator
+
+    def apply(self, x: Array) -> Array:
+        return self._operator.apply(x)
+
+    def apply_adjoint(self, y: Array) -> Array:
+        return self._operator.apply_adjoint(y)
+
+    def gradient(self, sky: Array, weights: Array) -> Array:
+        raise InputError("to infer a potential, the modes must be those of cmbframe.sphere")
+
+
+def _all_but(power: Array, share: float) -> Flags:
+    """Leave out the weakest elements, as far as they hold this share of the total."""
+    ordered = np.sort(power)
+    return np.asarray(power >= ordered[np.searchsorted(np.cumsum(ordered), share * power.sum())])
 
 
 class _Pencil(Beam):

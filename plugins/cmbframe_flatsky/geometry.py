@@ -23,6 +23,7 @@ from cmbframe.interfaces import (
     Flatness,
     Geometry,
     Indices,
+    LatticeWaves,
     Modes,
     Neighbours,
     Operator,
@@ -40,6 +41,7 @@ from cmbframe.sphere import (
     stated_q_axis,
 )
 
+from .fourier import lattice_waves
 from .plane import Plane
 from .transforms import rows_needed, wave_synthesis
 from .wcs import options_from_header, tangent_header
@@ -160,6 +162,12 @@ class FlatSky(Geometry):
             synthesis = SpinRotation(-self._q_angle[: wanted.shape[1]], maps) @ synthesis
         # As a factor of its own, the amplitude merges with the beam and the spectrum.
         return synthesis.at(wanted) @ Diagonal(np.tile(self._waves.amplitude, maps))
+
+    def lattice_waves(self) -> LatticeWaves | None:
+        """The modes as waves of the grid, unless a subclass has its own synthesis."""
+        if type(self).synthesis is not FlatSky.synthesis:
+            return None
+        return lattice_waves(self._plane, self._waves, len(self.stokes), -self._origin)
 
     def to_grid(self, maps: Array, fill: float) -> Array:
         grids = np.full(maps.shape[:-2] + self.grid_shape, fill, dtype=float)
