@@ -13,7 +13,13 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.atomic import PathLike
 from cmbframe._utils.origins import Origin, with_origin
-from cmbframe._utils.spectra import dl_per_cl, implausible_level, wrong_slope
+from cmbframe._utils.spectra import (
+    DEFLECTION,
+    dl_per_cl,
+    implausible_level,
+    potential_cl,
+    wrong_slope,
+)
 from cmbframe._utils.tables import Table, is_consecutive, simplify
 from cmbframe._utils.units import ask_for_unit, is_stated, temperature_power, to_microkelvin
 from cmbframe.errors import InputError, warn
@@ -44,6 +50,7 @@ _LABEL = re.compile(
     rf"(?P<before>[cd](?:ell|l)?)??(?P<spectrum>{'|'.join(_SPECTRA)})?(?P<after>[cd](?:ell|l))?"
     r"(?:2pi)?(?:power)?(?:spectrum)?(?P<unit>(?:u|mu|micro|m|n)?k2)?"
 )
+_POTENTIAL = re.compile(r"([cd](ell|l)?)?(pp|pxp|phiphi)")
 _MENTION = re.compile(r"(?<![A-Za-z])(?:TT|EE|BB|TE|TB|EB)(?![A-Za-z])")
 _SAYS_DL = re.compile(r"l *\*? *\( *(el)?l *\+ *1 *\)|(?<![a-z])d_?\\?(el)?l(?![a-z])", re.I)
 _SAYS_CL = re.compile(r"(?<![a-z])c[_(]?\\?(el)?l(?![a-z])", re.I)
@@ -66,15 +73,19 @@ class SpectrumTable:
     cl
         C_l in uK^2 under "TT", "EE", "BB", "TE", "TB" and "EB", as present. Indexed from l = 0,
         and zero below the file's first row. A measured spectrum may have negative values.
+        "PP" is `potential`, if the file has it as CAMB's ``[L (L + 1)]^2 C_L / 2 pi``.
     path
         The file.
     notes
         What was understood of the file, for :meth:`describe`.
+    potential
+        The lensing potential's C_L, from a column PP or phiphi in any form that CAMB or CLASS write.
     """
 
     cl: dict[str, Array]
     path: Path
     notes: tuple[str, ...] = field(default=(), repr=False)
+    potential: Array | None = field(default=None, repr=False)
 
     def describe(self) -> str:
         """One line: the spectra, their form and unit, and the range of multipoles."""
@@ -147,18 +158,31 @@ def read_spectrum(
             _check_form(cl, used_form)
         if unit is None:
             _check_level(cl, units[0])
+        potential, potential_form = _potential(table, names, ell)
     if columns is None:
         _warn_of_unread(table, positions, file)
     if first > 2:
         warn(f"{file}: starts at l = {first}, so the sky is given no power below that")
     notes = (
         f"{' '.join(cl)} as {used_form[0].upper()}_l in {units[0]}",
+        *((f"PP as {potential_form}",) if potential_form else ()),
         f"l = {first} to {len(rows) - 1}",
         *(() if columns or any(table.names) else ("no header, so columns by position",)),
         *((f"written by healpy, so in the order {' '.join(cl)}",) if _by_healpy(table) else ()),
     )
     origin = Origin(str(file))
-    return SpectrumTable({name: with_origin(cl[name], origin) for name in cl}, file, notes)
+    cl = {name: with_origin(cl[name], origin) for name in cl}
+    if potential is not None:
+        potential = with_origin(potential, origin)
+        cl |= {"PP": potential} if potential_form == DEFLECTION else {}
+    return SpectrumTable(cl, file, notes, potential)
+
+
+def _potential(table: Table, names: Sequence[str], ell: Array) -> tuple[Array | None, str]:
+    for n, name in enumerate(names):
+        if _POTENTIAL.fullmatch(simplify(name)) and np.isfinite(table.values[ell >= 2, n]).all():
+            return potential_cl(np.nan_to_num(by_multipole(table.values[:, [n]], ell)[1][:, 0]))
+    return None, ""
 
 
 def _holds_spectra(table: Table) -> bool:

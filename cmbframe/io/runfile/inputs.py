@@ -141,7 +141,7 @@ class Inputs:
         path = self.path(where.file)
         table = read_spectrum(path, **where.model_dump(exclude={"file"}))
         self.note(path, table.describe())
-        return table.cl
+        return table.cl | ({} if table.potential is None else {"PP": table.potential})
 
     def checksums(self) -> dict[str, str]:
         """The SHA-256 of every file, by its path from the run file where it has one."""

@@ -8,7 +8,14 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from threadpoolctl import threadpool_limits
 
 from cmbframe._utils.arrays import Array
@@ -19,6 +26,7 @@ from cmbframe.interfaces import ModeMatrix, Modes
 from cmbframe.model.parameters.family import Parameters
 from cmbframe.model.spectra.parametric import Formula, ParametricSpectrum
 from cmbframe.model.spectra.spectrum import SPECTRA, Spectra, built_in, lcdm, spectrum_table
+from cmbframe.model.spectra.tensors import tensors_alone
 
 PLANCK_2018: dict[str, float] = {
     "H0": 67.32117,
@@ -57,7 +65,7 @@ class _Selective(ParametricSpectrum):
 
 
 class AmplitudeTilt(_Selective):
-    """``C_l = amplitude start_l (l / pivot_ell)^tilt``, for every spectrum.
+    """``C_l = amplitude start_l (l / pivot_ell)^tilt``, for every spectrum but the potential's.
 
     Examples
     --------
@@ -82,7 +90,10 @@ class AmplitudeTilt(_Selective):
     def evaluate(self, ell: Array, values: dict[str, float]) -> Mapping[str, Array]:
         amplitude, tilt = values.get("amplitude", self.amplitude), values.get("tilt", self.tilt)
         factor = amplitude * (np.maximum(ell, 1) / self.pivot_ell) ** tilt
-        return {name: cl[: ell.size] * factor[: cl.size] for name, cl in self.start.items()}
+        return {
+            name: cl[: ell.size] * (factor[: cl.size] if name in SPECTRA else 1)
+            for name, cl in self.start.items()
+        }
 
 
 class SachsWolfe(_Selective):
@@ -125,8 +136,9 @@ class TensorRatio(_Selective):
     start: Spectra = Field(default_factory=lcdm)
     """The lensed spectrum with no tensors. Default: the built-in LCDM spectrum."""
     tensor: Spectra = Field(default_factory=lambda: dict(built_in("tensor.txt")))
-    """The tensors' spectrum for r = 1, taken as zero beyond its end. Default: the built-in one,
-    for a scale-invariant primordial spectrum and r at 0.05 / Mpc."""
+    """The tensors' spectrum for r = 1, taken as zero beyond its end. If it is a total that includes
+    `start`, that is subtracted. Default: the built-in one, for a scale-invariant primordial
+    spectrum and r at 0.05 / Mpc."""
     r: float = 0.0
     """The start of the tensor-to-scalar ratio."""
     lensing: NonNegativeFloat = 1.0
@@ -138,6 +150,11 @@ class TensorRatio(_Selective):
     lmin: int | None = Field(default=None, ge=2)
     """The lowest multipole that a negative r acts on, and that limits it. Default: the lowest that
     any channel sees."""
+
+    @field_validator("tensor")
+    @classmethod
+    def _without_scalars(cls, table: dict[str, Array], info: ValidationInfo) -> dict[str, Array]:
+        return tensors_alone(table, info.data["start"]) if "start" in info.data else table
 
     @model_validator(mode="after")
     def _starts_in_range(self) -> Self:
@@ -162,7 +179,7 @@ class TensorRatio(_Selective):
         spectra = {name: cl[: ell.size].copy() for name, cl in self.start.items()}
         by_ell = np.where(ell < (self.lmin or 0), max(r, 0), r)
         for name, cl in spectra.items():
-            tensor = self.tensor.get(name, np.empty(0))[: cl.size]
+            tensor = self.tensor.get(name, np.empty(0))[: cl.size if name in SPECTRA else 0]
             cl *= lensing if name == "BB" else 1
             cl[: tensor.size] += by_ell[: tensor.size] * tensor
             if name == "BB" and r < 0:  # a finite difference may step over the limit
@@ -215,10 +232,11 @@ def _room(start: Array, tensor: Array) -> float:
 
 
 class CambSpectrum(ParametricSpectrum):
-    """The total lensed spectrum from CAMB, which the extra ``camb`` installs.
+    """The total spectrum from CAMB, which the extra ``camb`` installs.
 
     Any parametrisation of ``camb.set_params`` will do: ``H0``, ``cosmomc_theta`` or ``thetastar``;
     ``tau`` or ``zrei``; ``mnu`` or ``omnuh2_active``. ``logA = ln(1e10 As)`` may replace ``As``.
+    The accuracy of lensing rises with lmax by CAMB's own rule, unless `fixed` sets it.
 
     Examples
     --------
@@ -234,6 +252,8 @@ class CambSpectrum(ParametricSpectrum):
     """The free parameters at their start, by their names in ``camb.set_params``."""
     fixed: dict[str, bool | int | float | str | tuple[float, ...]] = Field(default_factory=dict)
     """Other arguments of ``camb.set_params``. Default: Planck 2018's best fit."""
+    lensed: bool = True
+    """If false, the spectra are unlensed, and come with the potential's, PP."""
     emulate: bool = True
     """Whether `ml`, `em` and `mcmc` use a polynomial fitted about the peak, and so call CAMB some
     tens of times in all. Its error is reported in the result's group `emulator`."""
@@ -271,10 +291,17 @@ class CambSpectrum(ParametricSpectrum):
                         results = camb.get_results(settings)
                     else:
                         results.power_spectra_from_transfer(settings.InitPower, silent=True)
-                    tables.append(results.get_total_cls(lmax, CMB_unit="muK", raw_cl=True))
+                    tables.append(self._spectra(results, lmax))
             except (camb.CAMBError, ValueError) as error:
                 raise InputError(f"CAMB failed: {error}") from None
-        return [dict(zip(SPECTRA, table.T, strict=False)) for table in tables]
+        return tables
+
+    def _spectra(self, results: Any, lmax: int) -> dict[str, Array]:
+        total = results.get_total_cls if self.lensed else results.get_unlensed_total_cls
+        spectra = dict(zip(SPECTRA, total(lmax, CMB_unit="muK", raw_cl=True).T, strict=False))
+        if not self.lensed:
+            spectra["PP"] = results.get_lens_potential_cls(lmax, raw_cl=True)[:, 0]
+        return spectra
 
     def _arguments(self, values: dict[str, float], lmax: int) -> dict[str, Any]:
         given: dict[str, Any] = {**self.fixed, **values}
@@ -282,8 +309,10 @@ class CambSpectrum(ParametricSpectrum):
         defaults: dict[str, Any] = {k: v for k, v in PLANCK_2018.items() if k not in replaced}
         if "logA" in given:
             given["As"] = 1e-10 * np.exp(given.pop("logA"))
+        if "omnuh2_active" in given:
+            defaults["mnu"] = None  # CAMB's own default is 0.06 eV
         # Lensing brings B modes down from far higher multipoles.
-        defaults |= {"lmax": max(lmax + 150, 2500), "lens_potential_accuracy": 1}
+        defaults |= {"lmax": max(lmax + 150, 2500), "lens_potential_accuracy": _accuracy(lmax)}
         if "r" in given:  # CAMB's own tensors end at l = 600
             top = min(lmax, _LAST_TENSOR) + 200
             defaults |= {
@@ -294,3 +323,12 @@ class CambSpectrum(ParametricSpectrum):
         if given.get("lmax", lmax) < lmax:
             raise InputError(f"fixed.lmax = {given['lmax']} is below the {lmax} that is needed")
         return defaults | given
+
+
+def _accuracy(lmax: int) -> float:
+    """``lens_potential_accuracy`` by the rule of CAMB 2, which older versions leave to the user.
+
+    At 1 a call takes half as long and lensed BB is 0.4% low. Up to l = 100 that is under a third of
+    the whole sky's cosmic variance.
+    """
+    return 1 if lmax <= 100 else max(4, (lmax - 1500) / 500)
