@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ _FRAMES = {
 }
 _FRAME_CARDS = ("CTYPE1", "COORDSYS", "SKYCOORD", "COORD", "FRAME")
 _WCS_CARD = re.compile(
-    r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|PV[12]_\d+|L(ON|AT)POLE"
-    r"|[AB]P?_(ORDER|\d_\d)"
+    r"C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)[12]|(CD|PC)([12]_[12]|00[12]00[12])|P[VS][12]_\d+|PROJP\d"
+    r"|L(ONG?|AT)POLE|[AB]P?_(ORDER|\d+_\d+)|WAT\d_\d+|RADEC?SYS|EQUINOX|EPOCH|(C[PQ]|D2IM)DIS[12]"
 )
 _SHIFT = 0.02  # of a pixel: the numbers in headers are rounded
 
@@ -65,8 +66,36 @@ def frame_conflicts(frames: Sequence[tuple[str, str | None]]) -> list[str]:
 
 
 def wcs_cards(cards: Mapping[str, Any]) -> dict[str, Any]:
-    """The cards that say where an image's pixels lie."""
+    """The cards that say where an image's pixels lie.
+
+    They are the header's own if astropy understands the same from those alone. Otherwise it uses
+    some older or rarer card, and they are astropy's translation of the whole header.
+    """
+    own = _standard(cards)
+    if "CTYPE1" not in own or len(own) == len(cards) or any("DIS" in key for key in own):
+        return own
+    whole = _as_understood(cards)
+    return whole if whole and whole != _as_understood(own) else own
+
+
+def _standard(cards: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in cards.items() if _WCS_CARD.fullmatch(key)}
+
+
+def _as_understood(cards: Mapping[str, Any]) -> dict[str, Any]:
+    """Today's cards for the first two axes as astropy reads them; none if it cannot."""
+    from astropy import wcs  # slow to import
+    from astropy.io import fits
+
+    header = fits.Header()
+    with warnings.catch_warnings(action="ignore"):
+        for key, value in cards.items():
+            with suppress(ValueError, TypeError):  # not everything in xarray's attrs is a card
+                header[key] = value
+        try:
+            return _standard(wcs.WCS(header, naxis=2).to_header(relax=True))
+        except (ValueError, KeyError, TypeError, AttributeError, MemoryError):
+            return {}
 
 
 def same_pixels(

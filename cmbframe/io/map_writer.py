@@ -16,7 +16,7 @@ from cmbframe.errors import InputError
 from cmbframe.interfaces import Geometry
 from cmbframe.io.readers.fitsfile import Cards, Hdu
 
-_FRAME_CARDS = ("COORDSYS", "RADESYS", "RADECSYS", "EQUINOX", "FLATPOL")
+_FRAME_CARDS = ("COORDSYS", "SKYCOORD", "COORD", "FRAME", "FLATPOL")
 
 # Cards that describe how one particular file stores its numbers.
 _STORAGE_CARD = re.compile(
@@ -24,6 +24,7 @@ _STORAGE_CARD = re.compile(
     r"|T(TYPE|FORM|UNIT|NULL|SCAL|ZERO|DIM|DISP|BCOL)\d+|B(SCALE|ZERO|UNIT|LANK|AD_DATA)"
     r"|PIXTYPE|ORDERING|NSIDE|NPIX|OBS_NPIX|FIRSTPIX|LASTPIX|INDXSCHM|OBJECT|GRAIN|TEMPTYPE"
     r"|POL[C_]?CONV|WCSAXES|C(TYPE|UNIT|RPIX|RVAL|DELT)[3-9]|(PC|CD)([3-9]_\d|\d_[3-9])"
+    r"|(PC|CD)(00[3-9]00\d|00\d00[3-9])"
 )
 
 

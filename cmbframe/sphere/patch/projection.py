@@ -12,13 +12,10 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 import numpy as np
 from pydantic import BeforeValidator
 
+from cmbframe._utils.frames import wcs_cards
 from cmbframe.errors import InputError
 from cmbframe.interfaces import Array, Flags, Pointing
 
-_CARD = re.compile(
-    r"C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)[12]|(CD|PC)([12]_[12]|00[12]00[12])|P[VS][12]_\d+|PROJP\d"
-    r"|L(ONG?|AT)POLE|[AB]P?_(ORDER|\d+_\d+)|WAT\d_\d+|RADEC?SYS|EQUINOX|(C[PQ]|D2IM)DIS[12]"
-)
 _SCALE = re.compile(r"CDELT[12]|(CD|PC)([12]_[12]|00[12]00[12])")
 _CYLINDERS = ("CAR", "CEA", "MER")
 _STEP = 1e-3  # of a pixel, for derivatives
@@ -30,8 +27,7 @@ def _position_cards(header: Any) -> Any:
         header = header.to_header(relax=True)
     if not hasattr(header, "items"):
         return header
-    pairs = ((str(key).upper(), value) for key, value in header.items())
-    return {key: value for key, value in pairs if _CARD.fullmatch(key)}
+    return wcs_cards({str(key).upper(): value for key, value in header.items()})
 
 
 WcsOption: TypeAlias = Annotated[dict[str, int | float | str], BeforeValidator(_position_cards)]
