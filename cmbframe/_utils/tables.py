@@ -20,11 +20,12 @@ class Kind(NamedTuple):
     other: str = "(?!)"
 
 
-_FREQUENCY = r"f|nu|freq.*|wave(number|length)s?|lambda"
+_FREQUENCY = r"f|nu|.*freq.*|.*wave(number|length)s?|lambda"
+_TRANSMISSION = r"t|tau|.*(trans|resp|weight).*|(band)?pass.*|throughput|gain|eff.*"
 KINDS = {
     "frequency_ghz": Kind("GHz", _FREQUENCY),
     "frequency_hz": Kind("Hz", _FREQUENCY),
-    "transmission": Kind("", r"t|tau|trans.*|resp.*|(band)?pass.*|weights?|throughput|gain|eff.*"),
+    "transmission": Kind("", _TRANSMISSION),
     "brightness": Kind(None, r"sed|bright.*|intensity|flux|emission|temperature|[ist](nu)?"),
     "multipole": Kind("", r"ls?|ells?|el|multipoles?"),
     "noise_cl": Kind("uK^2", r"[nc](l|ell).*|noise.*|power", r"d(l|ell).*|.*ll1.*"),
@@ -199,6 +200,8 @@ def select_columns(
         if given is not None and len(given) != len(kinds):
             raise InputError(f"`{key}` must list {len(kinds)} items, one for each column needed")
     chosen = [_position(table, c) for c in columns] if columns else _choose(table, kinds, subject)
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"`columns` names one column twice, as {_listed(kinds)}")
     values, notes = [], []
     for slot, (kind, n) in enumerate(zip(kinds, chosen, strict=True)):
         label = repr(table.names[n]) if table.names[n] else str(n)
@@ -240,7 +243,7 @@ def _choose(table: Table, kinds: Sequence[str], subject: str) -> list[int]:
         free = free[1:]
     useful = [n for n in free if not _ASIDE.fullmatch(names[n])]
     free = useful if len(useful) >= len(kinds) else free
-    matches = [[n for n in free if _is_kind(table, n, kind)] for kind in kinds]
+    matches = _one_kind_each([[n for n in free if _is_kind(table, n, kind)] for kind in kinds])
     rest = [n for n in free if not any(n in found for found in matches)]
     if sum(not found for found in matches) > len(rest):
         raise InputError(f"its columns {table.names} are not {_listed(kinds)}; give `columns`")
@@ -256,6 +259,16 @@ def _choose(table: Table, kinds: Sequence[str], subject: str) -> list[int]:
             "ignored; choose with { file = ..., columns = [...] }"
         )
     return chosen
+
+
+def _one_kind_each(matches: list[list[int]]) -> list[list[int]]:
+    """A name such as ``bandpass_frequency`` suits two kinds: it goes to the first that needs it."""
+    shared = {n for found in matches for n in found if sum(n in other for other in matches) > 1}
+    kept = [[n for n in found if n not in shared] for found in matches]
+    for n in sorted(shared):
+        suited = [own for own, found in zip(kept, matches, strict=True) if n in found]
+        min(suited, key=len).append(n)
+    return kept
 
 
 def _counts_rows(column: Array) -> bool:

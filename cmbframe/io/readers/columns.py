@@ -2,13 +2,22 @@
 
 import itertools
 import re
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from cmbframe._utils.arrays import Array, is_sentinel
-from cmbframe._utils.tables import Table, is_column_name, is_consecutive, name_and_unit, simplify
+from cmbframe._utils.tables import (
+    Table,
+    as_table,
+    is_column_name,
+    is_consecutive,
+    name_and_unit,
+    simplify,
+)
 from cmbframe.errors import InputError, suggest
 from cmbframe.io.readers.files import is_fits, read_text
 from cmbframe.io.readers.fitsfile import Hdu, cards_of, column_names, is_table, open_fits
@@ -19,6 +28,8 @@ _MULTIPOLE = re.compile(r"ls?|ells?|el|(mean)?multipoles?(moment)?(l|ell)?(forth
 _USUAL_NAME = re.compile(r"([cd](l|ell))?(tt|ee|bb|te)|[bcd](l|ell)|beam")
 _DESCRIPTION = re.compile(r"\W*col(?:umn)?\.? *(\d{1,3}) *[=:-] *(.*)", re.IGNORECASE)
 _ECSV_COLUMN = re.compile(r"name: '?([^,'}]+)'?, unit: '?([^,'}]+)")
+# Keywords, then header lines between bars, then rows without them.
+_IPAC = re.compile(r"(?:(?:\\.*| *)\n)*+(?:\|.*\| *\n){1,4} *[^|\s][^|\n]*(?:\n|$)")
 
 
 def read_table(
@@ -33,7 +44,9 @@ def read_table(
             return _from_fits(_choose_extension(hdus, extension, suits))
     if extension is not None:
         raise InputError(f"is a text file, and has no extension {extension!r}")
-    text = parse_table(read_text(path), _is_name)
+    if _IPAC.match(content := read_text(path)):
+        return _from_ipac(content)
+    text = parse_table(content, _is_name)
     notes = "\n".join(text.preamble)
     labels, below = _header(text)
     labels = labels or _descriptions(text) or [""] * text.values.shape[1]
@@ -151,6 +164,32 @@ def _from_fits(hdu: Hdu) -> Table:
     labels = [name_and_unit(name) for name in names]
     units = [str(cards.get(f"TUNIT{n + 1}") or unit) for n, (_, unit) in enumerate(labels)]
     return Table(values, [name for name, _ in labels], units, str(cards.get("BUNIT", "")), cards)
+
+
+def _from_ipac(text: str) -> Table:
+    """The format of IRSA's catalogues, and of the Simons Observatory's bandpasses."""
+    from astropy.io import ascii  # slow to import
+
+    lines = text.splitlines()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            read = ascii.read(lines, format="ipac", guess=False)
+    except (ValueError, TypeError, IndexError, AssertionError) as error:
+        raise InputError(f"starts as an IPAC table, but is not one: {error}") from None
+    _require_aligned(lines)
+    notes = "\n".join(line for line in lines if line.startswith("\\ "))
+    return replace(as_table(read, len(read.columns)), notes=notes)
+
+
+def _require_aligned(lines: list[str]) -> None:
+    """astropy cuts an IPAC table's rows at the bars of its header, and drops what is under them."""
+    bars = [bar.start() for bar in re.finditer(r"\|", next(h for h in lines if h.startswith("|")))]
+    for n, line in enumerate(lines, 1):
+        if (
+            line[:1] not in "|\\"
+            and (line[bars[-1] :] + "".join(line[b : b + 1] for b in bars)).strip()
+        ):
+            raise InputError(f"line {n} is not aligned between the bars of the IPAC header")
 
 
 def _header(table: TextTable) -> tuple[list[str] | None, list[str] | None]:
