@@ -53,6 +53,8 @@ class TabulatedBeam(Beam):
     """The FITS extension, by name or number. Default: the only one that holds a beam."""
     bl: Annotated[Array, MapOption()] | None = None
     """The values from l = 0, in place of a file."""
+    normalise: bool = False
+    """Whether to divide by the value at the lowest l, as for a beam in steradians."""
 
     _tables: dict[str, Array] = PrivateAttr()
 
@@ -64,7 +66,7 @@ class TabulatedBeam(Beam):
                 for field in "EB" if self.column is None else "":
                     self._tables[field] = self._read(self.file, field, info)
         elif self.bl is not None and self.file is None:
-            self._tables = {"T": _checked(self.bl)}
+            self._tables = {"T": _checked(self.bl, self.normalise)}
         else:
             raise InputError("give either `file` or `bl`")
         return self
@@ -80,15 +82,21 @@ class TabulatedBeam(Beam):
         return np.interp(ell, np.arange(last + 1), table)
 
     def _read(self, file: Path, column: str | int | None, info: ValidationInfo) -> Array:
-        table = cmbframe.read_beam(file, column=column, extension=self.extension)
+        table = cmbframe.read_beam(
+            file, column=column, extension=self.extension, normalise=self.normalise
+        )
         if info.context and "files" in info.context:
             info.context["files"].note(file, table.describe())
         return table.bl
 
 
-def _checked(bl: Array) -> Array:
+def _checked(bl: Array, normalise: bool) -> Array:
     if bl.ndim != 1 or not bl.size or not np.isfinite(bl).all():
         raise InputError("b_l must be a list of finite numbers")
+    if normalise:
+        if not bl[0] > 0:
+            raise InputError("b_0 is not positive, so the beam cannot be normalised")
+        bl = bl / bl[0]
     if abs(bl.max() - 1) > 0.1:
         message = f"b_l peaks at {bl.max():.3g}, not 1, which rescales the whole spectrum"
         warnings.warn(message, cmbframe.CmbframeWarning, stacklevel=2)

@@ -62,7 +62,11 @@ class BeamTable:
 
 
 def read_beam(
-    path: PathLike, *, column: str | int | None = None, extension: str | int | None = None
+    path: PathLike,
+    *,
+    column: str | int | None = None,
+    extension: str | int | None = None,
+    normalise: bool = False,
 ) -> BeamTable:
     """Read b_l from a text or FITS table with a row for every multipole.
 
@@ -74,6 +78,9 @@ def read_beam(
     extension
         The FITS extension, by name or number, such as "BEAMWF_070X070" in Planck's RIMO; `column`
         may give its name too. Default: the only one that holds a beam.
+    normalise
+        Whether to divide by the first row, as for ACT's beams, which are in steradians. "E" and
+        "B" are divided by the first row of "T", and so keep their efficiency.
 
     Returns
     -------
@@ -106,12 +113,24 @@ def read_beam(
             raise InputError(f"starts at l = {first}; a beam must start at l = 0, 1 or 2")
         bl = rows[:, 0].copy()
         bl[:first] = bl[first]
+        if normalise:
+            is_field = isinstance(column, str) and simplify(column) in _POLARISATION
+            scale = _first_value(table, _default_column(table, ell_column) if is_field else n, ell)
+            bl /= scale
         _check_values(bl)
     if abs(bl.max() - 1) > 0.1:
         warn(f"{file}: b_l peaks at {bl.max():.3g}, not 1, which rescales the whole spectrum")
     where = f" of {table.cards['EXTNAME']}" if "EXTNAME" in table.cards else ""
     notes = (f"b_l from column {table.names[n] or n}{where}", f"l = {first} to {len(bl) - 1}")
-    return BeamTable(bl, file, notes)
+    return BeamTable(bl, file, (*notes, f"divided by {scale:.4g}") if normalise else notes)
+
+
+def _first_value(table: Table, n: int, ell: Array) -> float:
+    """A column's value at the lowest multipole that has one."""
+    values = table.values[np.argsort(ell)[:3], n]
+    if not (values > 0).any():
+        raise InputError("b_l is not positive at the lowest multipoles, so it cannot be normalised")
+    return float(values[values > 0][0])
 
 
 def _is_extension(path: Path, name: str) -> bool:
@@ -210,5 +229,5 @@ def _check_values(bl: Array) -> None:
     if not (bl.max() > 0.5 and abs(bl).max() < 2):
         raise InputError(
             f"its values run from {bl.min():.3g} to {bl.max():.3g}, but a beam is close to 1 at "
-            "low l; normalise it, or choose another `column`"
+            "low l; set normalise = true, or choose another `column`"
         )
