@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +20,20 @@ T_CMB = 2.7255
 Band: TypeAlias = tuple[Array, Array]
 """Frequencies in GHz, and the weights with which a channel averages Rayleigh-Jeans temperature."""
 
+
+class QuotedBand(tuple[Array, Array]):
+    """A `Band` whose intensities are quoted for a source of a known spectrum.
+
+    Attributes
+    ----------
+    source
+        That source's intensity at each frequency, over the intensity that is quoted.
+    """
+
+    source: Array
+
+
+_KELVIN_PER_GHZ = 6.62607015e-25 / 1.380649e-23  # h / k, both exact
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
 _JANSKYS = {"": 1.0, "k": 1e3, "m": 1e6}
 _UNIT = re.compile(
@@ -59,17 +72,9 @@ def rayleigh_jeans_per_cmb(frequency_ghz: Array) -> Array:
     >>> rayleigh_jeans_per_cmb(np.array([30.0, 353.0])).round(3)
     array([0.977, 0.077])
     """
-    return np.reshape(_convert(tuple(np.ravel(frequency_ghz).tolist())), np.shape(frequency_ghz))
-
-
-@lru_cache(maxsize=1024)  # a chain asks for the same frequencies at every step
-def _convert(frequency_ghz: tuple[float, ...]) -> tuple[float, ...]:
-    from astropy import units  # slow to import
-
-    frequency = frequency_ghz * units.GHz
-    thermodynamic = units.thermodynamic_temperature(frequency, T_CMB * units.K)
-    intensity = (np.ones(frequency.size) * units.K).to(units.MJy / units.sr, thermodynamic)
-    return tuple(intensity.to_value(units.K, units.brightness_temperature(frequency)))
+    half = _KELVIN_PER_GHZ * np.asarray(frequency_ghz) / (2 * T_CMB)
+    with np.errstate(over="ignore"):
+        return np.asarray((half / np.sinh(half)) ** 2)
 
 
 def convert(values: Array, unit: str, target: str, bandpass: Band | None = None) -> Array:
@@ -83,7 +88,7 @@ def convert(values: Array, unit: str, target: str, bandpass: Band | None = None)
             return values * to_microkelvin(unit, _POWERS[target], bandpass)
         from astropy import units
 
-        given = parse_unit(unit)
+        given = parse_unit(unit.replace("K_CMB", "K") if "K" in target else unit)
         if given == units.dB and not target:
             return np.asarray(10 ** (values / 10))
         if given == units.hour and target in ("deg", "rad"):
@@ -142,6 +147,11 @@ def to_microkelvin(unit: str, power: int = 1, bandpass: Band | None = None) -> f
     match = _UNIT.fullmatch(simple)
     if not match and (found := _in_base_units(unit, power)):
         return found[0] * to_microkelvin(found[1], power, bandpass)
+    if power == 2 and temperature_power(unit) == -2:
+        raise InputError(
+            f"the unit is {unit!r}, but a unit such as {_EXAMPLES[power]} is needed here; give "
+            "weights as `inverse_variance`, or a dense matrix of them as `inverse`"
+        )
     if not match or temperature_power(unit) != power:
         raise InputError(
             f"the unit is {unit!r}, but a unit such as {_EXAMPLES[power]} is needed here; "
@@ -175,17 +185,19 @@ def _in_base_units(unit: str, power: int) -> tuple[float, str] | None:
 
 
 def _rayleigh_jeans_per_jansky(bandpass: Band) -> float:
-    """The band's average of uK_RJ for 1 Jy/sr at every frequency."""
+    """The band's average of uK_RJ for a quoted intensity of 1 Jy/sr."""
     from astropy import units
 
     frequency, weights = bandpass
-    if len(frequency) > 1:
+    source = bandpass.source if isinstance(bandpass, QuotedBand) else np.ones(len(frequency))
+    if len(frequency) > 1 and not isinstance(bandpass, QuotedBand):
         warn(
             "an intensity in Jy/sr is taken as that of a source with a flat spectrum across the "
-            "bandpass; Planck and IRAS quote it for a spectrum 1/nu, which can differ by per cents"
+            "bandpass; Planck and IRAS quote it for a spectrum 1/nu, which can differ by per "
+            "cents: for theirs, give the bandpass its `reference_ghz`"
         )
     equivalence = units.brightness_temperature(frequency * units.GHz)
-    one = np.ones(len(frequency)) * units.Jy / units.sr
+    one = source * units.Jy / units.sr
     return float(np.average(one.to_value(units.uK, equivalence), weights=weights))
 
 

@@ -5,15 +5,17 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import Annotated, ClassVar, Literal, Self, TypeAlias
 
+import ducc0
 import numpy as np
-from pydantic import AfterValidator, Field, PositiveFloat, model_validator
-from scipy import constants
+from pydantic import AfterValidator, Field, PositiveFloat, PrivateAttr, model_validator
+from scipy import constants, ndimage, spatial
 
 from cmbframe import InputError
 from cmbframe.interfaces import (
     T_CMB,
     Array,
     EmissionLaw,
+    Flags,
     MapOption,
     TableOption,
     rayleigh_jeans_per_cmb,
@@ -29,21 +31,48 @@ def _plain_number(value: Array) -> float | Array:
 _NumberOrMap: TypeAlias = Annotated[float | Array, MapOption(), AfterValidator(_plain_number)]
 
 
+def _from_nearest(values: Array, missing: Flags) -> Array:
+    """A map with its gaps filled from their edges, as a beam carries light out of the mask."""
+    nside = round((values.size / 12) ** 0.5)
+    if values.shape != (12 * nside**2,):
+        nearest = ndimage.distance_transform_edt(missing, None, False, return_indices=True)
+        return np.asarray(values[tuple(nearest)])
+    grid, gaps, filled = (
+        ducc0.healpix.Healpix_Base(nside, "RING"),
+        np.flatnonzero(missing),
+        values.copy(),
+    )
+    around = grid.neighbors(gaps)
+    edge = np.unique(around[(around >= 0) & ~missing[around]])
+    tree = spatial.KDTree(grid.pix2vec(edge))
+    filled[gaps] = values[edge[tree.query(grid.pix2vec(gaps), eps=0.1)[1]]]
+    return filled
+
+
 class _Pivoted(EmissionLaw):
     """A law given as a Rayleigh-Jeans temperature, in any normalisation."""
 
     pivot_ghz: float = Field(gt=0, lt=1e4)
     """The frequency at which the foreground's amplitude is given, in uK_CMB."""
 
+    _unknown: Flags | None = PrivateAttr(None)
+
     @model_validator(mode="after")
     def _within_ranges(self) -> Self:
+        if len({np.shape(getattr(self, name)) for name in self.ranges} - {()}) > 1:
+            raise InputError(f"the maps of {' and '.join(self.ranges)} must have one shape")
         for name, (lower, upper) in self.ranges.items():
+            missing = np.isnan(getattr(self, name))
+            if missing.any() and not missing.all():
+                vars(self)[name] = _from_nearest(getattr(self, name), missing)
+                self._unknown = missing if self._unknown is None else missing | self._unknown
             values = np.ravel(getattr(self, name))
             if (bad := values[~((lower <= values) & (values <= upper))]).size:
                 raise InputError(f"{name}: must lie from {lower:g} to {upper:g}, got {bad[0]:g}")
-        if len({np.shape(getattr(self, name)) for name in self.ranges} - {()}) > 1:
-            raise InputError(f"the maps of {' and '.join(self.ranges)} must have one shape")
         return self
+
+    def unknown_pixels(self) -> Flags | None:
+        return self._unknown
 
     @abstractmethod
     def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
@@ -163,11 +192,7 @@ class TabulatedLaw(_Pivoted):
 
     def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
         known, values = self._rising.T
-        outside = frequency_ghz[(frequency_ghz < known[0]) | (frequency_ghz > known[-1])]
-        if outside.size:
-            raise InputError(
-                f"the law's table covers {known[0]:g} to {known[-1]:g} GHz, not {outside[0]:g} GHz"
-            )
+        self.require_covered(frequency_ghz, known[0], known[-1])
         if (values > 0).all():
             found = np.exp(np.interp(np.log(frequency_ghz), np.log(known), np.log(values)))
         else:
