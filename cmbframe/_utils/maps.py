@@ -1,6 +1,7 @@
 """What a map means, from its role and its cards. Files and arrays from Python share these rules."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ from cmbframe._utils.arrays import Array, as_array, attributes_of, unit_of
 from cmbframe._utils.frames import frame_conflicts, frame_of, same_pixels, wcs_cards
 from cmbframe._utils.origins import Origin, origin_of, with_origin
 from cmbframe._utils.units import Band, temperature_power
-from cmbframe.errors import InputError
+from cmbframe.errors import InputError, warn
 
 Quantity: TypeAlias = Literal["temperature", "variance", "inverse_variance", "plain"]
 Layout: TypeAlias = Literal["single", "stokes", "stokes or single", "pairs"]
@@ -29,6 +30,27 @@ def slots(layout: Layout, count: int) -> Sequence[str | None]:
 def is_odd_in_u(stokes: str | None, role: Role) -> bool:
     """Whether a map changes sign with U. The rms, hits and mask of U do not."""
     return stokes in ("IU", "QU") or (stokes == "U" and role == "signal")
+
+
+def is_matrix(layout: Layout, role: Role, stokes: str | None) -> bool:
+    """Whether an option holds a matrix between pixels, and not a map."""
+    return role == "covariance" and layout == "single" and stokes is None
+
+
+def is_nested(cards: Mapping[str, Any]) -> bool:
+    """Whether cards say that HEALPix pixels are in NESTED order."""
+    ordering = str(cards.get("ORDERING", "")).strip().upper()
+    return ordering.startswith("NEST") or cards.get("NEST") is True
+
+
+def warn_of_coupling(cross: Array, first: Array, second: Array) -> None:
+    """Say so if weights between two Stokes parameters are left out, and are not small."""
+    seen = (first > 0) & (second > 0) & np.isfinite(cross)
+    if seen.any() and np.mean(cross[seen] ** 2 / (first[seen] * second[seen])) > 0.1**2:
+        warn(
+            "the weights couple the Stokes parameters by over 10%, but this noise takes only their "
+            'diagonal, and so is too low; use kind = "stokes"'
+        )
 
 
 def convention_of(cards: Mapping[str, Any]) -> str:
@@ -72,15 +94,28 @@ def as_map(
         check_values(values, role, unit)
     if hasattr(getattr(value, "wcs", None), "to_header"):  # pixell's maps, and astropy's CCDData
         cards |= dict(value.wcs.to_header())
+    if values.ndim == 4 and values.shape[:2] in ((2, 2), (3, 3)) and "variance" in quantity:
+        values = _from_matrices(values, layout, quantity)
     if not cards:
         return with_origin(values, origin_of(value))
-    if str(cards.get("ORDERING", "")).upper().startswith("NEST") or cards.get("NEST") is True:
+    if is_nested(cards) and not is_matrix(layout, role, stokes):
         values = _in_ring_order(values)
     if role != "mask" and convention_of(cards) == "IAU":
         values = values * _signs(values, layout, role, stokes)
     values.flags.writeable = False
     file = str(value.path) if hasattr(value, "path") else None
     return with_origin(values, Origin(file, frame_of(cards, file or "a map"), wcs_cards(cards)))
+
+
+def _from_matrices(values: Array, layout: Layout, quantity: Quantity) -> Array:
+    """The upper triangle or the diagonal of pixell's ``(stokes, stokes, y, x)``."""
+    size = len(values)
+    if layout != "pairs" and quantity == "inverse_variance":
+        for i, j in combinations(range(size), 2):
+            warn_of_coupling(values[i, j], values[i, i], values[j, j])
+    return as_array(
+        values[np.triu_indices(size) if layout == "pairs" else np.diag_indices(size)], "it"
+    )
 
 
 def _in_ring_order(values: Array) -> Array:
@@ -95,7 +130,7 @@ def _in_ring_order(values: Array) -> Array:
 
 def _signs(values: Array, layout: Layout, role: Role, stokes: str | None) -> Array:
     """The factors from IAU to COSMO, for one map or for a stack of them."""
-    if role == "covariance" and layout == "single" and stokes is None:
+    if is_matrix(layout, role, stokes):
         raise InputError("is in the IAU convention; change the sign of its rows and columns for U")
     names = [stokes] if stokes or values.ndim < 2 else slots(layout, len(values))
     signs = np.array([-1.0 if is_odd_in_u(name, role) else 1.0 for name in names])

@@ -6,6 +6,8 @@ from cmbframe._utils.arrays import as_array, is_container, unit_of
 
 _UNITS = {  # by the end of an option's name; the first match counts
     "deg_s": "deg/s",
+    "uk_arcmin": "uK arcmin",
+    "net": "uK s(1/2)",
     "deg": "deg",
     "arcmin": "arcmin",
     "arcsec": "arcsec",

@@ -12,8 +12,17 @@ import numpy as np
 from pydantic import GetCoreSchemaHandler, ValidationInfo
 from pydantic_core import CoreSchema, core_schema
 
-from cmbframe._utils.arrays import Array, as_array, is_container
-from cmbframe._utils.maps import Layout, Quantity, Role, as_map, check_values, slots, stack_maps
+from cmbframe._utils.arrays import Array, as_array, attributes_of, is_container
+from cmbframe._utils.maps import (
+    Layout,
+    Quantity,
+    Role,
+    as_map,
+    check_values,
+    is_nested,
+    slots,
+    stack_maps,
+)
 from cmbframe._utils.origins import Origin, origin_of, with_origin
 from cmbframe._utils.tables import KINDS, as_table, select_columns
 from cmbframe._utils.units import Band
@@ -47,6 +56,9 @@ class Files(Protocol):
         stokes: str | None = None,
     ) -> Array:
         """Read the map at a file name or at ``{file, column, unit}``."""
+
+    def cards(self, source: object) -> Mapping[str, Any]:
+        """The FITS cards of the map or matrix at a file name; none if it cannot be read."""
 
     def has_polarisation_mask(self, source: object) -> bool:
         """Whether the run has I, Q and U, and this mask's file a separate column for Q and U."""
@@ -112,7 +124,8 @@ class MapOption(Marker):
     role
         "signal", "mask", "hits", "noise" or "covariance". It chooses a file's column, and says
         whether U changes sign from IAU. By default it follows the last word of the option's name:
-        ``mask``; ``hits`` or ``depth``; ``rms`` or ``variance``; ``matrix``.
+        ``mask``; ``hits`` or ``depth``; ``rms`` or ``variance``; ``matrix``. A "single"
+        covariance is a matrix between pixels, whose rows keep their order: see :meth:`is_nested`.
 
     Examples
     --------
@@ -128,6 +141,12 @@ class MapOption(Marker):
     layout: Layout = "single"
     role: Role | None = None
     _polarised: bool = field(default=False, repr=False)
+
+    @staticmethod
+    def is_nested(value: object, info: ValidationInfo) -> bool:
+        """Whether a file or an array, not yet validated, says that it is in NESTED order."""
+        files = files_of(info) if _is_file(value) else None
+        return is_nested(files.cards(value) if files else attributes_of(value))
 
     def _for_option(self, name: str) -> Marker:
         role = self.role or _ROLES.get(name.rpartition("_")[2], "signal")

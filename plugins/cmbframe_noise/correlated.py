@@ -6,7 +6,6 @@ from typing import Annotated, Self
 
 import numpy as np
 from pydantic import NonNegativeFloat, model_validator
-from scipy import linalg
 
 from cmbframe import InputError
 from cmbframe.interfaces import (
@@ -14,7 +13,6 @@ from cmbframe.interfaces import (
     Covariance,
     Flags,
     Geometry,
-    Linear,
     MapOption,
     ModeMatrix,
     Noise,
@@ -23,6 +21,8 @@ from cmbframe.interfaces import (
     TableOption,
 )
 
+from .dense import DenseNoise as DenseNoise
+from .dense import Factorised as Factorised
 from .white import Uncorrelated
 
 
@@ -44,7 +44,8 @@ class SpectrumNoise(Noise):
     """
 
     table: Annotated[Array, TableOption(2, ("multipole", "noise_cl"))]
-    """Rows of l and N_l in uK^2 sr, as in the map (not divided by the beam); linear in between."""
+    """Rows of l and N_l in uK^2 sr, as in the map (not divided by the beam); linear in between.
+    They start at l = 2 or below, or at the channel's `lmin`."""
     depth: Annotated[Array, MapOption()] | None = None
     """Relative inverse variance, such as hits. N_l holds where it is 1; zero is unobserved."""
     floor_rms: NonNegativeFloat = 0
@@ -64,6 +65,11 @@ class SpectrumNoise(Noise):
         geometry, depth = _geometry(samples), self._depth(samples)
         if not np.all((depth > 0) & np.isfinite(depth) | ~samples.observed):
             raise InputError("depth must be positive and finite wherever there are data")
+        if (first := self.table[0, 0]) > max(2, samples.lmin):
+            raise InputError(
+                f"table covers l = {first:g} to {self.table[-1, 0]:g}, not 2 to {geometry.lmax}; "
+                f"extend it, or give the channel lmin = {np.ceil(first):g}"
+            )
         white = self._floor(geometry) / geometry.pixel_area
         if not np.all(white + self.floor_rms > 0):
             raise InputError("N_l falls to zero, so the noise has no inverse; give `floor_rms`")
@@ -88,60 +94,12 @@ class SpectrumNoise(Noise):
     def _floor(self, geometry: Geometry) -> float:
         """The least power among the modes; if the sky goes on, among all that pixels carry."""
         (ell, power), goes_on = self.table.T, geometry.beyond_lmax == "start"
-        if ell[0] > 2 or ell[-1] < (2 if goes_on else geometry.lmax):
+        if ell[-1] < (2 if goes_on else geometry.lmax):
             raise InputError(
                 f"table covers l = {ell[0]:g} to {ell[-1]:g}, not 2 to {geometry.lmax}"
             )
         where = np.append(ell[ell < geometry.ell_limit], geometry.ell_limit)
         return float(np.interp(where if goes_on else geometry.modes.ell, ell, power).min())
-
-
-class DenseNoise(Noise):
-    """A full covariance between pixels, for maps of low resolution.
-
-    Examples
-    --------
-    >>> from cmbframe.interfaces import Samples
-    >>> from cmbframe_healpix import Healpix
-    >>> samples = Samples(np.ones((1, 12), bool), Healpix(nside=1, lmax=2))
-    >>> DenseNoise(matrix=4 * np.eye(12)).covariance(samples).solve(np.ones(12))[:2]
-    array([0.25, 0.25])
-    """
-
-    matrix: Annotated[Array, MapOption("variance")]
-    """The covariance in uK^2, as an array or a FITS image. Its rows run through each Stokes
-    parameter's whole map in turn; for HEALPix, in RING order."""
-
-    def covariance(self, samples: Samples) -> Covariance:
-        in_map = _geometry(samples).to_map(samples.observed.astype(float)).ravel() > 0
-        if self.matrix.shape != (in_map.size,) * 2:
-            raise InputError(f"matrix has shape {self.matrix.shape}, not {(in_map.size,) * 2}")
-        matrix = self.matrix[np.ix_(in_map, in_map)]
-        if not np.all(abs(matrix - matrix.T) <= 1e-5 * abs(matrix).max(initial=0)):
-            raise InputError("matrix must be finite and symmetric over the observed pixels")
-        try:
-            return Factorised((matrix + matrix.T) / 2)
-        except linalg.LinAlgError:
-            raise InputError(
-                "matrix is not positive definite over the observed pixels; if the map was "
-                "smoothed, add a little white noise to it and to the matrix"
-            ) from None
-
-
-class Factorised(Covariance):
-    """A dense covariance and its Cholesky factor."""
-
-    def __init__(self, matrix: Array) -> None:
-        self._matrix, self._lower = matrix, linalg.cholesky(matrix, lower=True)
-        self._inverse = linalg.cho_solve((self._lower, True), np.eye(len(matrix)))
-        self.variance = 1 / np.diag(self._inverse)
-        self.root = Linear((len(matrix),) * 2, self._lower.dot, self._lower.T.dot)
-
-    def apply(self, samples: Array) -> Array:
-        return self._matrix @ samples
-
-    def solve(self, samples: Array) -> Array:
-        return np.asarray(self._inverse @ samples)
 
 
 def _geometry(samples: Samples) -> Geometry:

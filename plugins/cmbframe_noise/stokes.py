@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from cmbframe import InputError
 from cmbframe.interfaces import (
@@ -22,12 +23,15 @@ from cmbframe.interfaces import (
     Select,
 )
 
+_ROUNDING = 1e-5  # eigenvalues of weights summed in single precision are no better known
+
 
 class StokesNoise(Noise):
     """Noise with a covariance between I, Q and U in each pixel, and none between pixels.
 
     A parameter is unobserved in a pixel if its whole row of the matrix is zero or missing, as
-    map-makers write where they found no solution, or if its variance is infinite.
+    map-makers write where they found no solution, or if its variance is infinite. So is all of a
+    pixel whose `inverse_variance` is singular, having been seen at too few angles.
 
     Examples
     --------
@@ -35,9 +39,20 @@ class StokesNoise(Noise):
     [4.0, 1.0, 9.0]
     """
 
-    matrix: Annotated[Array, MapOption("variance", "pairs")]
+    matrix: Annotated[Array, MapOption("variance", "pairs")] | None = None
     """The upper triangle in uK^2, row by row: QQ QU UU, or II IQ IU QQ QU UU. Each is a number or
     a map; a file's columns are found by these names."""
+    inverse_variance: (
+        Annotated[Array, MapOption("inverse_variance", "pairs", "covariance")] | None
+    ) = None
+    """The inverse matrix in uK^-2, in place of `matrix`: its upper triangle, or pixell's
+    (3, 3, y, x). A run with fewer Stokes parameters marginalises the others."""
+
+    @model_validator(mode="after")
+    def _one_matrix(self) -> Self:
+        if (self.matrix is None) == (self.inverse_variance is None):
+            raise InputError("give either `matrix` or `inverse_variance`")
+        return self
 
     def unobserved(self, samples: Samples) -> Flags:
         empty, infinite = np.ones_like(samples.observed), np.zeros_like(samples.observed)
@@ -60,11 +75,36 @@ class StokesNoise(Noise):
         """The row, the column and the grid of each entry of the upper triangle."""
         stokes = _geometry(samples).stokes
         pairs = list(combinations_with_replacement(range(len(stokes)), 2))
-        if self.matrix.shape[:1] != (len(pairs),):
+        matrix = self._inverted(stokes) if self.matrix is None else self.matrix
+        if matrix.shape[:1] != (len(pairs),):
             names = " ".join(stokes[i] + stokes[j] for i, j in pairs)
-            raise InputError(f"matrix has shape {self.matrix.shape}, but should list {names}")
-        for (i, j), values in zip(pairs, self.matrix, strict=True):
+            raise InputError(f"matrix has shape {matrix.shape}, but should list {names}")
+        for (i, j), values in zip(pairs, matrix, strict=True):
             yield i, j, samples.arrange(values, "matrix")[0]
+
+    def _inverted(self, stokes: str) -> Array:
+        """The upper triangle of these parameters' covariance, with zeros where there is none."""
+        weights = self.inverse_variance
+        assert weights is not None
+        held = {(1,): "I", (3,): "QU", (6,): "IQU"}.get(weights.shape[:1], "")
+        if stokes not in held:
+            raise InputError(
+                f"inverse_variance has shape {weights.shape}, but should list the upper triangle "
+                f"for {stokes}"
+            )
+        blocks, (i, j) = (
+            np.empty((*weights.shape[1:], len(held), len(held))),
+            np.triu_indices(len(held)),
+        )
+        blocks[..., i, j] = blocks[..., j, i] = np.moveaxis(np.nan_to_num(weights), 0, -1)
+        diagonal = np.diagonal(blocks, axis1=-2, axis2=-1)
+        scale = np.where(diagonal == 0, np.inf, abs(diagonal)) ** -0.5
+        scale = scale[..., None] * scale[..., None, :]
+        blocks = blocks * scale + (diagonal == 0)[..., None] * np.eye(len(held))
+        singular = abs(np.linalg.eigvalsh(blocks)[..., 0]) < _ROUNDING
+        blocks[singular], scale[singular] = np.eye(len(held)), 0
+        i, j = np.add(np.triu_indices(len(stokes)), held.index(stokes))
+        return np.moveaxis((np.linalg.inv(blocks) * scale)[..., i, j], -1, 0)
 
 
 def _geometry(samples: Samples) -> Geometry:

@@ -110,7 +110,7 @@ def test_dense_noise_conforms_and_gives_exact_draws(rng):
 
 @pytest.mark.parametrize(
     ("matrix", "cause"),
-    [(np.eye(40), "shape"), (np.ones((48, 48)), "positive definite"), (np.tri(48), "symmetric")],
+    [(np.eye(41), "shape"), (np.ones((48, 48)), "positive definite"), (np.tri(48), "symmetric")],
 )
 def test_a_bad_dense_matrix_is_refused(matrix, cause):
     with pytest.raises(cf.InputError, match=cause):

@@ -21,7 +21,7 @@ _POLARISATION = re.compile(
     rf"(?:{_DECORATION}|POL(?:ARI[SZ]ATION)?)?([QU])(?:{_DECORATION}|POL|MEAN|ML|INP|\d|$)"
 )
 _COVARIANCE = re.compile(r"(?:I?COV|VAR|[NW])?([ITQU]{2})(?:I?COV|VAR)?")
-_WHOLE_FILE = ("POLCCONV", "POLCONV", "POL_CONV", "COORDSYS", "RADESYS", "EQUINOX")
+_WHOLE_FILE = re.compile(r"POL[C_]?CONV|COORDSYS|RADEC?SYS|EQUINOX")
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,9 @@ def find_layers(hdus: Sequence[Hdu]) -> list[Layer]:
     """Every map in the file, in order."""
     primary = cards_of(hdus[0])
     # A primary header without data speaks for the whole file; one with data, for its conventions.
-    inherited = {k: v for k, v in primary.items() if k in _WHOLE_FILE or not primary.get("NAXIS")}
+    inherited = {
+        k: v for k, v in primary.items() if _WHOLE_FILE.fullmatch(k) or not primary.get("NAXIS")
+    }
     layers: list[Layer] = []
     for hdu in hdus:
         cards = inherited | cards_of(hdu)
@@ -150,6 +152,9 @@ def _planes(hdu: Hdu, cards: Cards) -> Iterator[Layer]:
     for n, plane in enumerate(np.ndindex(leading)):
         name = str(cards.get("EXTNAME", "IMAGE")) if count == 1 else f"PLANE_{n}"
         stokes = "IQU"[n] if like_pixell else _stokes_of_plane(cards, plane, len(shape))
+        if leading in ((2, 2), (3, 3)) and not word(cards, "CTYPE3"):  # a matrix in each pixel
+            row, column = ("IQU"[-leading[0] :][k] for k in plane)
+            stokes = row + column if row <= column else None
         yield Layer(stokes or name, str(cards.get("BUNIT", "")), cards, hdu, plane=plane)
 
 

@@ -25,7 +25,7 @@ from cmbframe.io.readers.fitsfile import Cards, open_fits, word
 from cmbframe.io.readers.layers import Layer, find_layers
 from cmbframe.io.readers.limits import MAX_NSIDE, MAX_PIXELS, format_bytes, require_memory
 
-_POWERS = {"temperature": 1, "variance": 2, "inverse_variance": -2}
+POWERS = {"temperature": 1, "variance": 2, "inverse_variance": -2}
 _CHUNK = 2**20  # pixels decoded at a time, so that a large map is in memory only once
 _STOKES = (None, "I", "Q", "U", "P", "II", "IQ", "IU", "QQ", "QU", "UU")
 
@@ -179,7 +179,7 @@ def _conversion(
     stated = is_stated(layer.unit)
     if quantity == "plain":
         return 1.0, f"unit {layer.unit} (not converted)" if stated else "no unit"
-    power = _POWERS[quantity]
+    power = POWERS[quantity]
     if unit is not None:
         source = f"given; the header says {layer.unit}" if stated else "given"
         return to_microkelvin(unit, power, bandpass), f"unit {unit} ({source})"

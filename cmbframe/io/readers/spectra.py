@@ -73,13 +73,13 @@ class SpectrumTable:
     cl
         C_l in uK^2 under "TT", "EE", "BB", "TE", "TB" and "EB", as present. Indexed from l = 0,
         and zero below the file's first row. A measured spectrum may have negative values.
-        "PP" is `potential`, if the file has it as CAMB's ``[L (L + 1)]^2 C_L / 2 pi``.
+        "PP" is `potential`, if a column PP holds ``[L (L + 1)]^2 C_L / 2 pi``.
     path
         The file.
     notes
         What was understood of the file, for :meth:`describe`.
     potential
-        The lensing potential's C_L, from a column PP or phiphi in any form that CAMB or CLASS write.
+        The lensing potential's C_L, from a column PP or phiphi in any of CAMB's or CLASS's forms.
     """
 
     cl: dict[str, Array]
@@ -174,7 +174,8 @@ def read_spectrum(
     cl = {name: with_origin(cl[name], origin) for name in cl}
     if potential is not None:
         potential = with_origin(potential, origin)
-        cl |= {"PP": potential} if potential_form == DEFLECTION else {}
+        if potential_form == DEFLECTION and "pp" in map(simplify, names):
+            cl["PP"] = potential
     return SpectrumTable(cl, file, notes, potential)
 
 

@@ -5,25 +5,32 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
 from cmbframe._utils.arrays import Array
-from cmbframe._utils.maps import Layout, Quantity, Role, convention_of, slots, stack_maps
+from cmbframe._utils.maps import (
+    Layout,
+    Quantity,
+    Role,
+    is_matrix,
+    slots,
+    stack_maps,
+    warn_of_coupling,
+)
 from cmbframe._utils.origins import Origin, with_origin
 from cmbframe._utils.tables import names_kinds, select_columns
 from cmbframe.errors import InputError
-from cmbframe.io.readers.choice import has_polarisation_mask
+from cmbframe.io.readers.choice import choose_layer, has_polarisation_mask, meaning
 from cmbframe.io.readers.columns import read_table
 from cmbframe.io.readers.files import reading
 from cmbframe.io.readers.fitsfile import open_fits
 from cmbframe.io.readers.layers import find_layers
 from cmbframe.io.readers.maps import SkyMap, read_map
+from cmbframe.io.readers.matrices import read_matrix
 from cmbframe.io.readers.spectra import read_spectrum
-from cmbframe.io.readers.timestreams import describe_timestream, read_timestream
+from cmbframe.io.readers.timestreams import describe_timestream, read_chosen
 from cmbframe.io.runfile.sources import (
     MapSource,
     SpectrumSource,
@@ -97,7 +104,13 @@ class Inputs:
         stokes: str | None = None,
     ) -> Array:
         where = MapSource.parse(source)
+        if is_matrix(layout, role, stokes):
+            return self._matrix(where, quantity)
         wanted = self._wanted(where, layout, role, stokes)
+        if (layout, quantity, where.column) == ("pairs", "inverse_variance", None):
+            # Weights for Q and U alone follow only from the whole matrix, with I marginalised.
+            whole = self._pairs_in(where) >= set(slots("pairs", 6))
+            wanted = [(None, pair) for pair in slots("pairs", 6)] if whole else wanted
         layers = [self._read(where, column, quantity, role, its) for column, its in wanted]
         first = layers[0]
         listed = stokes is not None and (role, quantity) == ("signal", "temperature")
@@ -105,12 +118,22 @@ class Inputs:
         self.maps.append(
             MapNote(first.path, first.values.shape, first.header, first.frame, is_data)
         )
-        if role == "covariance" and layout == "single" and stokes is None:
-            return self._to_cosmo(first)
         if len(layers) == 1:
             return first.values
+        if (layout, quantity, where.column) == ("stokes or single", "inverse_variance", None):
+            self._warn_of_coupling(
+                where, {s: m.values for s, m in zip(self.stokes, layers, strict=True)}
+            )
         del first
         return stack_maps(layers.pop(0).values for _ in wanted)
+
+    def cards(self, source: object) -> Mapping[str, Any]:
+        with suppress(ValueError):  # which reading the file itself reports
+            where = MapSource.parse(source)
+            with reading(self.locate(where.file)) as path, open_fits(path) as hdus:
+                column = where.column[0] if isinstance(where.column, tuple) else where.column
+                return choose_layer(find_layers(hdus), column, "plain", "signal", None).cards
+        return {}
 
     def has_polarisation_mask(self, source: object) -> bool:
         with suppress(ValueError):  # which reading the mask itself reports
@@ -123,7 +146,7 @@ class Inputs:
         """Read the time stream at a file name or at ``{file, unit}``."""
         where = TimestreamSource.parse(source)
         path = self.path(where.file)
-        stream = read_timestream(path, unit=where.unit, signal=where.signal)
+        stream = read_chosen(path, where, self.bandpass)
         self.note(path, describe_timestream(stream))
         return stream
 
@@ -178,15 +201,24 @@ class Inputs:
                 )
         return [(0, "I") if role == "signal" else (None, "Q")]
 
-    def _to_cosmo(self, matrix: SkyMap) -> Array:
-        """A covariance between pixels, whose last rows and columns are for U."""
-        size = len(matrix.values)
-        iau = "U" in self.stokes and convention_of(matrix.header) == "IAU"
-        if not iau or matrix.values.shape != (size, size):
-            return matrix.values
-        signs = np.where(np.arange(size) < size - size // len(self.stokes), 1.0, -1.0)
-        self.note(matrix.path, "sign of U changed from IAU to COSMO")
-        return np.asarray(matrix.values * signs * signs[:, None])
+    def _matrix(self, where: MapSource, quantity: Quantity) -> Array:
+        path = self.path(where.file)
+        options: dict[str, Any] = {"unit": where.unit, "bandpass": self.bandpass}
+        column = where.column[0] if isinstance(where.column, tuple) else where.column
+        values, description = read_matrix(path, quantity, self.stokes, column=column, **options)
+        self.note(path, description)
+        return values
+
+    def _pairs_in(self, where: MapSource) -> set[str | None]:
+        """The pairs of Stokes parameters that a file has weights or covariances for."""
+        with reading(self.path(where.file)) as path, open_fits(path) as hdus:
+            return {meaning(layer)[1] for layer in find_layers(hdus)}
+
+    def _warn_of_coupling(self, where: MapSource, weights: dict[str, Array]) -> None:
+        pairs = self._pairs_in(where)
+        for a, b in (pair for pair in combinations(self.stokes, 2) if "".join(pair) in pairs):
+            cross = self._read(where, None, "inverse_variance", "noise", a + b).values
+            warn_of_coupling(cross, weights[a], weights[b])
 
     def _read(
         self,

@@ -7,6 +7,7 @@ from typing import Literal, Self
 
 from cmbframe.errors import InputError
 from cmbframe.interfaces import Options
+from cmbframe.io.readers.selection import StreamChoice
 
 
 class Source(Options):
@@ -27,11 +28,8 @@ class MapSource(Source):
     unit: str | None = None
 
 
-class TimestreamSource(Source):
+class TimestreamSource(Source, StreamChoice):
     """A time stream."""
-
-    unit: str | None = None
-    signal: str | None = None
 
 
 class SpectrumSource(Source):
