@@ -150,5 +150,6 @@ def problems(error: ValidationError, prefix: str = "") -> list[str]:
     lines = []
     for found in error.errors():
         key = prefix + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in found["loc"])
-        lines.append(f"{key.lstrip('.')}: {found['msg']}" if key else found["msg"])
+        text = found["msg"].removeprefix("Value error, ")
+        lines.append(f"{key.lstrip('.')}: {text}" if key else text)
     return lines

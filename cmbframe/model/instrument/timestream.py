@@ -227,6 +227,9 @@ class TimestreamChannel(Channel):
         scan = self.scan if self._fits_scan else None
         return self.replace(timestream=stream, scan=scan, sample_rate_hz=None, duration_s=None)
 
+    def samples_of(self, values: Any, samples: Samples) -> Array:
+        return super().samples_of(values, samples) / self._noise_ratios(samples.observed)
+
     @cached_property
     def _cache(self) -> dict[str, Any]:
         """Work that a change of beam, noise or gain leaves as it is, and so is handed on."""

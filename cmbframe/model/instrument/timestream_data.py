@@ -196,6 +196,20 @@ class Timestream(Options):
         with np.errstate(invalid="ignore"):
             return Pointing.compose(phi, theta, psi + bearing, np.hypot(x, y), -bearing)
 
+    def in_frame(self, pointing: Pointing, frame: str | None) -> Self:
+        """The same stream, given its ``theta``, ``phi`` and ``psi`` in other coordinates.
+
+        The axis of demodulated Q stays where it is on the sky.
+        """
+        psi = None if self.psi is None and not self.demodulated else pointing.psi
+        turned = self.replace(theta=pointing.theta, phi=pointing.phi, psi=psi, frame=frame)
+        if not self.demodulated:
+            return turned
+        rows = range(self.detectors)
+        change = np.array([turned.pointing(d).psi - self.pointing(d).psi for d in rows])
+        axis = change.reshape(self.shape) + (0 if self.q_axis is None else self.q_axis)
+        return turned.replace(q_axis=axis % (2 * np.pi))
+
     def good_pointing(self, detector: int = 0) -> Pointing:
         """A detector's pointing at every sample, with NaN where it is flagged."""
         pointing = self.pointing(detector)

@@ -14,6 +14,7 @@ from cmbframe.interfaces import Foreground, Geometry, Observation, Operator, Spa
 from cmbframe.linalg.templates import FEW_TEMPLATES
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.detector import grid_weights
+from cmbframe.model.instrument.effects import observe_with_effects
 from cmbframe.model.sky.compact import ACCURACY, compressed
 
 _FURTHEST = 3  # times the pixels' limit; their window lets little through beyond
@@ -38,7 +39,7 @@ def with_sky_templates(
             return geometry, observation.response
         wider = geometry.extended(_beam_reach(channel, observation.geometry))
         with catch_warnings(action="ignore", category=CmbframeWarning):  # they have been given
-            return wider, channel.observe(wider, ()).response
+            return wider, observe_with_effects(channel, wider).response
 
     named, sets = dict[str, Array](), list[TemplateSet]()
     for foreground in foregrounds:
