@@ -149,13 +149,13 @@ class DenseReference:
         system, response = self.model.system(theta), self._response(theta)
         total = self._noise(theta)
         if system.correlations:
-            gain = response @ system.root.as_matrix()
+            gain = _product(response, system.root)
             return total + gain @ gain.T
         for prior, part in zip(system.priors, np.hsplit(response, len(system.priors)), strict=True):
             if prior.is_isotropic:
                 total += _times(part.reshape(len(part), *system.modes.shape), prior.power) @ part.T
             else:
-                gain = part @ prior.root.as_matrix()
+                gain = _product(part, prior.root)
                 total += gain @ gain.T
         return total
 
@@ -176,11 +176,14 @@ class DenseReference:
         gain = _whiten(lower, self._response(theta)[:, : self.model.modes.size])
         residual = _whiten(lower, self._reduce(data))
         changes = self._cmb_changes(theta)
-        score, fisher = _cmb_terms(changes, gain, residual)
         slopes = [
             _whiten(lower, _whiten(lower, self._slope(theta, k)).T)
             for k in range(len(changes), theta.size)
         ]
+        if gain.shape[1] > 2 * len(gain):  # matrices on the samples are then the smaller
+            own = [_times(gain[:, c.modes], c.matrix) @ gain[:, c.flat].T for c in changes]
+            changes, slopes, gain = [], own + slopes, gain[:, :0]
+        score, fisher = _cmb_terms(changes, gain, residual)
         score += [residual @ slope @ residual - np.trace(slope) for slope in slopes]
         fisher = np.pad(fisher, (0, len(slopes)))
         for k, slope in enumerate(slopes, len(changes)):
@@ -210,6 +213,13 @@ def _matrix(operator: Operator) -> Array:
     return operator.T.as_matrix().T if wide else operator.as_matrix()
 
 
+def _product(rows: Array, operator: Operator) -> Array:
+    """A matrix times an operator, with as few applications as will do."""
+    if len(rows) >= operator.shape[1]:
+        return rows @ operator.as_matrix()
+    return np.reshape([operator.apply_adjoint(row) for row in rows], (-1, operator.shape[1]))
+
+
 def _cmb_terms(changes: list[_Change], gain: Array, residual: Array) -> tuple[list[float], Array]:
     """Twice the score and Fisher matrix, from ``Q = R^T S^-1 R`` and ``y = R^T S^-1 d``."""
     y, q = gain.T @ residual, gain.T @ gain
@@ -217,7 +227,7 @@ def _cmb_terms(changes: list[_Change], gain: Array, residual: Array) -> tuple[li
     pairs = list(zip(changes, products, strict=True))
     score = [float(y[c.flat] @ (c.matrix @ y[c.flat]) - np.trace(qc[c.flat])) for c, qc in pairs]
     fisher = [[np.sum(qa[b.flat] * qb[a.flat].T) for b, qb in pairs] for a, qa in pairs]
-    return score, np.array(fisher)
+    return score, np.reshape(fisher, (len(changes),) * 2)
 
 
 def _scoring_step(score: Array, fisher: Array, least: Array, most: Array) -> Array:
