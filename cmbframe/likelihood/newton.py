@@ -35,11 +35,11 @@ class _Secant(NamedTuple):
 
 
 class FisherScoring:
-    """Fisher scoring with two guards, as the Fisher matrix is only the mean curvature.
+    """Fisher scoring with three guards, as the Fisher matrix is only the mean curvature.
 
     The change of the gradient along the last few steps corrects the curvature (by damped BFGS
-    updates), so that the iteration neither crawls nor oscillates. And a step that overshoots is
-    taken back, and shortened.
+    updates), so that the iteration neither crawls nor oscillates. A step that overshoots is taken
+    back, and shortened. And no step goes beyond where the covariance is about linear.
 
     Attributes
     ----------
@@ -103,6 +103,9 @@ class FisherScoring:
         shrinkage = np.minimum(2 * lengths / np.maximum(before, 1e-100), 1)
         self.distance, self.remainder = float(lengths.max()), float(np.max(lengths * shrinkage))
         self._lengths = lengths
+        trusted = _trusted(family, theta, here.fisher)
+        if np.any((target < trusted[0]) | (target > trusted[1])):
+            target = newton_target(family, theta, here.gradient, self._corrected(here), trusted)
         # Power that was clearly detected drops tenfold at most: at zero the weights are all wrong.
         far = np.isfinite(lower) & (theta - lower > sigma)
         target[far] = np.maximum(target[far], lower[far] + 0.1 * (theta - lower)[far])
@@ -135,6 +138,20 @@ class FisherScoring:
             curvature = curvature + np.outer(change, change) / wanted
             curvature -= np.outer(pushed, pushed) / expected
         return here.fisher if degenerate(curvature, self.family.names) else curvature
+
+
+def _trusted(family: Parameters, theta: Array, fisher: Array) -> tuple[Array, Array]:
+    """How far a step may go in the parameters that the covariance is not linear in.
+
+    A knee frequency or a noise level may halve or double its distance from a bound, or else move
+    by what the data can barely tell.
+    """
+    above, below = theta - family.lower, family.upper - theta
+    least = np.where(family.nonlinear, _NEAR / np.sqrt(np.diag(fisher)), np.inf)
+    down, up = (
+        np.maximum(np.minimum(a / 2, b), least) for a, b in ((above, below), (below, above))
+    )
+    return np.maximum(theta - down, family.lower), np.minimum(theta + up, family.upper)
 
 
 def _share_to_keep(start: _Place, end: _Place, resolution: float) -> float:
@@ -175,19 +192,27 @@ def well_inside(family: Parameters, theta: Array, target: Array) -> Array:
     return allowed if family.feasible(target) else 0.9 * allowed + 0.1 * theta
 
 
-def newton_target(family: Parameters, theta: Array, score: Array, fisher: Array) -> Array:
+def newton_target(
+    family: Parameters,
+    theta: Array,
+    score: Array,
+    fisher: Array,
+    limits: tuple[Array, Array] | None = None,
+) -> Array:
     """The maximum of ``score . step - step^T F step / 2`` among valid spectra within the bounds.
 
     Valid spectra are a convex set, so while the answer is outside, planes are added to cut it off.
+    ``limits`` are narrower bounds than the parameters' own.
     """
+    low, high = limits or (family.lower, family.upper)
     scale = np.sqrt(np.diag(fisher))
     upper = linalg.cholesky(fisher / np.outer(scale, scale))
     goal = linalg.solve_triangular(upper, score / scale, trans="T")
-    bounds = (family.lower - theta) * scale, (family.upper - theta) * scale
+    bounds = (low - theta) * scale, (high - theta) * scale
     best = optimize.lsq_linear(upper, goal, bounds, "bvls")
-    on_bound = np.where(best.active_mask < 0, family.lower, family.upper)
+    on_bound = np.where(best.active_mask < 0, low, high)
     target = np.where(best.active_mask, on_bound, theta + best.x / scale)
-    target = np.clip(target, family.lower, family.upper)
+    target = np.clip(target, low, high)
 
     # In z = step * scale, each plane is normal . z >= level.
     identity, levels = np.eye(theta.size), np.concatenate([bounds[0], -bounds[1]])
@@ -198,7 +223,7 @@ def newton_target(family: Parameters, theta: Array, score: Array, fisher: Array)
         normals = np.vstack([normals, *(normal / scale for normal, _ in cuts)])
         levels = np.append(levels, [-offset - normal @ theta for normal, offset in cuts])
         step = _least_squares_above(upper, goal, normals, levels)
-        target = np.clip(theta + step / scale, family.lower, family.upper)
+        target = np.clip(theta + step / scale, low, high)
     return family.pull_in(target)
 
 

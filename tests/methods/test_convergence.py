@@ -5,8 +5,9 @@ import pytest
 
 import cmbframe as cf
 from cmbframe.likelihood.newton import FisherScoring
+from cmbframe_healpix import Healpix
 from maxima import fit, random_model
-from support import sphere, z_limit
+from support import PROBES, sphere, z_limit
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -35,3 +36,22 @@ def test_scoring_converges_where_the_curvature_is_far_from_the_fisher_matrix(fac
         score = curvature @ (peak - scoring.theta)
         scoring.step(score, fisher, -score @ (peak - scoring.theta) / 2 if exact else None)
     np.testing.assert_allclose(scoring.theta, peak, atol=1e-3)
+
+
+def test_a_knee_is_found_from_a_start_that_is_far_off():
+    """Plain Newton steps overshoot to where the knee is lost in the white noise."""
+
+    def splits(**noise):
+        fit = {key: {"shared": True} for key in ("noise_scale", "knee_ell", "slope")}
+        beam = {"kind": "gaussian", "fwhm_arcmin": 600}
+        return [cf.MapChannel(beam=beam, noise={"kind": "red", **noise}, fit=fit)] * 4
+
+    sky, bands = Healpix(nside=8, lmax=20), cf.BandPowers(bands=(2, 21))
+    truth = cf.Model(sky, splits(rms=45, knee_ell=8, slope=-2), bands)
+    maps = [one.map for one in truth.simulate(np.random.default_rng(0)).model.channels]
+    start = splits(rms=30, knee_ell=14, slope=-1.5)
+    model = cf.Model(sky, [c.replace(map=m) for c, m in zip(start, maps, strict=True)], bands)
+    found = cf.ML(mc_error=0.5).estimate(cf.Likelihood(model, seed=1, solver=PROBES))
+    knees = found.history[:, model.parameters.names.index("knee_ell")]
+    assert knees.min() > 5 and knees.max() < 15
+    assert abs(knees[-1] - 8) < 2

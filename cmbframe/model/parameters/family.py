@@ -40,6 +40,8 @@ class Parameters(ABC):
         The first guess and the bounds, which include the prior's.
     bands
         For band powers, their structure.
+    nonlinear
+        Which are options of a foreground, a channel or a distortion, other than an amplitude.
     """
 
     names: list[str]
@@ -47,6 +49,7 @@ class Parameters(ABC):
     lower: Array
     upper: Array
     bands: Bands | None = None
+    nonlinear: Flags | bool = False
 
     @cached_property
     def prior(self) -> JointPrior:

@@ -10,7 +10,7 @@ from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import ModeMatrix
 from cmbframe.model.parameters.derivatives import Derivative
 from cmbframe.model.parameters.family import Parameters
-from cmbframe.model.parameters.free import FreeParameters
+from cmbframe.model.parameters.free import AMPLITUDE, FreeParameters
 from cmbframe.model.parameters.priors import JointPrior, as_prior
 
 
@@ -28,6 +28,8 @@ class JointParameters(Parameters):
         self.names, self.start = cmb.names + self._extra, np.concatenate([cmb.start, start])
         self.prior = _Independent(cmb.prior, extra)
         self.lower, self.upper = self.prior.lower, self.prior.upper
+        options = [parameter.places[0].path != AMPLITUDE for parameter in free.each]
+        self.nonlinear = np.pad(np.array(options, bool), (self._size, 0))
 
     def power(self, theta: Array) -> ModeMatrix:
         return self._cmb.power(theta[: self._size])
