@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from cmbframe.model.spectra.parametric import FunctionSpectrum as FunctionSpectrum
     from cmbframe.model.spectra.parametric import ParametricSpectrum as ParametricSpectrum
     from cmbframe.model.spectra.spectrum import lcdm as lcdm
+    from cmbframe.model.spectra.spectrum import unlensed_lcdm as unlensed_lcdm
     from cmbframe.plugins import PluginOption as PluginOption
     from cmbframe.plugins import Registry as Registry
     from cmbframe.plugins import hookimpl as hookimpl
@@ -94,6 +95,7 @@ _HOMES = {
     "read_spectrum": "io.readers.spectra",
     "read_timestream": "io.readers.timestreams",
     "save_result": "results.storage",
+    "unlensed_lcdm": "model.spectra.spectrum",
     "write_timestream": "io.readers.timestreams",
 }
 

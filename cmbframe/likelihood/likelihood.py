@@ -28,6 +28,7 @@ from cmbframe.likelihood.traces import Trace, Traces, solve_tolerance
 from cmbframe.likelihood.value import PROBES, closed_form, deviances, require_value
 from cmbframe.linalg.matrices import invert
 from cmbframe.model.model import Model, draw_data
+from cmbframe.model.unknown_field import refuse_unknown_field
 from cmbframe.runtime.run import Job, Run, checked_seed
 from cmbframe.solve.solver import SkyPosterior, Solution, Solver
 
@@ -265,6 +266,8 @@ class Likelihood:
         return np.asarray(function(self._on(run), item), float)
 
     def _point(self, theta: Values, wanted: str | None = None, needs_data: bool = True) -> Array:
+        if wanted:
+            refuse_unknown_field(self.model, f"the {wanted}")
         if wanted and self.model.fields:
             raise InputError(f"a model with a non-Gaussian foreground has no {wanted}; use mcmc")
         if wanted and needs_data and self.data is self.model.data:

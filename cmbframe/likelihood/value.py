@@ -17,6 +17,7 @@ from cmbframe.likelihood.determinants import (
 )
 from cmbframe.likelihood.estimators import Estimators
 from cmbframe.model.model import Model
+from cmbframe.model.unknown_field import refuse_unknown_field
 from cmbframe.runtime.run import Run, mean_field
 
 PROBES = 4
@@ -24,6 +25,7 @@ PROBES = 4
 
 def require_value(model: Model) -> None:
     """Refuse a model whose likelihood cannot be evaluated."""
+    refuse_unknown_field(model, "the log-likelihood")
     if model.fields:
         raise InputError("log_likelihood: it is not available with a non-Gaussian foreground")
     if any(observation.is_reduced for observation in model.observations):

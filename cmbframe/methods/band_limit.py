@@ -19,6 +19,7 @@ from cmbframe.interfaces import ModeMatrix, Operator
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.linalg.operator import side_by_side
 from cmbframe.model.instrument.adjustments import adjusted
+from cmbframe.model.instrument.effects import observe_with_effects
 from cmbframe.model.model import Model, draw_data
 from cmbframe.model.spectra.spectrum import dl_per_cl, spread_table
 from cmbframe.runtime.run import Run
@@ -32,7 +33,9 @@ _TOLERANCE = 0.3
 def check_band_limit(run: Run, theta: Array) -> None:
     """Warn if they do, given the parameters that a method has found."""
     model = run.model
-    if model.small_scales or model.is_simulated or model.fields:
+    if model.small_scales or model.fields:
+        return
+    if any(distortion.has_unknown_field for distortion in model.distortions):
         return
     if any(observation.is_reduced for observation in model.observations):
         return
@@ -103,5 +106,7 @@ def _above(model: Model, survey: Survey, reach: int) -> Operator:
     sky = extended(model.geometry.replace(beyond_lmax="start"), reach)
     power = spread_table(survey.cmb.values[..., : reach + 1], sky.modes)
     root = ModeMatrix(power * (sky.modes.ell > model.geometry.lmax)).sqrt()
-    responses = [adjusted(channel.observe(sky, ()), channel).response for channel in model.channels]
+    responses = [
+        adjusted(observe_with_effects(channel, sky), channel).response for channel in model.channels
+    ]
     return side_by_side([response.T for response in responses]).T @ root

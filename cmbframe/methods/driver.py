@@ -25,6 +25,7 @@ from cmbframe.methods.values import value_at
 from cmbframe.model.input_checks import warn_of_mistakes
 from cmbframe.model.model import Model
 from cmbframe.model.settings import describe
+from cmbframe.model.unknown_field import refuse_unknown_field
 from cmbframe.plugins import PluginOption
 from cmbframe.runtime.checkpoint import Checkpoint, checkpointing
 from cmbframe.runtime.fingerprint import fingerprint
@@ -144,6 +145,8 @@ def _wants_value(method: Method) -> bool:
 
 
 def _require_usable(model: Model, method: Method) -> None:
+    if method.uses_spectrum and not method.infers_fields:
+        refuse_unknown_field(model, f"the method {method.kind}")
     if method.needs_data:
         model.require_data()
         if method.uses_spectrum:

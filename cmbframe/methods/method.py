@@ -41,6 +41,8 @@ class Method(Options):
     """Whether it looks at the channels' data."""
     uses_spectrum: ClassVar[bool] = True
     """Whether the model's spectra matter, so that the data should be checked against them."""
+    infers_fields: ClassVar[bool] = False
+    """Whether it handles a distortion's unknown field, such as the lensing potential."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)

@@ -30,9 +30,7 @@ def as_checkpointed(model: Model, path: Path) -> Model:
         f"the checkpoint was made with {listed}, so the run goes on with that; start afresh to "
         "use the present default"
     )
-    found = Model(earlier, model.channels, model.spectrum, model.foregrounds, model.distortions)
-    found.is_simulated = model.is_simulated
-    return found
+    return Model(earlier, model.channels, model.spectrum, model.foregrounds, model.distortions)
 
 
 def keep_what_holds(

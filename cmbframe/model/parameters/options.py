@@ -45,11 +45,14 @@ def find_options(owner: Options, key: str) -> dict[str, NumericOption]:
         raise InputError(
             f"{key!r} could be {' or '.join(sorted(map('.'.join, nearest)))}; say which"
         )
-    return {
-        "_".join([*words, *(str(part) for part in option.path if isinstance(part, int))]): option
-        for option in matches
-        if _names(option.path) in nearest
-    }
+    found = [option for option in matches if _names(option.path) in nearest]
+
+    def label(path: Path) -> str:
+        """The place of a channel's effect in its list is left out, unless it is needed."""
+        shown = path[2:] if path[0] == "effects" and len({o.path[1] for o in found}) == 1 else path
+        return "_".join([*words, *(str(part) for part in shown if isinstance(part, int))])
+
+    return {label(option.path): option for option in found}
 
 
 def with_changes(owner: Owner, changes: Changes) -> Owner:
