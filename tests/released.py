@@ -1,4 +1,4 @@
-"""The runs behind methods/samples/format1_*.checkpoint, from the first release.
+"""The runs behind methods/samples/format1_*.checkpoint, from c6b8719 and 81efee1.
 
 The data are closed formulas, so that they do not depend on any release's simulator.
 """
@@ -48,6 +48,11 @@ def with_red_noise():
     )
 
 
+def with_free_noise():
+    plain = model()
+    return cf.Model(plain.geometry, plain.channels[0].replace(fit=["noise_scale"]), plain.spectrum)
+
+
 CASES = {
     "wiener": (model, cf.Wiener(draws=3)),
     "em": (with_gaussian, cf.EM(iterations=2, draws=3)),
@@ -55,4 +60,7 @@ CASES = {
     "ml_stopped": (model, cf.ML(mc_error=0.3, draws=3)),  # it was allowed only one step
     "ml_chain": (with_log_normal, cf.ML(mc_error=0.5, alternation=SHORT)),
     "mcmc": (with_red_noise, cf.MCMC(chains=2, warmup=3, draws=5)),
+    # These two are from 81efee1, by probes.
+    "ml_foreground": (with_gaussian, cf.ML(mc_error=0.3)),
+    "ml_noise": (with_free_noise, cf.ML(mc_error=0.3)),
 }

@@ -26,7 +26,7 @@ class Mixture(Protocol):
     start: Array
 
     @property
-    def in_mode_space(self) -> bool: ...
+    def mode_roles(self) -> Sequence[str]: ...
 
     def priors(self, values: Array) -> list[SkyPrior]: ...
 
@@ -113,7 +113,7 @@ class Sensitivity:
         if size == 1:
             return np.asarray(weight / (1 + weight * prior))
         solved = np.asarray(np.linalg.solve(np.eye(size) + weight @ prior, weight), float)
-        whole = values is not None and values.size and others.in_mode_space
+        whole = values is not None and others.mode_roles
         return solved if whole else solved[..., :n, :n]
 
     def noise_power(self) -> Array:

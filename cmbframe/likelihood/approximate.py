@@ -16,18 +16,18 @@ from cmbframe.solve.solver import Solution
 
 
 class ApproximateFisher:
-    """The model's quick forecast at one value of the parameters, and their exact derivatives.
+    """The Fisher matrix as if each patch of sky were uniform, and the exact ``S_i`` beside it.
 
-    Where a bound leaves a parameter idle, both are taken just inside it, so that the Fisher matrix
-    stays definite. Unless the model is ``in_mode_space``, the forecast covers only the CMB's
-    parameters, and the others have :attr:`covariance_slopes`.
+    It covers the parameters that only change the power and the mixing of the sky's modes. These
+    come first, and the others have :attr:`covariance_slopes`. Where a bound leaves a parameter
+    idle, all is taken just inside it, so that the Fisher matrix stays definite.
 
     Attributes
     ----------
     derivatives
         ``C_i``. They act on what :meth:`filtered` returns.
     filter
-        The forecast of ``Q``, of shape ``(stratum, pool, field, field)``.
+        The approximate ``Q``, of shape ``(stratum, pool, field, field)``.
     pooled
         ``C_i`` on the pooled modes.
     responses
@@ -64,16 +64,21 @@ class ApproximateFisher:
         in_modes = [derivative.form(y, z) for derivative in self.derivatives]
         return np.array(in_modes + [u @ slope.apply(v) for slope in self.covariance_slopes])
 
-    @cached_property
+    @property
     def covariance_slopes(self) -> list[Operator]:
         """``S_i`` on the samples, for the parameters that :attr:`derivatives` leaves out."""
+        return self.free_slopes[len(self.derivatives) - len(self.cmb_derivatives) :]
+
+    @cached_property
+    def free_slopes(self) -> list[Operator]:
+        """The same for all parameters after the CMB's; or none, if all are in mode space."""
         if self.model.in_mode_space:
             return []
         return self.model.covariance_slopes(self.model.parameters.off_bounds(self.theta))
 
     @property
     def prior_curvature(self) -> Array:
-        """That of the parameters which the forecast covers."""
+        """That of the parameters that are covered."""
         covered = slice(len(self.derivatives))
         return self.model.parameters.prior.curvature(self.theta)[covered, covered]
 

@@ -23,11 +23,11 @@ _NEAR_COUPLING = 0.12  # and with the next, where no band is two away from all t
 
 @dataclass(frozen=True)
 class _Row:
-    """A measured row, in units of the forecast so that it can follow small moves of theta."""
+    """A measured row, in units of its approximation, so that it can follow small moves of theta."""
 
     values: Array
     response: Array
-    """The same by multipole, over the forecast's diagonal element."""
+    """The same by multipole, over the approximate diagonal element."""
     own: Flags
     """The values that belong to this row, and not to another that shared its probes."""
     plan: Plan
@@ -39,9 +39,9 @@ class _Row:
         return np.inf if self.plan.is_exact and self.plan.effort >= 1 else self.plan.effort
 
     def has_moved(self, signature: Array, limit: float) -> bool:
-        """Whether the forecast can no longer carry it there.
+        """Whether the parameters have moved so far that it must be measured again.
 
-        It follows a change of scale the further, the better it foresaw the row.
+        A row that the approximation predicted well is reused over larger moves.
         """
         surprise = abs(self.values - self.signature[2:])[self.own].max()
         change = abs(signature - self.signature)
@@ -55,16 +55,18 @@ class FisherEstimator:
     ----------
     precision
         The relative error aimed for in each error bar.
+    confinement
+        A curvature to count beside the prior's in judging what the data cannot tell apart.
     """
 
-    def __init__(self, run: Run, precision: float) -> None:
-        self.run, self.precision = run, precision
+    def __init__(self, run: Run, precision: float, confinement: Array | float = 0.0) -> None:
+        self.run, self.precision, self._confinement = run, precision, confinement
         self._rows: dict[int, _Row] = {}
         self._bands, own = run.model.cmb_parameters.bands, run.model.cmb_parameters.start.size
         self._may_share = np.arange(run.model.parameters.start.size) < own
 
     def rough(self, approximate: ApproximateFisher) -> Array:
-        """The forecast's own matrix."""
+        """The approximate matrix."""
         return approximate.curvature
 
     def measure(self, approximate: ApproximateFisher) -> Array:
@@ -84,18 +86,18 @@ class FisherEstimator:
         while True:
             self._measure_rows(approximate, stale, effort)
             fisher = self.follow(approximate)
-            wanted = share * _effort_needed(fisher, names)
+            wanted = share * _effort_needed(fisher + self._confinement, names)
             spent = np.array([rows[j].effort for j in range(size)])
             short = np.flatnonzero(wanted > 2 * spent).tolist()
             if not (stale := [j for j in short if not rows[j].plan.is_capped]):
-                require_definite(fisher, names)
+                require_definite(fisher + self._confinement, names)
                 if share == 1:
                     self._warn_if_rough(wanted, spent)
                 return fisher
             effort = np.minimum(wanted, 4 * spent)
 
     def follow(self, approximate: ApproximateFisher) -> Array:
-        """The measured matrix, scaled to other parameters as the forecast scales.
+        """The measured matrix, scaled to other parameters as its approximation scales.
 
         It takes no solve. The prior's curvature is added.
         """
@@ -193,7 +195,8 @@ class FisherEstimator:
 def _signatures(approximate: ApproximateFisher) -> Array:
     """For each row, numbers whose change outdates it.
 
-    They are the forecast's log error, what marginalising adds to that, and its correlations.
+    They are the logarithm of its approximate error, what marginalising adds to that, and its
+    correlations.
     """
     correlation = approximate.fisher / scales(approximate.fisher)
     marginal = np.diag(np.linalg.inv(correlation + 1e-6 * np.eye(len(correlation))))

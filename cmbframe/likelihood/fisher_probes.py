@@ -32,6 +32,7 @@ _LEAST_SHARE = 0.15  # of the planned probes
 _MOST_EFFORT, _CHEAP = 16, 12  # no row gets more effort, unless that takes only so many probes
 # After several iterations a solve's error is nearly orthogonal to every part of the solution, and
 # enters a row at second order. It may then be this many times the worst case's tolerance.
+# The factor is tuned, and can move an error bar: test_economy.py bounds that against exact solves.
 _SECOND_ORDER = 8
 
 

@@ -1,10 +1,10 @@
-"""The Fisher matrix of parameters that may sit anywhere, beside the CMB's.
+"""The Fisher matrix of parameters that may sit anywhere, beside those in mode space.
 
-The CMB's block comes from its own probes in mode space. The other rows are the average
+The block of the sky's spectra and frequency laws has its own probes. The other rows are the average
 information ``F_ij = <(S_i u)^T S^-1 (S_j u)> / 2``, with ``u = S^-1 z`` for simulated data ``z``.
 
 A calibration is nearly degenerate with the band powers, so its marginal error would be lost in the
-probes' noise. The rows are therefore measured along *directions* in which the CMB's parameters
+probes' noise. The rows are therefore measured along *directions* in which the sky's parameters
 move to compensate, and which are conjugate to each other. A round of probes gives better
 directions; it is accepted once they prove conjugate, as every error is then a relative one.
 """
@@ -41,7 +41,7 @@ _FRESH = 0.2  # standard deviations that the parameters may move before a row is
 
 
 class _Rows(NamedTuple):
-    """``F T`` for the directions ``T``, by probe. The CMB's parameters are in forecast errors."""
+    """``F T`` for the directions ``T``, by probe. The sky's are in approximate errors."""
 
     theta: Array
     directions: Array
@@ -65,25 +65,27 @@ class JointFisherEstimator:
 
     def __init__(self, run: Run, precision: float, confinement: Array | float = 0.0) -> None:
         self.run, self.precision, self._confinement = run, precision, confinement
-        self._cmb, self._size = FisherEstimator(run, precision), run.model.cmb_parameters.start.size
+        n = self._size = run.model.cmb_parameters.start.size + len(run.model.others.mode_roles)
+        whole = np.broadcast_to(confinement, (run.model.parameters.start.size,) * 2)
+        self._sky = FisherEstimator(run, precision, whole[:n, :n])
         self._rows: _Rows | None = None
 
     def rough(self, approximate: ApproximateFisher) -> Array:
-        """The matrix from a few probes, with the CMB's block measured only the first time."""
+        """The matrix from a few probes, with the sky's block measured only the first time."""
         if self._rows is None:
-            self._cmb.sketch(approximate)
+            self._sky.sketch(approximate)
         if self._has_moved(approximate):
             self._find_directions(approximate)
         return self.follow(approximate)
 
     def sketch(self, approximate: ApproximateFisher) -> Array:
-        """The same, with the CMB's block brought up to date."""
-        self._cmb.sketch(approximate)
+        """The same, with the sky's block brought up to date."""
+        self._sky.sketch(approximate)
         return self.rough(approximate)
 
     def measure(self, approximate: ApproximateFisher) -> Array:
         """The matrix at the approximation's parameters."""
-        self._cmb.measure(approximate)
+        self._sky.measure(approximate)
         if self._has_moved(approximate):
             self._find_directions(approximate)
         while (wanted := self._probes_wanted(approximate)) > len(self._measured.probes):
@@ -91,16 +93,16 @@ class JointFisherEstimator:
         return self.follow(approximate)
 
     def follow(self, approximate: ApproximateFisher) -> Array:
-        """The measured matrix, with the CMB's rows scaled as the forecast scales."""
+        """The measured matrix, with the sky's rows scaled as their approximation scales."""
         unit = self._unit(approximate)
         return self._curvature(approximate)[0] * np.outer(unit, unit) - self._confinement
 
     def response(self, approximate: ApproximateFisher) -> Array:
         """The rows by multipole, as ``Expansion.response``."""
-        rows, n, of_cmb = self._measured, self._size, self._cmb.response(approximate)
+        rows, n, of_sky = self._measured, self._size, self._sky.response(approximate)
         moves = rows.directions / self._unit(approximate)[:, None]
-        along = rows.response / len(rows.probes) - np.tensordot(moves[:n].T, of_cmb, 1)
-        return np.concatenate([of_cmb, np.tensordot(np.linalg.inv(moves[n:].T), along, 1)])
+        along = rows.response / len(rows.probes) - np.tensordot(moves[:n].T, of_sky, 1)
+        return np.concatenate([of_sky, np.tensordot(np.linalg.inv(moves[n:].T), along, 1)])
 
     @property
     def _measured(self) -> _Rows:
@@ -127,8 +129,8 @@ class JointFisherEstimator:
     def _find_directions(self, approximate: ApproximateFisher) -> None:
         names, n = self.run.model.parameters.names, self._size
         for attempt in range(_MOST_ROUNDS):
-            if attempt == 2:  # the CMB's block may be out of date
-                self._cmb.measure(approximate)
+            if attempt == 2:  # the sky's block may be out of date
+                self._sky.measure(approximate)
             directions = np.eye(len(names))[:, n:]
             if self._rows is not None:
                 covariance = invert(self._curvature(approximate)[0])
@@ -151,16 +153,16 @@ class JointFisherEstimator:
         """
         rows, n, prior = self._measured, self._size, self._prior(approximate)
         unit = self._unit(approximate)
-        cmb = self._cmb.of_data(approximate) / np.outer(unit[:n], unit[:n]) + prior[:n, :n]
+        sky = self._sky.of_data(approximate) / np.outer(unit[:n], unit[:n]) + prior[:n, :n]
         pushed = rows.probes.mean(axis=0) + prior @ rows.directions
         own = rows.directions.T @ pushed
         require_informative(own, self.run.model.parameters.names[n:])
         own, scale = (own + own.T) / 2, scales(own)
-        explained = pushed[:n].T @ np.linalg.solve(cmb, pushed[:n])
+        explained = pushed[:n].T @ np.linalg.solve(sky, pushed[:n])
         shares, vectors = np.linalg.eigh((own - explained) / scale)
         own = explained + (vectors * np.maximum(shares, _SHRINKAGE)) @ vectors.T * scale
         back = np.linalg.inv(np.hstack([np.eye(unit.size)[:, :n], rows.directions]))
-        return back.T @ np.block([[cmb, pushed[:n]], [pushed[:n].T, own]]) @ back, float(shares[0])
+        return back.T @ np.block([[sky, pushed[:n]], [pushed[:n].T, own]]) @ back, float(shares[0])
 
     def _probes_wanted(self, approximate: ApproximateFisher) -> int:
         rows = self._measured
@@ -218,19 +220,20 @@ def _rows_of_probe(
     found = posterior.solve(probe, tolerance=_SIMULATION_TOLERANCE, rough=True)
     run.log.append(found.info)
     filtered, rows = approximate.filtered(found), []
-    others = [slope.apply(found.weighted) for slope in approximate.covariance_slopes]
+    images = [slope.apply(found.weighted) for slope in approximate.free_slopes]
+    first = len(approximate.cmb_derivatives)
     for direction, known in zip(directions.T, prior, strict=True):
         sky = np.zeros(modes.shape)
         for weight, derivative in zip(direction, approximate.cmb_derivatives, strict=False):
-            change = derivative.matrix.apply(filtered[:, derivative.support].ravel())
+            change = derivative.matrix.apply(filtered[: len(sky), derivative.support].ravel())
             sky[:, derivative.support] += weight * change.reshape(len(sky), -1)
         samples = samples_of(posterior.system, sky)
-        for weight, image in zip(direction[n:], others, strict=True):
+        for weight, image in zip(direction[first:], images, strict=True):
             samples += weight * image
         answer = _solve_relative(run, approximate.theta, samples, 2 * known, normalised)
         right = approximate.filtered(answer)
         row = [d.form(filtered, right) for d in approximate.derivatives]
-        row += [float(image @ answer.weighted) for image in others]
+        row += [float(image @ answer.weighted) for image in images[n - first :]]
         rows.append(np.append(row, multipole_power(modes, filtered, right)) / 2)
     return np.array(rows)
 

@@ -46,6 +46,12 @@ class Score:
         """The gradient of the log-likelihood."""
         return np.asarray((self.power - sum(term.mean(axis=0) for term in self._terms())) / 2)
 
+    @property
+    def covariance(self) -> Array:
+        """That of its Monte Carlo error."""
+        parts = [np.atleast_2d(np.cov(term.T / 2)) / len(term) for term in self._terms()]
+        return np.asarray(sum(parts))
+
     def mc_error(self, covariance: Array) -> Array:
         """The standard error that the probes' scatter puts on a Newton step."""
         return np.asarray(np.linalg.norm(self.errors_by_term(covariance), axis=0))
@@ -62,7 +68,7 @@ class Score:
 
 
 class _Controls(NamedTuple):
-    """Traces, with the forecast and the tolerance at which they were found."""
+    """Traces, with the parameters and the tolerance at which they were found."""
 
     traces: Array
     approximate: ApproximateFisher
@@ -90,6 +96,8 @@ class ScoreEstimator:
     """How many of them are solved again at every step, if the others can be controls."""
     repeatable = True
     """Whether the same parameters always give the same score."""
+    probe_name = "probe"
+    """What tells these probes' warm starts from those of another kind."""
     rough = False
     """Whether solves may stop on an estimate of their error, and not only on its bound."""
 
@@ -116,7 +124,17 @@ class ScoreEstimator:
         power, *traces = self.run.solve(approximate.theta, jobs, stage)
         if self.rough and is_first and self.repeatable:  # solved from zero, these can be controls
             self._first = _Controls(np.array(traces), approximate, tolerance, rough=True)
-        return self._with_controls(Score(power, np.array(traces)), approximate)
+        return self._with_controls(self._score(power, np.array(traces)), approximate)
+
+    def measure_traces(
+        self, approximate: ApproximateFisher, probes: int, tolerance: float, stage: str | None
+    ) -> Score:
+        """The same for data that are all zero, which take no solve."""
+        traces, self._tolerance = (
+            self._traces(approximate, range(probes), tolerance, stage),
+            tolerance,
+        )
+        return self._with_controls(Score(np.zeros(traces.shape[1]), traces), approximate)
 
     def extend(
         self,
@@ -142,7 +160,7 @@ class ScoreEstimator:
         """Add probes until the Monte Carlo error is below ``mc_error`` standard deviations.
 
         The scatter of a few probes can be small by chance, so there are at least half as many as
-        a forecast of it asks for. If none is added, the same object is returned. Their number
+        the uniform-sky model asks for. If none is added, the same object is returned. Their number
         is limited, so the error may stay above the goal.
         """
         goal = mc_error * np.sqrt(np.diag(covariance))
@@ -175,23 +193,27 @@ class ScoreEstimator:
                 self._add_controls(_grown(count, max(share, least / count), 2), stage)
             score = self._with_controls(score, approximate)
 
-    def cold_traces(self, approximate: ApproximateFisher, probes: range, tolerance: float) -> Array:
-        """The traces by these probes, each solved from zero so that no earlier solve matters."""
-        jobs = [self._job(*self.probe(approximate, k), None, tolerance) for k in probes]
-        return np.array(list(self.run.solve(approximate.theta, jobs, "traces")))
-
-    def enough_traces(
+    def fixed_probes(
         self, approximate: ApproximateFisher, covariance: Array, mc_error: float, tolerance: float
-    ) -> Array:
-        """The same, by as many probes as keep a Newton step within ``mc_error``."""
+    ) -> Score:
+        """The score of no data, by as many probes as keep a Newton step within ``mc_error``.
+
+        Each is solved from zero, so that no earlier solve matters.
+        """
         goal, count = mc_error * np.sqrt(np.diag(covariance)), self._least(approximate, mc_error)
-        traces = self.cold_traces(approximate, range(int(np.ceil(count))), tolerance)
-        while len(traces) < _MOST_PROBES / mc_error**2:
-            if (excess := np.max(Score(goal, traces).mc_error(covariance) / goal) ** 2) <= 1:
-                break
+        traces = self._from_zero(approximate, range(int(np.ceil(count))), tolerance)
+        while True:
+            score = self._score(np.zeros(goal.size), traces)
+            excess = np.max(score.mc_error(covariance) / goal) ** 2
+            if excess <= 1 or len(traces) > _MOST_PROBES / mc_error**2:
+                return score
             more = range(len(traces), _grown(len(traces), excess, 2))
-            traces = np.concatenate([traces, self.cold_traces(approximate, more, tolerance)])
-        return traces
+            traces = np.concatenate([traces, self._from_zero(approximate, more, tolerance)])
+
+    def repeat(self, score: Score, approximate: ApproximateFisher, tolerance: float) -> Score:
+        """What the same :meth:`fixed_probes` give at other parameters."""
+        traces = self._from_zero(approximate, range(len(score.traces)), tolerance)
+        return replace(score, traces=traces)
 
     def information(self, fisher: Array, final: bool = False) -> Array:
         """The curvature that goes with the last score, given the Fisher matrix."""
@@ -222,6 +244,13 @@ class ScoreEstimator:
             lambda system: approximate.observe(system, probes.sky(signs())),
             lambda solution: probes.traces(index, signs(), approximate.filtered(solution)),
         )
+
+    def _score(self, power: Array, traces: Array) -> Score:
+        return Score(power, traces)
+
+    def _from_zero(self, approximate: ApproximateFisher, probes: range, tolerance: float) -> Array:
+        jobs = [self._job(*self.probe(approximate, k), None, tolerance) for k in probes]
+        return np.array(list(self.run.solve(approximate.theta, jobs, "traces")))
 
     def _least(self, approximate: ApproximateFisher, mc_error: float) -> float:
         return max(0.5 * self.probe_variance(approximate) / mc_error**2, self.least_probes)
@@ -289,7 +318,9 @@ class ScoreEstimator:
     def _probe_jobs(
         self, approximate: ApproximateFisher, probes: range, tolerance: float
     ) -> list[Job]:
-        return [self._job(*self.probe(approximate, k), ("probe", k), tolerance) for k in probes]
+        return [
+            self._job(*self.probe(approximate, k), (self.probe_name, k), tolerance) for k in probes
+        ]
 
     def _job(
         self,

@@ -14,6 +14,7 @@ from cmbframe._utils.arrays import Array
 from cmbframe.errors import warn
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.estimators import Estimators
+from cmbframe.likelihood.score import Score
 from cmbframe.linalg.matrices import invert
 
 _INTERVALS = (1, 2, 4, 8, 16, 32, 64)  # each rule reuses the points of the one before
@@ -31,7 +32,7 @@ class Traces:
 
     def __init__(self) -> None:
         self._known: dict[bytes, Trace] = {}
-        self._probes: int | None = None
+        self._at_start: Score | None = None
 
     def at(self, estimators: Estimators, theta: Array) -> Trace:
         """The traces at these parameters. They do not depend on what was asked before."""
@@ -47,12 +48,13 @@ class Traces:
         approximate, tolerance = ApproximateFisher(run.model, theta), solve_tolerance(estimators)
         if np.array_equal(theta, run.model.parameters.start):
             covariance = invert(estimators.fisher(0.1).rough(approximate))
-            rows = scores.enough_traces(approximate, covariance, estimators.mc_error, tolerance)
-            self._probes = len(rows)
+            score = scores.fixed_probes(approximate, covariance, estimators.mc_error, tolerance)
+            self._at_start = score
         else:
             self.at(estimators, run.model.parameters.start)
-            rows = scores.cold_traces(approximate, range(self._probes or 0), tolerance)
-        return Trace(rows.mean(axis=0) / 2, np.atleast_2d(np.cov(rows.T / 2)) / len(rows))
+            assert self._at_start is not None
+            score = scores.repeat(self._at_start, approximate, tolerance)
+        return Trace(-score.value, score.covariance)
 
     def integral(self, estimators: Estimators, theta: Array) -> float:
         """``(ln det S(theta) - ln det S(start)) / 2``, by Clenshaw and Curtis's nested rules."""

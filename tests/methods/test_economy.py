@@ -15,6 +15,7 @@ from cmbframe.linalg.matrices import error_bars, invert
 from cmbframe.runtime.run import Run
 from cmbframe.testing import DenseReference
 from cmbframe_healpix import Healpix
+from solving import curved_survey
 from solving import patch as deep_patch
 from support import DENSE, FALSE_ALARM, PROBES, patch, polarised, z_limit
 
@@ -38,6 +39,16 @@ def test_bands_far_apart_share_probes(monkeypatch, wide):
     np.testing.assert_allclose(error_bars(shared), error_bars(apart), rtol=0.03)
     tilted = cf.lcdm()["TT"][:2601] * (1 + np.arange(2601) / 1e4)
     np.testing.assert_allclose(response[:, 0, 0] @ tilted, reference[:, 0, 0] @ tilted, rtol=0.06)
+
+
+def test_the_loose_solves_of_fisher_probes_move_no_error_bar(monkeypatch):
+    """The bound on the tuned factor: a third of the precision that was asked for."""
+    model = curved_survey(nside=32, stokes="QU", rms=0.05)
+    loose = fisher_and_solves(model)[0]
+    monkeypatch.setattr(fisher_probes, "_SECOND_ORDER", 0)
+    proven = fisher_and_solves(model)[0]  # by the same signs
+    assert not np.array_equal(loose, proven)
+    np.testing.assert_allclose(error_bars(loose), error_bars(proven), rtol=0.04 / 3)
 
 
 def test_bands_that_a_mask_couples_are_measured_apart(monkeypatch):

@@ -8,7 +8,9 @@ from scipy import optimize
 
 import cmbframe as cf
 from cmbframe.testing import DenseReference
+from cmbframe_foregrounds import GaussianField, PowerLaw
 from cmbframe_healpix import Healpix
+from support import multifrequency, z_limit
 
 NSIDE, LMAX, FWHM = 8, 18, 500
 BOTH_PATHS = pytest.mark.parametrize("dense", [True, False], ids=["dense", "probes"])
@@ -189,3 +191,35 @@ def test_a_plugins_method_is_resumed_from_any_solve(tmp_path, monkeypatch):
     assert attempt > 2
     for group in "estimate", "simulations", "windows", "maps":
         assert found[group].equals(expected[group])
+
+
+def with_synchrotron(fit):
+    law = PowerLaw(beta=-3, pivot_ghz=30)
+    model = multifrequency(
+        [GaussianField(sed=law, spectrum={"dl": 3000}, fit=["amplitude", "beta"])]
+    )
+    channels = [*model.channels[:2], model.channels[2].replace(fit=fit)]
+    return cf.Model(model.geometry, channels, model.spectrum, model.foregrounds)
+
+
+def test_ml_splits_the_parameters_in_the_same_way():
+    model = with_synchrotron(["calibration"])
+    found, exact = cf.ML().estimate(likelihood(model, False)), DenseReference(model)
+    covariance = np.linalg.inv(exact.fisher(found.theta))
+    sigma, step = np.diag(covariance) ** 0.5, covariance @ exact.score(found.theta)
+    assert np.all(found.mc_error < 0.3 * sigma)
+    assert np.all(abs(step) < z_limit(sigma.size) * 0.2 * sigma)
+
+
+def test_a_free_calibration_leaves_the_skys_parameters_their_own_probes():
+    fixed, free = (likelihood(with_synchrotron(fit), False) for fit in ([], ["calibration"]))
+    first, exact = len(fixed.names), DenseReference(free.model)
+    assert free.names[:first] == fixed.names
+    np.testing.assert_allclose(
+        free.gradient(free.start)[:first], fixed.gradient(fixed.start), rtol=1e-3
+    )
+    covariance = np.linalg.inv(exact.fisher(free.start))
+    sigma, step = np.diag(covariance) ** 0.5, free.gradient(free.start) - exact.score(free.start)
+    assert np.all(abs(covariance @ step) < z_limit(sigma.size) * 0.2 * sigma)
+    found = np.diag(np.linalg.inv(free.fisher(free.start))) ** 0.5
+    np.testing.assert_allclose(found, sigma, rtol=0.12)  # four times the precision aimed for

@@ -1,4 +1,4 @@
-"""Checkpoints of the first release resume, though the methods now take other steps."""
+"""Checkpoints of earlier releases resume, though the methods now take other steps."""
 
 import shutil
 from pathlib import Path
@@ -53,6 +53,14 @@ def test_an_estimate_is_that_of_a_fresh_run(resume, name, dense):
     np.testing.assert_allclose(found["maps"]["mean"], fresh["maps"]["mean"], atol=0.5)
     again, _ = resume(name, dense)  # from the file as this release has left it
     assert again["estimate"].equals(found["estimate"])
+
+
+@pytest.mark.parametrize(("name", "replayed"), [("ml_foreground", True), ("ml_noise", False)])
+def test_solves_are_replayed_only_where_the_steps_are_still_the_same(resume, name, replayed):
+    (found, solves), (fresh, all_solves) = resume(name, False), resume(name, False, afresh=True)
+    assert (solves < all_solves / 2) == replayed
+    shift = found["estimate"]["amplitude"] - fresh["estimate"]["amplitude"]
+    assert abs(shift) < 0.1 * fresh["estimate"]["amplitude_error"]
 
 
 def test_sweeps_that_were_made_for_other_steps_are_dropped(resume):

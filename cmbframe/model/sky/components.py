@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, takewhile
 from typing import Literal
 
 import numpy as np
@@ -106,6 +106,11 @@ class Components:
         """Whether every free parameter has a derivative in mode space."""
         return "other" not in self.roles
 
+    @property
+    def mode_roles(self) -> list[Role]:
+        """The roles of the first parameters, for as long as they have derivatives in mode space."""
+        return list(takewhile(lambda role: role != "other", self.roles))
+
     def owner(self, index: int) -> int:
         """The place among the Gaussian foregrounds of the one that a parameter belongs to."""
         numbers = [component.number for component in self.gaussian]
@@ -142,10 +147,10 @@ class Components:
     def slopes(self, values: Array) -> Array:
         """How its component's brightness changes with each free parameter of a frequency law.
 
-        The shape is ``(channel, parameter)``. There are none unless :attr:`in_mode_space`.
+        The shape is ``(channel, parameter)``. They are those among :attr:`mode_roles`.
         """
         slopes = []
-        for index, role in enumerate(self.roles if self.in_mode_space else ()):
+        for index, role in enumerate(self.mode_roles):
             if role == "law":
                 below, above = self.free.straddle(values, index)
                 change = (self.mixing(above) - self.mixing(below))[:, self.owner(index) + 1]
@@ -227,13 +232,13 @@ def _resolved(ell: Array, geometry: Geometry) -> Operator:
 def field_derivatives(
     components: Components, values: Array
 ) -> list[FieldDerivative | ComponentDerivative]:
-    """The derivative by each free foreground parameter; none unless all are in mode space."""
-    if not components.free or not components.in_mode_space:
+    """The derivative by each of the foregrounds' parameters that is in mode space."""
+    if not components.mode_roles:
         return []
     slope = components.mixing(values).shape[1]
-    count = slope + components.roles.count("law")
+    count = slope + components.mode_roles.count("law")
     derivatives: list[FieldDerivative | ComponentDerivative] = []
-    for index, role in enumerate(components.roles):
+    for index, role in enumerate(components.mode_roles):
         place = components.owner(index)
         component, changes, p = (
             components.gaussian[place],
