@@ -19,7 +19,7 @@ from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
 from cmbframe.interfaces.noise import Covariance, Noise, Samples
 from cmbframe.interfaces.observation import Observation
 from cmbframe.interfaces.preconditioner import ApproximateInverse, Preconditioner
-from cmbframe.interfaces.products import multiplication
+from cmbframe.interfaces.products import ModulatedPrior, multiplication
 from cmbframe.interfaces.protocols import (
     Flatness,
     Neighbours,
@@ -73,6 +73,7 @@ __all__ = [
     "MapResponse",
     "ModeMatrix",
     "Modes",
+    "ModulatedPrior",
     "Moments",
     "Motion",
     "Neighbours",

@@ -12,7 +12,7 @@ from cmbframe._utils.arrays import Array
 from cmbframe.approx.small_scales.aliasing import Errors, ramp
 from cmbframe.approx.small_scales.survey import Survey
 from cmbframe.errors import warn
-from cmbframe.interfaces import Diagonal, Geometry, ModeMatrix, Modes, SkyPrior
+from cmbframe.interfaces import Geometry, Modes, SkyPrior
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.spectra.spectrum import spread_table
 
@@ -130,15 +130,30 @@ class SmallScales:
 
     def taper(self, prior: SkyPrior, modes: Modes, left: Array | None = None) -> SkyPrior:
         """A prior less the share ``left`` that is in the remainder; by default the sky's."""
-        kept = modes.spread(1 - (self.left if left is None else left)[: modes.lmax + 1])
-        power = ModeMatrix(prior.power.blocks * kept)
-        if prior.is_isotropic:
-            return SkyPrior.isotropic(power)
-        return SkyPrior(Diagonal(np.tile(np.sqrt(kept), len(modes.fields))) @ prior.root, power)
+        left = self.left if left is None else left
+        return prior.scaled(modes.spread(1 - left[: modes.lmax + 1]))
 
-    def sky_remainder(self, group: Sequence[int], channels: Mapping[int, Channel]) -> Array:
-        """The covariance ``(stokes, channel, channel)`` that it adds to a pixel of these maps."""
-        return self._variance(self.survey.sky_power(group, channels), self.left)
+    def sky_remainder(
+        self, group: Sequence[int], channels: Mapping[int, Channel], gains: Mapping[int, Array]
+    ) -> list[Array]:
+        """The root of the covariance that the remainder adds, as ``(sample, k)`` for each map.
+
+        It couples only samples of one pixel and Stokes parameter. ``gains`` multiply its rms in
+        each Stokes parameter of each map.
+        """
+        survey, columns = self.survey, list(enumerate(self.survey.brightness.T))
+        even = [column for column in columns if column[0] not in survey.envelopes]
+        rows: list[list[Array]] = [[] for _ in group]
+        for seen in [even, *([columns[p]] for p in survey.envelopes)]:
+            covariance = self._variance(survey.sky_power(group, channels, seen), self.left)
+            values, vectors = np.linalg.eigh(covariance)
+            root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+            for k, j in enumerate(group):
+                counts = survey.views[j].coverage.samples.observed.sum(axis=1)
+                rows[k].append(np.repeat(root[:, k] * gains[j][:, None], counts, axis=0))
+                if seen is not even:
+                    rows[k][-1] *= survey.envelopes[seen[0][0]][j][:, None]
+        return [np.hstack(parts) for parts in rows]
 
     def noise_remainder(self, j: int, channel: Channel) -> Array:
         """The variance that a channel's correlated noise adds, for each Stokes parameter."""

@@ -9,7 +9,9 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe.approx.small_scales.aliasing import Errors, Lattice
+from cmbframe.approx.small_scales.envelopes import seen_by_channels
 from cmbframe.approx.small_scales.tables import (
+    PriorTable,
     Table,
     isotropic_table,
     pixel_sides,
@@ -79,7 +81,11 @@ class Survey:
     Attributes
     ----------
     cmb, foregrounds
-        Shape ``(field, field, l)``. A foreground that is not isotropic has ``None``.
+        Shape ``(field, field, l)``. A foreground that is no isotropic field, or such a field times
+        a map, has ``None``.
+    envelopes
+        For each component that is brighter in some places than in others, its rms in every
+        channel's samples, relative to its :attr:`brightness` there.
     """
 
     def __init__(
@@ -116,13 +122,18 @@ class Survey:
             with blame("start"):
                 self.cmb = tabulate(partial(spectrum_table, spectra, geometry.fields), lmax, top)
         self.cmb = self.cmb._replace(end=top if self.cmb.end >= reach else self.cmb.end)
-        self.foregrounds: list[Table | None] = []
+        self.foregrounds: list[PriorTable | None] = []
         self._components = [(np.ones(len(channels)), self.cmb)]
+        self.envelopes: dict[int, list[Array]] = {}
+        samples = [observation.samples for observation in observations]
         for index, foreground in enumerate(foregrounds):
             with blame(f"foreground[{index}]"):
                 self.foregrounds.append(isotropic_table(foreground.prior, geometry, lmax, top))
                 if (table := self.foregrounds[-1]) is not None:
-                    self._components.append((_brightness(foreground, channels), table))
+                    rms, relative = seen_by_channels(foreground, table, geometry, channels, samples)
+                    if relative:
+                        self.envelopes[len(self._components)] = relative
+                    self._components.append((rms, table))
 
     def groups(self) -> list[list[int]]:
         """The channels that have data, grouped so that maps on one grid are together."""
@@ -279,7 +290,8 @@ class Survey:
 
         if samples.geometry is None:
             return None
-        return isotropic_table(field, samples.geometry, self.lmax, self.top)
+        table = isotropic_table(field, samples.geometry, self.lmax, self.top)
+        return table if table and table.envelope is None else None
 
 
 def typical_envelope(envelope: Array | None) -> float:
@@ -293,10 +305,3 @@ def _sides(observation: Observation) -> tuple[float, float] | None:
     if (pixels := observation.pixels) is None:
         return None
     return pixel_sides(observation.geometry, np.asarray(pixels.any(axis=0)))
-
-
-def _brightness(foreground: Foreground, channels: Sequence[Channel]) -> Array:
-    """Zero in a channel that has no frequency, which the model's components go on to report."""
-    return np.array(
-        [np.mean(c.brightness(foreground)) if c.frequency_weights() else 0 for c in channels]
-    )

@@ -12,7 +12,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import InputError
-from cmbframe.interfaces import Geometry, Modes, Operator, SkyPrior
+from cmbframe.interfaces import Geometry, Modes, ModulatedPrior, Operator, SkyPrior
 
 
 class Table(NamedTuple):
@@ -20,6 +20,13 @@ class Table(NamedTuple):
 
     values: Array
     end: int
+
+
+class PriorTable(Table):
+    """The power ``(field, field, l)`` of an isotropic field."""
+
+    envelope: Array | None = None
+    """Any map that multiplies the field."""
 
 
 class _NeedsPixelsError(Exception):
@@ -84,20 +91,25 @@ def tabulate(function: Callable[[int], Array], lmax: int, top: int) -> Table:
 
 def isotropic_table(
     prior: Callable[[Geometry], SkyPrior | None], geometry: Geometry, lmax: int, top: int
-) -> Table | None:
-    """The power ``(field, field, l)`` of a prior, or ``None`` if it depends on more than l."""
+) -> PriorTable | None:
+    """The power of the isotropic field behind a prior, if there is one."""
+    envelope = None
 
     def power(end: int) -> Array:
+        nonlocal envelope
         options = {"stokes": geometry.stokes, "beyond_lmax": "start"}
         found = prior(Multipoles.model_validate({"grid": geometry, "lmax": end, **options}))
-        if found is None or not found.is_isotropic:
+        if found is None or found.spectrum is None:
             raise _NeedsPixelsError
-        return found.power.blocks
+        envelope = found.modulation.envelope if isinstance(found, ModulatedPrior) else None
+        return found.spectrum.blocks
 
     try:
-        return tabulate(power, lmax, top)
+        table = PriorTable(*tabulate(power, lmax, top))
     except (_NeedsPixelsError, AttributeError):  # it asked for more than the modes
         return None
+    table.envelope = envelope
+    return table
 
 
 def square_pixel_window(ell: Array, sides: tuple[float, float]) -> Array:

@@ -168,8 +168,8 @@ class Instrument:
             gain = remainder_gain(plan, j, channel, original)
             if not self._first:
                 plan.warn_of_gain(float(gain.max()))
-            sky = gain**2 * plan.sky_remainder([j], {j: channel})[:, 0, 0]
-            total = _plus_white(observation, own, np.repeat(sky, observation.pixels.sum(axis=1)))
+            sky = np.sum(plan.sky_remainder([j], {j: channel}, {j: gain})[0] ** 2, axis=1)
+            total = _plus_white(observation, own, sky)
             observation = with_noise(observation, total)
             own = own if plan.shared else total  # so that it can be freed
         if self._first:
@@ -239,10 +239,9 @@ class Instrument:
         plan = self._small_scales
         if plan is None or not plan.shared:
             return Setting(observations, fields, None)
-        channels = {j: variant.channel for j, variant in enumerate(variants)}
         groups = [group for group in plan.survey.groups() if len(group) > 1]
-        blocks = [(g, _sharing(plan.sky_remainder(g, channels), g, variants)) for g in groups]
-        alone = channels.keys() - {j for group in groups for j in group}
+        blocks = [(g, _sharing(plan, g, variants)) for g in groups]
+        alone = set(range(len(variants))) - {j for group in groups for j in group}
         blocks += [([j], observations[j].noise) for j in sorted(alone)]
         return Setting(observations, fields, JointNoise(observations, blocks).operators)
 
@@ -282,11 +281,9 @@ def _plus_white(observation: Observation, noise: Covariance, variance: Array) ->
     return WithPixelNoise([noise], [observation.samples.observed], [np.sqrt(variance)[:, None]])
 
 
-def _sharing(remainder: Array, group: Sequence[int], variants: Sequence[_Variant]) -> Covariance:
-    """The noise of maps on one grid, with the covariance ``(stokes, map, map)`` in each pixel."""
-    values, vectors = np.linalg.eigh(remainder)
-    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
-    root *= np.transpose([variants[j].gain for j in group])[:, :, None]
+def _sharing(plan: SmallScales, group: Sequence[int], variants: Sequence[_Variant]) -> Covariance:
+    """The noise of maps on one grid, with the sky's remainder shared between them in each pixel."""
+    channels, gains = {j: variants[j].channel for j in group}, {j: variants[j].gain for j in group}
+    rows = plan.sky_remainder(group, channels, gains)
     observed = [variants[j].observation.samples.observed for j in group]
-    rows = [np.repeat(root[:, k], flags.sum(axis=1), axis=0) for k, flags in enumerate(observed)]
     return WithPixelNoise([variants[j].own_noise for j in group], observed, rows)
