@@ -16,12 +16,12 @@ from cmbframe.interfaces import (
     Geometry,
     MapOption,
     ModeMatrix,
+    ModulatedPrior,
     Options,
     Range,
     Samples,
     SkyPrior,
     TableOption,
-    multiplication,
 )
 
 _FACTORS = ("dl_bands", "ee_bands", "bb_bands")
@@ -151,8 +151,7 @@ class GaussianField(Diffuse):
             return SkyPrior.isotropic(power)
         if not (factor.ndim and np.all(factor >= 0)):
             raise InputError("modulation must be a map, finite and not negative, under masks too")
-        product = multiplication(geometry, factor[None])
-        return SkyPrior(product @ power.sqrt(), ModeMatrix(np.mean(factor**2) * power.blocks))
+        return ModulatedPrior.of(power, geometry, factor)
 
 
 class PixelField(Diffuse):

@@ -9,9 +9,9 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.approx.small_scales.tables import isotropic_table
-from cmbframe.errors import InputError, blame
+from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import Foreground, Geometry, ModeMatrix, Operator, SkyPrior
-from cmbframe.interfaces.products import multiplication
+from cmbframe.interfaces.products import ModulatedPrior, multiplication
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.parameters.free import AMPLITUDE, EMISSION
 from cmbframe.model.parameters.options import Changes, with_changes
@@ -23,7 +23,7 @@ _REMEMBERED = 12
 class GaussianComponent:
     """A foreground's prior and mixing. The methods take the options that differ from the start.
 
-    Where the sky goes on above lmax, an isotropic prior is fixed there at its start.
+    Where the sky goes on above lmax, its spectrum is fixed there at its start.
 
     Attributes
     ----------
@@ -51,6 +51,11 @@ class GaussianComponent:
         if component._first is None:
             return None
         component.coupling({})  # fail early
+        if isinstance(prior := component._first, ModulatedPrior):
+            with blame("modulation"):
+                component._geometry.for_map(prior.modulation.envelope.shape)
+        if component._small_scales is not None and not component._table:
+            component._warn_of_lost_power(component._small_scales)
         return component
 
     def prior(self, changes: Changes) -> SkyPrior:
@@ -86,7 +91,7 @@ class GaussianComponent:
         own = {path: v for path, v in changes.items() if path != AMPLITUDE and path[-1] != EMISSION}
         found = self._first
         if own:
-            found = self._remembered("shape", own, lambda: self._build(self._changed(own)))
+            found = self._remembered("shape", own, lambda: self._rebuild(own))
         assert found is not None
         return found
 
@@ -98,13 +103,42 @@ class GaussianComponent:
         below = isotropic_table(foreground.prior, geometry, plan.lmax, plan.lmax)
         assert below is not None
         table = np.concatenate([below.values, self._table.values[..., plan.lmax + 1 :]], axis=-1)
-        return SkyPrior.isotropic(ModeMatrix(plan.tapered(table, geometry.modes)))
+        power = ModeMatrix(plan.tapered(table, geometry.modes))
+        if below.envelope is None:
+            return SkyPrior.isotropic(power)
+        return ModulatedPrior.of(power, geometry, below.envelope)
+
+    def _rebuild(self, changes: Changes) -> SkyPrior | None:
+        """A modulation that has not changed is kept, as it is costly to lay on a grid."""
+        first, found = self._first, self._build(self._changed(changes))
+        if not (isinstance(first, ModulatedPrior) and isinstance(found, ModulatedPrior)):
+            return found
+        is_same = np.array_equal(first.modulation.envelope, found.modulation.envelope)
+        return first.with_spectrum(found.spectrum) if is_same else found
 
     def _scaled(self, prior: SkyPrior, below: float, above: float) -> SkyPrior:
         if self._small_scales is None or not self._table:
             return prior.scaled(below)
-        factor = np.where(self._geometry.modes.ell <= self._small_scales.lmax, below, above)
-        return SkyPrior.isotropic(ModeMatrix(prior.power.blocks * factor))
+        is_free = self._geometry.modes.ell <= self._small_scales.lmax
+        return prior.scaled(np.where(is_free, below, above))
+
+    def _warn_of_lost_power(self, plan: SmallScales) -> None:
+        """A prior with no table ends with the modes. Judge its rest by its highest multipoles."""
+        prior, ell = self.foreground.prior(self._geometry), self._geometry.modes.ell
+        assert prior is not None
+        level = prior.power.diagonal[:, ell > 0.9 * ell.max()].mean(axis=1)
+        lost = level[:, None] * plan.left * (2 * plan.survey.ell + 1) / (4 * np.pi)
+        chi2 = count = 0.0
+        for j, (channel, factor) in enumerate(zip(self._channels, self.mixing({}), strict=True)):
+            variance = factor**2 * np.sum(lost * plan.survey.transfer(j, channel) ** 2, axis=1)
+            coverage = plan.survey.views[j].coverage
+            chi2, count = chi2 + variance @ coverage.weight, count + coverage.size
+        if chi2 > np.sqrt(2 * count):
+            warn(
+                f"{self.foreground.name!r} is left out above l = {plan.sky_limit}, as it has no "
+                f"angular spectrum, and could add {chi2:.2g} to chi-square there; raise lmax, or "
+                "describe it as a `gaussian` field with a `modulation`"
+            )
 
     def _brightness(self, changes: Changes) -> Array:
         return self._remembered(
