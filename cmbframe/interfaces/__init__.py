@@ -10,8 +10,10 @@ from cmbframe.interfaces.detectors import EachDetector
 from cmbframe.interfaces.distortion import Distortion
 from cmbframe.interfaces.effect import Effect
 from cmbframe.interfaces.emission import EmissionLaw
+from cmbframe.interfaces.excess import Excess, ExcessNoise
 from cmbframe.interfaces.filter import Filter, Timeline
 from cmbframe.interfaces.foreground import Foreground, Range
+from cmbframe.interfaces.fourier import FourierGrid, FourierOption
 from cmbframe.interfaces.geometry import Geometry, same_grid
 from cmbframe.interfaces.lattice_waves import LatticeWaves
 from cmbframe.interfaces.likelihood import ExactLikelihood
@@ -57,6 +59,8 @@ __all__ = [
     "Effect",
     "EmissionLaw",
     "ExactLikelihood",
+    "Excess",
+    "ExcessNoise",
     "Experiment",
     "FileOption",
     "Filter",
@@ -65,6 +69,8 @@ __all__ = [
     "Flags",
     "Flatness",
     "Foreground",
+    "FourierGrid",
+    "FourierOption",
     "Geometry",
     "Indices",
     "LatticeWaves",

@@ -9,6 +9,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.errors import InputError
+from cmbframe.interfaces.fourier import FourierGrid
 from cmbframe.options.base import Options
 
 _SOURCES = {
@@ -75,12 +76,12 @@ class Timeline:
 
 
 class Filter(Options):
-    """Templates whose amplitudes are marginalised from a time stream, with a flat prior.
+    """Templates whose amplitudes are marginalised from a time stream or a map, with a flat prior.
 
     The data are ``d = R s + T t + n``, and a filter gives columns of ``T``. The likelihood knows
     what they remove from the sky, so there is no transfer function. Templates may overlap, repeat
-    or be zero. Implement :meth:`templates`, :meth:`patterns` or both.
-    A filter's own options cannot be fitted.
+    or be zero. For time streams implement :meth:`templates`, :meth:`patterns` or both; and for
+    maps, :meth:`stripes`. A filter's own options cannot be fitted.
 
     Examples
     --------
@@ -113,5 +114,15 @@ class Filter(Options):
         -------
         numpy.ndarray or None
             Shape ``(detector, pattern)``.
+        """
+        return None
+
+    def stripes(self, grid: FourierGrid) -> tuple[Array, Array] | None:
+        """Functions along a map's columns, and along its rows. Each line has its own amplitudes.
+
+        Returns
+        -------
+        tuple of numpy.ndarray, or None
+            Of shapes ``(y, function)`` and ``(x, function)``. Either may have no function.
         """
         return None

@@ -119,6 +119,11 @@ class Covariance(ABC):
     def solve(self, samples: Array) -> Array:
         """Return ``N^-1 v``."""
 
+    @property
+    def floor(self) -> Covariance:
+        """A covariance that nowhere exceeds this one and is cheap to invert. Default: itself."""
+        return self
+
     def power(self, frequency: Array) -> Array:
         """A time stream's noise power in uK^2, at cycles a sample. It guides preconditioners."""
         return np.full(frequency.shape, 1 / np.mean(1 / self.variance))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -40,7 +40,7 @@ class Observation:
     templates
         The columns of ``T`` by name. Their amplitudes have a flat prior.
     template_sets
-        More columns of ``T``, as operators. A time stream's filters are one of them.
+        More columns of ``T``, as operators. A channel's filters are one of them.
     samples
         Which samples these are.
     geometry
@@ -102,7 +102,7 @@ class Observation:
 
     @property
     def filters(self) -> FilterTemplates | None:
-        """The templates of a time stream's filters, which are fitted block by block."""
+        """The templates of a time stream's or a map's filters, which have their own fit."""
         operators = (found.operator for found in self.template_sets)
         return next((one for one in operators if isinstance(one, FilterTemplates)), None)
 
@@ -120,6 +120,17 @@ class Observation:
     def pixels(self) -> Flags | None:
         """The observed pixels, if the samples are pixels of ``geometry``."""
         return self.samples.observed if self.samples.geometry is not None else None
+
+    @property
+    def on_floor(self) -> Observation:
+        """The same with the noise's :attr:`~Covariance.floor` in its place."""
+        return self if self.noise.floor is self.noise else self._on_floor
+
+    @cached_property
+    def _on_floor(self) -> Observation:
+        found = replace(self, noise=self.noise.floor)
+        found.adopt_templates(self)
+        return found
 
     @cached_property
     def template_basis(self) -> Array:

@@ -105,12 +105,13 @@ class ErrorBound:
     """The duality gap ``|c|^2 + |r - G c|^2_N^-1``, at ``c = 0`` or at a Wiener filter's ``X r``.
 
     A proof takes the system's own ``G`` and ``N``, so no preconditioner can make the bound wrong.
+    Where ``N`` is costly to invert it takes the floor of ``N``, which can only raise the bound.
     """
 
     def __init__(self, system: System, inverse: ApproximateInverse) -> None:
-        self._inverse, self._weight = inverse, system.inverse_noise
+        self._inverse, (self._weight, weight) = inverse, system.floor_weights
         wiener = inverse.corrector if inverse.wiener is None else inverse.wiener
-        self._fitter = None if wiener is None else WienerInverse(system, wiener)
+        self._fitter = None if wiener is None else WienerInverse(system, wiener, weight)
         self._guide = None
         if inverse.guide is not None and inverse.wiener is not None:
             self._guide = WienerInverse(inverse.guide, inverse.wiener, system.weight)

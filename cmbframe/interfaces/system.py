@@ -30,6 +30,8 @@ class SharedNoise(NamedTuple):
     inverse_noise: Operator
     noise_root: Operator
     weight: Operator
+    floor: SharedNoise | None = None
+    """The same for the noise's :attr:`~Covariance.floor`, if that is less."""
 
 
 class JointResponse(Protocol):
@@ -183,6 +185,14 @@ class System:
         if self.shared_noise:
             return self.shared_noise.weight
         return self._each_channel(lambda observation: observation.weigh)
+
+    @cached_property
+    def floor_weights(self) -> tuple[Operator, Operator]:
+        """:attr:`inverse_noise` and :attr:`weight` of the noise's floor: no less, and cheap."""
+        if shared := self.shared_noise and (self.shared_noise.floor or self.shared_noise):
+            return shared.inverse_noise, shared.weight
+        inverse = self._each_channel(lambda observation: observation.noise.floor.solve)
+        return inverse, self._each_channel(lambda observation: observation.on_floor.weigh)
 
     @cached_property
     def projector(self) -> Operator:

@@ -136,7 +136,7 @@ class DataForm(Form):
 
     def improve(self, start: Array | None, data: Array, mean: Array | None, goal: Goal) -> Iterate:
         residual, filtered = self._evaluate(start, data, mean)
-        floor = _TRUSTED * np.sqrt(residual @ self.system.inverse_noise.apply(residual))
+        floor = _TRUSTED * np.sqrt(residual @ self.system.floor_weights[0].apply(residual))
         cg, first = ConjugateGradients(residual), 0.0
         while True:
             slack = 1.0 if cg.iterations > 1 else 0

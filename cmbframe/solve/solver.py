@@ -16,6 +16,7 @@ from cmbframe._utils.progress import watching_solve
 from cmbframe.errors import ConvergenceError, InputError
 from cmbframe.interfaces import ApproximateInverse, Diagonal, Options, Preconditioner, System
 from cmbframe.plugins import PluginOption
+from cmbframe.solve.filtered import prepare_through_filters
 from cmbframe.solve.forms import FORMS, Goal
 from cmbframe.solve.memory import keep_freed_memory, release_freed_memory
 
@@ -48,7 +49,7 @@ class Solver(Options):
     def prepare(self, system: System) -> Callable[[System], SkyPosterior]:
         """Do the set-up once; the function returned gives the posterior at any spectrum."""
         keep_freed_memory()
-        approximate = self.preconditioner.prepare(_uncorrelated(system))
+        approximate = prepare_through_filters(self.preconditioner.prepare, _uncorrelated(system))
         if system.noise.shape[0] > _LARGE:
             release_freed_memory()
         return lambda system: SkyPosterior(system, _for_system(approximate, system), self)

@@ -4,9 +4,10 @@ from cmbframe import hookimpl
 from cmbframe.interfaces import Beam
 
 from .asymmetric import EllipticalBeam, HarmonicBeam
+from .by_field import BeamByField
 from .round import GaussianBeam, TabulatedBeam
 
-__all__ = ["EllipticalBeam", "GaussianBeam", "HarmonicBeam", "TabulatedBeam"]
+__all__ = ["BeamByField", "EllipticalBeam", "GaussianBeam", "HarmonicBeam", "TabulatedBeam"]
 
 
 @hookimpl
@@ -15,6 +16,7 @@ def cmbframe_beams() -> dict[str, type[Beam]]:
     return {
         "gaussian": GaussianBeam,
         "table": TabulatedBeam,
+        "by_field": BeamByField,
         "elliptical": EllipticalBeam,
         "blm": HarmonicBeam,
     }

@@ -1,11 +1,12 @@
-"""Templates that are marginalised from time streams."""
+"""Templates that are marginalised from time streams and maps."""
 
 from cmbframe import hookimpl
 from cmbframe.interfaces import Filter
 
 from .filters import CommonModeFilter, GroundFilter, HwpFilter, PolynomialFilter
+from .fourier import FourierFilter
 
-__all__ = ["CommonModeFilter", "GroundFilter", "HwpFilter", "PolynomialFilter"]
+__all__ = ["CommonModeFilter", "FourierFilter", "GroundFilter", "HwpFilter", "PolynomialFilter"]
 
 
 @hookimpl
@@ -16,4 +17,5 @@ def cmbframe_filters() -> dict[str, type[Filter]]:
         "ground": GroundFilter,
         "hwp": HwpFilter,
         "common_mode": CommonModeFilter,
+        "fourier": FourierFilter,
     }

@@ -3,6 +3,7 @@
 from cmbframe import hookimpl
 from cmbframe.interfaces import Noise
 
+from .anisotropic import Spectrum2DNoise
 from .correlated import DenseNoise, SpectrumNoise
 from .low_rank import LowRankNoise
 from .red import RedNoise
@@ -15,6 +16,7 @@ __all__ = [
     "LowRankNoise",
     "OneOverF",
     "RedNoise",
+    "Spectrum2DNoise",
     "SpectrumNoise",
     "StationaryNoise",
     "StokesNoise",
@@ -31,6 +33,7 @@ def cmbframe_noises() -> dict[str, type[Noise]]:
         "stokes": StokesNoise,
         "red": RedNoise,
         "spectrum": SpectrumNoise,
+        "spectrum_2d": Spectrum2DNoise,
         "dense": DenseNoise,
         "one_over_f": OneOverF,
         "low_rank": LowRankNoise,

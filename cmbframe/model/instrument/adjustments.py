@@ -10,6 +10,7 @@ from cmbframe.errors import InputError
 from cmbframe.interfaces import (
     Covariance,
     Diagonal,
+    ExcessNoise,
     Geometry,
     Linear,
     MapResponse,
@@ -31,7 +32,9 @@ _MOST_MODES = 12_000  # below lmin; their Gram matrix then takes a gigabyte
 def adjusted(observation: Observation, channel: Channel) -> Observation:
     """With the channel's noise scale, calibration and polarisation angle."""
     if channel.noise_scale != 1:
-        noise = Scaled(observation.noise, channel.noise_scale)
+        noise: Covariance = Scaled(observation.noise.floor, channel.noise_scale)
+        if isinstance(observation.noise, ExcessNoise):
+            noise = observation.noise.with_floor(noise, channel.noise_scale)
         observation = with_noise(observation, noise, observation.depth / channel.noise_scale**2)
     if channel.calibration != 1:
         observation = with_transfer(observation, np.array(channel.calibration))

@@ -27,6 +27,7 @@ from cmbframe.interfaces import (
     Select,
 )
 from cmbframe.model.instrument.bandpass import Passband
+from cmbframe.model.instrument.map_filters import MapFiltering
 from cmbframe.model.instrument.masks import applied_weights, observed_pixels
 from cmbframe.model.instrument.splits import SplitsAndSimulations
 from cmbframe.options.markers import band_of, files_of
@@ -119,7 +120,7 @@ class Channel(Passband):
         return transfer
 
 
-class MapChannel(SplitsAndSimulations, Channel):
+class MapChannel(SplitsAndSimulations, MapFiltering, Channel):
     """A map, in uK_CMB: ``d = Y b s + n`` in the observed pixels.
 
     Arrays that state a unit are converted, and masked arrays keep their masks. For polarisation,
@@ -169,7 +170,12 @@ class MapChannel(SplitsAndSimulations, Channel):
         return key, getattr(self, key)
 
     def beam_of(self, field: str) -> Beam:
-        return self.beam if field == "T" else self.polarisation_beam or self.beam
+        beam = self.beam if field == "T" else self.polarisation_beam or self.beam
+        return self._with_transfer_function(beam)
+
+    def covariance(self, observation: Observation) -> Covariance:
+        white = super().covariance(observation)
+        return self._filtered_noise(white, observation.samples, self.noise)
 
     def observe(self, geometry: Geometry, foregrounds: Sequence[Foreground]) -> Observation:
         with blame("map"):
@@ -179,6 +185,7 @@ class MapChannel(SplitsAndSimulations, Channel):
         samples = Samples(np.isfinite(values) & self._unmasked(geometry), geometry, lmin=self.lmin)
         with blame("noise"):
             samples = replace(samples, observed=samples.observed & ~self.noise.unobserved(samples))
+        samples = self._usable(samples, values)
         data, shape = values[samples.observed], values.shape
         del values  # in this order a large map needs the least memory
         templates = self._templates(geometry, samples, foregrounds)
@@ -186,7 +193,7 @@ class MapChannel(SplitsAndSimulations, Channel):
             noise = self.noise.covariance(samples)
         self._warn_of_zeros(data)
         transfer = windowed_transfer(self, geometry)
-        return Observation(
+        plain = Observation(
             data=data,
             response=MapResponse(geometry, samples.observed, transfer),
             noise=noise,
@@ -197,10 +204,10 @@ class MapChannel(SplitsAndSimulations, Channel):
             transfer=transfer,
             templates=templates,
         )
+        return self._filtered(plain, self.noise)
 
     def with_samples(self, observation: Observation, values: Array) -> Self:
-        grids = np.full(observation.samples.observed.shape, np.nan)
-        grids[observation.samples.observed] = values
+        grids = self._refiltered(values, observation.samples, self.noise)
         maps = observation.geometry.to_map(grids * self._applied_weights(observation.geometry))
         return self.replace(map=maps[0] if len(maps) == 1 else maps)
 
@@ -209,7 +216,7 @@ class MapChannel(SplitsAndSimulations, Channel):
         assert geometry is not None
         if other.map is None:
             raise InputError("expected a map, got None")
-        found = _all_present(other._values(geometry)[samples.observed])
+        found = _all_present(self._unfiltered(other._values(geometry), samples, self.noise))
         if type(self).observe is MapChannel.observe:
             return found
         seen = other.observe(geometry.extended(2), ())  # a subclass may transform its map

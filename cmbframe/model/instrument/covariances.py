@@ -20,6 +20,7 @@ from cmbframe.interfaces import (
     conjugate_gradients,
 )
 from cmbframe.interfaces.system import SharedNoise
+from cmbframe.linalg.map_templates import JoinedTemplates
 from cmbframe.linalg.operator import block_diagonal, side_by_side
 from cmbframe.linalg.templates import TemplateFit
 
@@ -171,6 +172,10 @@ class JointNoise:
             regroup.T @ block_diagonal([noise.root for _, noise in blocks]),
             joined(weights),
         )
+        if any(noise.floor is not noise for _, noise in blocks):
+            floors = [(group, noise.floor) for group, noise in blocks]
+            floor = JointNoise([o.on_floor for o in observations], floors).operators
+            self.operators = self.operators._replace(floor=floor)
 
 
 class _JointWeight:
@@ -180,7 +185,16 @@ class _JointWeight:
         self._observations, self._noise = observations, noise
 
     def weigh(self, samples: Array) -> Array:
-        return self._noise.solve(samples) if self._fit is None else self._fit.weigh(samples)
+        return self._filtered(samples) if self._fit is None else self._fit.weigh(samples)
+
+    @cached_property
+    def _filtered(self) -> Callable[[Array], Array]:
+        """With the maps' filters marginalised, but no other template."""
+        filters = [observation.filters for observation in self._observations]
+        if not any(filters):
+            return self._noise.solve
+        sizes = [observation.data.size for observation in self._observations]
+        return self._noise.weight(JoinedTemplates(filters, sizes))
 
     @cached_property
     def _fit(self) -> TemplateFit | None:
@@ -188,11 +202,11 @@ class _JointWeight:
         for observation in self._observations:
             place = Sparse(sparse.eye_array(size, observation.data.size, k=-first))
             first, basis = first + observation.data.size, observation.template_basis
-            if observation.template_sets:
-                blocks += [place @ found.operator for found in observation.template_sets]
+            if observation.fitted_sets:
+                blocks += [place @ found.operator for found in observation.fitted_sets]
                 kept.append(observation.set_fit.kept)
             if len(basis):
                 blocks.append(place @ Linear(basis.T.shape, basis.T.dot, basis.dot))
                 kept.append(np.ones(len(basis)))
-        inverse = Linear((size, size), self._noise.solve)
+        inverse = Linear((size, size), self._filtered)
         return TemplateFit(blocks, inverse, np.concatenate(kept)) if blocks else None

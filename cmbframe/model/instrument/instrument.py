@@ -15,6 +15,7 @@ from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import (
     Covariance,
     Diagonal,
+    ExcessNoise,
     Foreground,
     Geometry,
     MapResponse,
@@ -276,6 +277,8 @@ def for_each_channel(
 
 
 def _plus_white(observation: Observation, noise: Covariance, variance: Array) -> Covariance:
+    if isinstance(noise, ExcessNoise):
+        return noise.with_floor(_plus_white(observation, noise.floor, variance))
     if isinstance(noise.root, Diagonal):
         return Independent(noise.apply(np.ones(variance.size)) + variance)
     return WithPixelNoise([noise], [observation.samples.observed], [np.sqrt(variance)[:, None]])
@@ -286,4 +289,5 @@ def _sharing(plan: SmallScales, group: Sequence[int], variants: Sequence[_Varian
     channels, gains = {j: variants[j].channel for j in group}, {j: variants[j].gain for j in group}
     rows = plan.sky_remainder(group, channels, gains)
     observed = [variants[j].observation.samples.observed for j in group]
-    return WithPixelNoise([variants[j].own_noise for j in group], observed, rows)
+    noises = [variants[j].own_noise for j in group]
+    return ExcessNoise.over(WithPixelNoise([n.floor for n in noises], observed, rows), noises)
