@@ -6,7 +6,9 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import healpy as hp
 import numpy as np
 import pytest
 
@@ -85,6 +87,38 @@ def test_the_random_walk_has_the_exact_posterior_mean():
     log_density = np.array([dense.log_likelihood(np.array([a])) for a in grid])
     mean = np.average(grid, weights=np.exp(log_density - log_density.max()))
     assert abs(estimate["amplitude"] - mean) < z_limit() * estimate["amplitude_mc_error"]
+
+
+def test_a_method_in_under_30_lines_finds_the_estimate_of_ml(tmp_path):
+    """It is SciPy's L-BFGS on the public likelihood, named in a run file, on healpy's map."""
+    source, run_file = (DOCS / f"examples/interfaces/method.{end}" for end in ("py", "toml"))
+    assert len(source.read_text().splitlines()) < 30
+    assert source.read_text() in blocks("likelihood.md", "python")
+    rng, pixels = np.random.default_rng(1), np.arange(hp.nside2npix(128))
+    ell = hp.Alm.getlm(383)[0]
+    alm = (rng.normal(size=ell.size) + 1j * rng.normal(size=ell.size)) / np.sqrt(2)
+    alm[:384] = np.sqrt(2) * alm[:384].real
+    sky = hp.alm2map(alm * np.sqrt(cf.lcdm()["TT"][ell]), 128, fwhm=np.radians(1.5))
+    noise, seen = rng.normal(0, 30, pixels.size), abs(hp.pix2vec(128, pixels)[2]) > 0.25
+    hp.write_map(tmp_path / "map.fits", sky + noise, column_units="uK", dtype=float)
+    hp.write_map(tmp_path / "mask.fits", 1.0 * seen, dtype=float)
+    registry = cf.Registry()
+    registry.register(SimpleNamespace(**run_example("method")))
+    run = cf.load_run(shutil.copy(run_file, tmp_path), registry=registry)
+
+    result, ml = run.run(), cf.infer(run.model, "ml", seed=2)["estimate"]
+    assert result.attrs["method"] == "climb" and {"maps", "fit", "windows"} <= set(result)
+    distance = (result["estimate"]["amplitude"] - ml["amplitude"]) / ml["amplitude_error"]
+    assert (abs(distance) < z_limit(4) * np.hypot(0.2, 0.2)).all()  # both have mc_error = 0.2
+    # Each error bar is good to 3%.
+    ratio = result["estimate"]["amplitude_error"] / ml["amplitude_error"]
+    assert (abs(ratio - 1) < z_limit(4) * np.hypot(0.03, 0.03)).all()
+
+
+def test_the_leakage_of_one_channel_is_recovered():
+    estimate = run_example("effect")["estimate"]
+    assert estimate["a_fraction_error"] < 0.002
+    assert abs(estimate["a_fraction"] - 0.02) < z_limit() * estimate["a_fraction_error"]
 
 
 @pytest.mark.parametrize("name", ["channel", "spectrum"])
