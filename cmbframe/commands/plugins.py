@@ -1,6 +1,7 @@
 """``cmbframe plugins``: what is installed, and its options."""
 
 import inspect
+import json
 from collections.abc import Iterator
 
 from pydantic.fields import FieldInfo
@@ -28,11 +29,15 @@ def _listing(registry: Registry, kinds: list[str]) -> Iterator[Table | str]:
 
 def _options(cls: type[Options]) -> Iterator[Table | str]:
     yield f"{prose(cls)}\n\nIn Python: {_home(cls)}.{cls.__name__}\n"
-    rows = [
+    yield Table("Options", ["key", "default", "meaning"], option_rows(cls))
+
+
+def option_rows(cls: type[Options]) -> list[tuple[str, str, str]]:
+    """Each option's key, its default as a run file would give it, and its meaning."""
+    return [
         (key, _default(field), " ".join((field.description or "").split()))
         for key, field in cls.model_fields.items()
     ]
-    yield Table("Options", ["key", "default", "meaning"], rows)
 
 
 def _summary(registry: Registry, kind: str, name: str) -> str:
@@ -51,8 +56,5 @@ def _home(cls: type) -> str:
 def _default(field: FieldInfo) -> str:
     if field.is_required():
         return "required"
-    return (
-        ""
-        if field.default is None or field.default_factory or field.json_schema_extra
-        else repr(field.default)
-    )
+    plain = isinstance(field.default, str | int | float | tuple) and not field.json_schema_extra
+    return json.dumps(field.default, default=repr) if plain else ""

@@ -5,12 +5,13 @@ use_directory_urls: false  # so that the pages also work as plain files
 exclude_docs: |
   /site/
   __pycache__/
-hooks: [pages.py, notebooks.py, equations.py]
+hooks: [pages.py, notebooks.py, equations.py, keys.py, search.py]
 
 theme:
   name: readthedocs
   highlightjs: false  # it would come from the network
   navigation_depth: 3
+  search_index_only: true  # search.py has the script
 
 markdown_extensions:
   - tables

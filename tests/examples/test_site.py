@@ -1,5 +1,6 @@
 """The manual builds as a site. That runs the notebooks, which assert what they recover."""
 
+import os
 import pkgutil
 import re
 import runpy
@@ -59,27 +60,49 @@ def check_notebooks(pages, site):
         assert (site / "notebooks" / f"{notebook.stem}_1.png").stat().st_size > 5000
 
 
-def test_the_manual_builds_with_no_broken_link_and_no_network(tmp_path):
-    """One test, so that parallel workers do not each build the site."""
+def built_site(folder):
+    """The site that `.ci/site` has built, or else a new one."""
     from mkdocs.commands.build import build
     from mkdocs.config import load_config
 
-    config = load_config(str(DOCS / "site/mkdocs.yml"), strict=True, site_dir=str(tmp_path))
+    if "CMBFRAME_SITE" in os.environ:
+        return Path(os.environ["CMBFRAME_SITE"])
+    config = load_config(str(DOCS / "site/mkdocs.yml"), strict=True, site_dir=str(folder))
     config.plugins.on_startup(command="build", dirty=False)
     build(config)
+    return folder
+
+
+@pytest.mark.slow
+def test_the_manual_builds_with_no_broken_link_and_no_network(tmp_path):
+    """One test, so that parallel workers do not each build the site."""
+    site = built_site(tmp_path)
     pages = {
-        path.relative_to(tmp_path).as_posix(): path.read_text(encoding="utf-8")
-        for path in tmp_path.rglob("*.html")
+        path.relative_to(site).as_posix(): path.read_text(encoding="utf-8")
+        for path in site.rglob("*.html")
     }
     everything = "".join(pages.values())
     assert not re.search(r"<(script|link|img)[^>]*(src|href)=.(https?:)?//", everything)
     displayed = (DOCS / "derivation.md").read_text(encoding="utf-8").count("$$") // 2
     assert pages["derivation.html"].count('display="block"') == displayed > 10
-    assert "arithmatex" not in everything and "$" not in text(
-        pages["derivation.html"].split('role="main"')[1].split("<footer")[0]
-    )
+    assert "arithmatex" not in everything
+    for page in DOCS.glob("*.md"):
+        assert "$" not in text(
+            pages[f"{page.stem}.html"].split('role="main"')[1].split("<footer")[0]
+        )
+    assert "search/search.js" in pages["search.html"] and "search/main.js" not in everything
+    assert "step_arcmin" in (site / "search/index.js").read_text(encoding="utf-8")
     check_reference(pages)
-    check_notebooks(pages, tmp_path)
+    check_notebooks(pages, site)
+
+
+def test_every_key_of_every_plugin_is_listed_with_its_meaning():
+    reference, registry = hooks("keys.py")["reference"](), cf.Registry()
+    rows = re.findall(r"^\| `(\w+)` \|.*?\|(.*)\|$", reference, re.MULTILINE)
+    assert [key for key, meaning in rows if not meaning.strip()] == []
+    classes = [registry.get(kind, name) for kind in KINDS for name in registry.names(kind)]
+    wanted = {key for cls in classes for key in cls.model_fields}
+    assert wanted | {"lst_hours", "latitude_deg", "tolerance"} <= {key for key, _ in rows}
 
 
 def test_the_navigation_follows_the_readme_and_loses_no_page():
