@@ -1,4 +1,15 @@
-"""The method ``ml``."""
+"""The method ``ml``.
+
+With probes, a run goes like this:
+
+1. A few steps with three probes, loose solves and an approximate Fisher matrix get near the
+   maximum. Their solves serve again later, if the estimate stays near the start.
+2. Probes are added until the Monte Carlo error is below ``mc_error``. Three of them are solved to
+   the tolerance at every step, each from its last solution. The others are solved once, and the
+   three correct them for later steps; see :mod:`cmbframe.likelihood.score`.
+3. It ends with a step below ``mc_error / 2`` standard deviations; or with one below ``2 mc_error``,
+   if the steps shrink so fast that less than ``mc_error / 4`` is left.
+"""
 
 from __future__ import annotations
 

@@ -41,7 +41,8 @@ def log_likelihood(
     seed
         The source of the probes.
     probes
-        How many to take at each of the 10 to 20 nodes of the determinant's integral.
+        How many to take at each node of the determinant's integral. The deeper the data, the more
+        nodes: about 10 to 30.
 
     Returns
     -------

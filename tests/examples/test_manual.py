@@ -80,6 +80,7 @@ def folder(files, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_the_python_blocks_run(page, folder):
     namespace = {"__name__": "manual"}
+    np.random.seed(0)  # noqa: NPY002  (healpy draws from NumPy's global generator)
     for number, block in enumerate(blocks(page, "python"), start=1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
 
