@@ -21,9 +21,12 @@ from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.describe.error_bars import honest_errors
 from cmbframe.likelihood.describe.sky import describe_sky
 from cmbframe.likelihood.describe.windows import band_windows
+from cmbframe.likelihood.differences import Differences
 from cmbframe.likelihood.estimators import Estimators, FisherSource, expand
+from cmbframe.likelihood.expansion import Expansion
 from cmbframe.likelihood.non_gaussian.alternation import Alternation
 from cmbframe.likelihood.points import Values, allowed_points
+from cmbframe.likelihood.quadratic import QuadraticForm
 from cmbframe.likelihood.traces import Trace, Traces, solve_tolerance
 from cmbframe.likelihood.value import PROBES, closed_form, deviances, require_value
 from cmbframe.linalg.matrices import invert
@@ -176,6 +179,15 @@ class Likelihood:
         with cores(None):
             return self._shared.traces.at(self.estimators, point)
 
+    def quadratic_form(self, theta: Values) -> QuadraticForm:
+        """The same products for many maps at once, or for channels that were weighted apart."""
+        point = self._point(theta, "quadratic estimator", needs_data=False)
+        return QuadraticForm(self._approximate(point))
+
+    def differences(self, theta: Values) -> Differences:
+        """The spectra of the differences between splits, and simulations to compare them with."""
+        return Differences(self.model, self._point(theta, "null test", needs_data=False))
+
     def simulate(self, theta: Values, rng: np.random.Generator) -> Array:
         """Samples drawn from the model at these parameters, for :meth:`with_data`."""
         point = self._point(theta, "simulation", needs_data=False)
@@ -233,16 +245,25 @@ class Likelihood:
         return family.label_estimate(theta, *honest_errors(self.model, theta, covariance, mc_error))
 
     def windows(
-        self, theta: Values, estimate: Array | None = None, covariance: Array | None = None
+        self,
+        theta: Values,
+        estimate: Array | None = None,
+        covariance: Array | None = None,
+        response: tuple[Array, Array] | None = None,
     ) -> Groups:
         """A result's groups ``windows`` and ``band_likelihood``, if the model has band powers.
 
         They are for a method that takes one Newton step from ``theta`` to its ``estimate``. The
-        ``covariance`` of that is by default the inverse of the Fisher matrix.
+        ``covariance`` of that is by default the inverse of the Fisher matrix. A method with other
+        weights gives the ``response`` of its own statistic: to each ``C_l``, with the shape
+        ``(parameter, field, field, l)``, and to the parameters.
         """
         point = self._point(theta, "band window", needs_data=False)
         with cores(None):
-            expansion = expand(*self._fisher(point), np.zeros(point.size))
+            if response is None:
+                expansion = expand(*self._fisher(point), np.zeros(point.size))
+            else:
+                expansion = Expansion(point, *response, np.zeros(point.size))
             if estimate is not None:
                 covariance = invert(expansion.fisher) if covariance is None else covariance
                 expansion = replace(expansion, score=invert(covariance) @ (estimate - point))

@@ -17,6 +17,7 @@ from cmbframe.report.canvas import png
 from cmbframe.report.diagnostics import plot_chains, plot_convergence
 from cmbframe.report.estimates import plot_correlations, plot_fit, plot_spectrum
 from cmbframe.report.maps import plot_maps
+from cmbframe.report.validation import plot_nulls, plot_simulations
 from cmbframe.results.contents import (
     columns,
     group,
@@ -110,6 +111,8 @@ class Report:
                 *self._tables("channels", "Channels", "channel"),
                 self._figure(plot_fit, "Goodness of fit"),
             ],
+            "Nulls": [self._figure(plot_nulls, "Null tests")],
+            "Simulations": [self._figure(plot_simulations, "The estimates of simulations")],
             "Maps": list(self._maps()),
             "Correlations": [self._figure(plot_correlations, "Correlation matrix")],
             "Chains": [

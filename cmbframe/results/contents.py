@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -100,6 +100,33 @@ def parameters(result: xr.DataTree) -> tuple[list[str], Array, Array]:
         return [], np.empty(0), np.empty((0, 0))
     values = [found[name] if name in found else estimate[name].item() for name in names]
     return names, np.array(values), covariance.values.reshape(len(names), -1)
+
+
+class Simulated(NamedTuple):
+    """The estimates of the data and of simulations, with band powers as amplitudes."""
+
+    names: list[str]
+    data: Array
+    errors: Array
+    values: Array
+    """Shape ``(simulation, parameter)``."""
+
+    @property
+    def scatter(self) -> Array:
+        """The simulations' standard deviation. One alone has none."""
+        if len(self.values) < 2:
+            return np.full(self.data.size, np.nan)
+        return np.asarray(self.values.std(axis=0, ddof=1))
+
+
+def simulated(result: xr.DataTree) -> Simulated | None:
+    """The group ``simulations`` beside the estimate, if there is one."""
+    found = columns(group(result, "simulations"), ("simulation",))
+    names, values, covariance = parameters(result) if found else ([], np.empty(0), np.empty(0))
+    if not names or not set(names) <= found.keys():
+        return None
+    rows = np.column_stack([found[name] for name in names])
+    return Simulated(names, values, np.sqrt(np.diag(covariance)), rows)
 
 
 def columns(dataset: xr.Dataset, along: tuple[str, ...]) -> dict[str, Array]:

@@ -11,9 +11,9 @@ from cmbframe.interfaces import Geometry
 from cmbframe.results.export.bands import text_files
 from cmbframe.results.export.chains import getdist_files, old_chains
 from cmbframe.results.export.maps import fits_files
-from cmbframe.results.export.sacc_format import sacc_files
+from cmbframe.results.export.sacc_format import bbpower_files, sacc_files
 
-Format: TypeAlias = Literal["fits", "text", "sacc", "sacc_cl", "getdist"]
+Format: TypeAlias = Literal["fits", "text", "sacc", "sacc_cl", "bbpower", "getdist"]
 
 
 def export(
@@ -33,7 +33,8 @@ def export(
     format
         ``"fits"``: the maps, for healpy or pixell. ``"text"``: band powers and parameters, with
         their covariance. ``"sacc"``: band powers as ``D_l``, with windows and covariance, for
-        mflike. ``"sacc_cl"``: the same as ``C_l``. ``"getdist"``: the chains and their bounds.
+        mflike. ``"sacc_cl"``: the same as ``C_l``. ``"bbpower"``: the spectra between frequencies,
+        as sacc. ``"getdist"``: the chains and their bounds.
     root
         How the files' paths begin: ``"out/run"`` gives ``out/run_bands.txt`` and so on.
     overwrite
@@ -68,6 +69,7 @@ def export(
         "text": lambda: text_files(result),
         "sacc": lambda: sacc_files(result, as_dl=True),
         "sacc_cl": lambda: sacc_files(result, as_dl=False),
+        "bbpower": lambda: bbpower_files(result),
         "getdist": lambda: getdist_files(result),
     }
     if format not in makers:

@@ -1,0 +1,176 @@
+"""Null tests: the spectra of the differences between splits, less what their noise explains.
+
+Whatever is done to the data is done to simulations too, which give the errors and the p-values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from cmbframe import InputError, Likelihood
+from cmbframe.interfaces import Array, Indices
+
+from .labels import band_coordinates, band_edges, labelled, warn
+from .moments import Source
+from .noise import ShownNoise, field_sets
+from .weights import skies
+
+_SIMULATIONS = 300
+_FAILS = 1e-3  # the overall p-value below which a run warns
+_DIMS = ("null", "spectrum", "band")
+
+
+def require_pairs(differences: Any) -> None:
+    """Refuse a model with no difference to test."""
+    if not differences.pairs:
+        raise InputError(
+            "nulls: needs two or more maps with the same name in `split_of`, on one grid and with "
+            "pixels in common"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NullTests:
+    """The tests of one model's differences.
+
+    Attributes
+    ----------
+    simulated
+        The band powers ``(simulation, pair, spectrum, band)`` of differences with no systematic.
+    groups
+        If no noise is trusted, the pairs of each sky. Each difference then has a free level, and
+        three or more splits share a free shape.
+    unevenness
+        The factor on each band's variance that the simulations lack.
+    """
+
+    differences: Any
+    edges: Indices
+    simulated: Array
+    groups: list[list[int]]
+    unevenness: Array | float
+
+    @classmethod
+    def of(
+        cls, like: Likelihood, differences: Any, noise: Source, shown: ShownNoise | None
+    ) -> NullTests:
+        """Simulate the differences, with this ``noise``; or with that which the splits show."""
+        edges = band_edges(like)
+        edges = differences.edges if edges is None else np.unique(edges.clip(2))
+        alike = shown and shown.for_nulls(like)
+
+        def simulate(like: Likelihood, index: int) -> Array:
+            rng = like.rng("nulls", index)
+            own = alike.draw(rng) if alike else noise.samples(like, index)
+            return np.asarray(
+                differences.powers(differences.modes(own + differences.mocks.sky(rng)), edges)
+            )
+
+        found = like.map(simulate, range(noise.count or _SIMULATIONS), "null tests")
+        shape = (-1, len(differences.pairs), len(differences.spectra), len(edges) - 1)
+        simulated = np.reshape(found, shape)
+        if shown is None:
+            return cls(differences, edges, simulated, [], 1.0)
+        pairs, groups = list(enumerate(differences.pairs)), skies(like.model).values()
+        chosen = [[p for p, pair in pairs if pair[0] in group] for group in groups]
+        unevenness = shown.at((edges[:-1] + edges[1:]) / 2, shown.unevenness)
+        return cls(differences, edges, simulated, [own for own in chosen if own], unevenness)
+
+    def powers(self, samples: Array) -> Array:
+        """The band powers of some data's differences."""
+        return np.asarray(self.differences.powers(self.differences.modes(samples), self.edges))
+
+    def p_values(self, powers: Array) -> tuple[Array, Array]:
+        """For several data sets, those of each pair and spectrum, and of all together."""
+        simulated, found = self._residuals(self.simulated)[1], self._residuals(powers)[1]
+        count, mean = len(simulated), simulated.mean(axis=0)
+        variance = simulated.var(axis=0, ddof=1).clip(1e-24)
+        chi2 = np.sum((found - mean) ** 2 / (variance * self.unevenness), axis=-1)
+        # Each simulation is judged by the others, as the data are by all of them.
+        squares = (simulated - mean) ** 2 * count / (count - 1)
+        others = ((count - 1) * variance - squares).clip(1e-24) / (count - 2)
+        null = np.sum(squares * count / (count - 1) / others, axis=-1)
+        return _tail(chi2, null), _tail(chi2.sum(axis=(1, 2)), null.sum(axis=(1, 2)))
+
+    def group(self, samples: Array) -> xr.Dataset:
+        """The result's group ``nulls``, with a warning if the tests fail."""
+        powers, names = self.powers(samples)[None], self.differences
+        (each,), (overall,) = self.p_values(powers)
+        simulated = self._residuals(self.simulated)[0]
+        dl = self._residuals(powers)[0][0] - simulated.mean(axis=0)
+        error = simulated.std(axis=0, ddof=1) * np.sqrt(self.unevenness)
+        if min(overall, each.min() * each.size) < _FAILS:
+            pair, spectrum = np.unravel_index(each.argmin(), each.shape)
+            warn(
+                f"the null tests fail (p = {overall:.2g} overall), most of all "
+                f"{names.names[pair]} in {names.spectra[spectrum]} (p = {each.min():.2g})"
+            )
+        variables = {
+            "dl": labelled(
+                _DIMS, dl, "l(l+1)C_l/2pi of half the difference, less its noise", "uK^2"
+            ),
+            "dl_error": labelled(_DIMS, error, "standard error of dl", "uK^2"),
+            "p_value": labelled(_DIMS[:2], each, "probability of a larger chi-square"),
+            "overall_p_value": labelled((), overall, "the same for all the tests together"),
+        }
+        return xr.Dataset(variables, self.coordinates() | band_coordinates(self.edges))
+
+    def coordinates(self) -> dict[str, xr.Variable]:
+        """The names of the differences and of their spectra."""
+        return {
+            "null": labelled(("null",), self.differences.names, "difference"),
+            "spectrum": labelled(("spectrum",), self.differences.spectra, "spectrum"),
+        }
+
+    def _residuals(self, powers: Array) -> tuple[Array, Array]:
+        """The powers less what is expected; and the same in a form that is nearly Gaussian."""
+        fields, mean = self.differences.fields, self.simulated.mean(axis=0)
+        count = len(fields)  # the auto spectra come first
+        roots = np.cbrt(self.simulated[:, :, :count] / mean[:, :count].clip(1e-150))
+        found = np.cbrt(powers[:, :, :count] / mean[:, :count].clip(1e-150))
+        fitted = np.ones(found.shape)
+        for pairs in self.groups:
+            relative = found[:, pairs] / roots[:, pairs].mean(axis=0).clip(1e-50)
+            fitted[:, pairs] = _fit(relative, roots[:, pairs].var(axis=0).clip(1e-12), fields)
+        expected = np.broadcast_to(mean, powers.shape).copy()
+        expected[:, :, :count] *= fitted**3
+        rows = [[fields.index(field) for field in name] for name in self.differences.spectra]
+        scale = np.sqrt(expected[:, :, rows].prod(axis=3)).clip(1e-150)
+        for pairs in (pairs for pairs in self.groups if len(pairs) > 1):
+            crossed = (powers / scale)[:, pairs, count:]
+            shared = np.median(crossed, axis=1, keepdims=True)
+            expected[:, pairs, count:] = shared * scale[:, pairs, count:]
+        gaussian = (powers - expected) / scale
+        gaussian[:, :, :count] = found / fitted
+        return powers - expected, gaussian
+
+
+def _fit(roots: Array, variance: Array, fields: str) -> Array:
+    """Each difference's level, times the shape of the quieter half of the differences.
+
+    ``roots`` is ``(set, pair, field, band)``. A systematic adds power to the differences with one
+    split, and in some bands, so it moves neither the median over bands nor the quieter half.
+    """
+    level = np.ones(roots.shape)
+    for rows in field_sets(fields):
+        values = roots[:, :, rows].reshape(*roots.shape[:2], -1)
+        weights = np.broadcast_to(1 / variance[:, rows].reshape(len(variance), -1), values.shape)
+        median = np.quantile(values, 0.5, axis=2, weights=weights, method="inverted_cdf")
+        level[:, :, rows] = median[..., None, None].clip(1e-50)
+    if (pairs := roots.shape[1]) == 1:
+        return level
+    quieter = np.sort(roots / level, axis=1)[:, : (pairs + 1) // 2]
+    return np.asarray(level * quieter.mean(axis=1, keepdims=True).clip(1e-50))
+
+
+def _tail(values: Array, simulated: Array) -> Array:
+    """The chance of larger values, by the gamma law with the simulations' first three moments."""
+    mean, deviation = simulated.mean(axis=0), simulated.std(axis=0, ddof=1).clip(1e-12)
+    skew = np.mean(((simulated - mean) / deviation) ** 3, axis=0)
+    least = 2 * deviation / mean.clip(1e-12)  # that of a chi-square, which few samples understate
+    return np.asarray(stats.pearson3.sf(values, np.clip(skew, least, 1.5 * least), mean, deviation))

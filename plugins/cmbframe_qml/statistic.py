@@ -1,0 +1,98 @@
+"""The quadratic statistic ``q`` of some data, with or without each split's product with itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from cmbframe import Likelihood
+from cmbframe.interfaces import Array, System
+
+from .weights import Part, Weights, joined, splits
+
+_PROBE_ERROR = 0.01  # the bound on a probe's error, over the norm of its solution
+
+
+class Form(Protocol):
+    """Products of weighted maps, as :meth:`cmbframe.Likelihood.quadratic_form` gives them."""
+
+    system: System
+
+    def summary(self, solution: Any, channels: Sequence[int] | None = None) -> Array:
+        """What the products need of a solution."""
+
+    def products(self, summaries: Array) -> Array:
+        """Of shape ``(row, row, parameter)``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """``q_i = u^T S_i u / 2``; or with splits, ``sum u_a^T S_i u_b / 2`` over ``a != b``.
+
+    Noise that is independent between splits adds nothing to the mean of the second.
+
+    Attributes
+    ----------
+    splits
+        The parts of each split. Without splits, there is one list.
+    """
+
+    form: Form
+    splits: list[list[Part]]
+    weights: Weights
+
+    @classmethod
+    def of(cls, like: Likelihood, crossed: bool) -> Statistic:
+        """That of the model's own parameters."""
+        form, every = like.quadratic_form(like.start), Part(tuple(range(len(like.model.channels))))
+        parts = [joined(split) for split in splits(like.model)] if crossed else [every]
+        return cls(form, [[part] for part in parts], Weights(form.system))
+
+    @property
+    def is_crossed(self) -> bool:
+        """Whether it is made of splits."""
+        return len(self.splits) > 1
+
+    def __call__(self, like: Likelihood, samples: Array, tolerance: float) -> Array:
+        """``q`` for these samples."""
+        return np.asarray(self.products(self.summary(like, samples, tolerance)[None])[0, 0])
+
+    def summary(self, like: Likelihood, samples: Array, tolerance: float | None) -> Array:
+        """Shape ``(split, number)``. With no ``tolerance``, it is relative to the samples' size."""
+        found = []
+        for split in self.splits:
+            parts = [self._of_part(like, part, samples, tolerance) for part in split]
+            found.append(sum(parts[1:], parts[0]))
+        return np.array(found)
+
+    def products(self, summaries: Array) -> Array:
+        """``q`` between every two summaries, of shape ``(summary, summary, parameter)``."""
+        found = self.form.products(summaries.sum(axis=1, dtype=float))
+        for k in range(len(self.splits) * self.is_crossed):
+            found -= self.form.products(summaries[:, k].astype(float))
+        return found
+
+    def _of_part(
+        self, like: Likelihood, part: Part, samples: Array, tolerance: float | None
+    ) -> Array:
+        posterior, own = self.weights.posterior(like, part), self.weights.samples(part, samples)
+        if tolerance is None:
+            solution = _solve_probe(posterior, own)
+        else:
+            solution = posterior.solve(own, tolerance=tolerance)
+        return self.form.summary(solution, None if own.size == samples.size else part.channels)
+
+
+def _solve_probe(posterior: Any, samples: Array) -> Any:
+    """The solution's norm is not known at first, but ``d^T N^-1 d`` is above its square."""
+    norm = np.sqrt(samples @ posterior.system.inverse_noise.apply(samples)) or 1.0
+    tolerance, start = _PROBE_ERROR * norm, None
+    while True:
+        solution = posterior.solve(samples, tolerance=tolerance, start=start)
+        found = np.sqrt(max(samples @ solution.weighted, 0))
+        if solution.info.error <= 2 * _PROBE_ERROR * found or tolerance < 1e-8 * norm:
+            return solution
+        tolerance, start = max(_PROBE_ERROR * found, tolerance / 100), solution.unknown
