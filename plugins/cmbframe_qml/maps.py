@@ -7,7 +7,8 @@ from zlib import crc32
 
 import numpy as np
 
-from cmbframe import InputError, Likelihood, Model, read_map
+import cmbframe
+from cmbframe import InputError, Likelihood, Model
 from cmbframe.interfaces import Array
 
 _MOST_NAMED = 8
@@ -99,7 +100,7 @@ def _read(item: Any, model: Model, j: int) -> Any:
         raise InputError(f"column: stokes = {stokes!r} needs {len(stokes)}, got {columns}")
     options = {"unit": item.get("unit"), "bandpass": model.channels[j].frequency_weights()}
     maps = [
-        read_map(item["file"], column=column, stokes=name, **options)
+        cmbframe.read_map(item["file"], column=column, stokes=name, **options)
         for name, column in zip(stokes, columns, strict=True)
     ]
     return maps if len(maps) > 1 else maps[0]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy import special
 
 from cmbframe import InputError, Likelihood
 from cmbframe.interfaces import Array, Indices
@@ -173,4 +173,6 @@ def _tail(values: Array, simulated: Array) -> Array:
     mean, deviation = simulated.mean(axis=0), simulated.std(axis=0, ddof=1).clip(1e-12)
     skew = np.mean(((simulated - mean) / deviation) ** 3, axis=0)
     least = 2 * deviation / mean.clip(1e-12)  # that of a chi-square, which few samples understate
-    return np.asarray(stats.pearson3.sf(values, np.clip(skew, least, 1.5 * least), mean, deviation))
+    shape = 4 / np.clip(skew, least, 1.5 * least) ** 2
+    distance = shape + np.sqrt(shape) * (values - mean) / deviation
+    return np.asarray(special.gammaincc(shape, distance.clip(0)))
