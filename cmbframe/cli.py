@@ -147,8 +147,8 @@ def export(
     format: Annotated[
         str,
         typer.Option(
-            metavar="fits|text|sacc|sacc_cl|getdist",
-            help="Maps, band powers as text or sacc, or chains.",
+            metavar="fits|text|sacc|sacc_cl|bbpower|getdist",
+            help="Maps; band powers as text or sacc; spectra between frequencies; or chains.",
         ),
     ],
     out: Annotated[

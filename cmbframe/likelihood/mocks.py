@@ -3,6 +3,7 @@
 import numpy as np
 
 from cmbframe._utils.arrays import Array
+from cmbframe.interfaces import Covariance, Diagonal
 from cmbframe.model.model import Model
 
 
@@ -17,19 +18,7 @@ class Mocks:
         self.model, self.system = model, model.system(theta)
         skies = self.system.priors[: len(model.components) - len(model.fields)]
         self._sky_size = sum(prior.root.shape[1] for prior in skies)
-        self._small_scales: list[tuple[list[int], Array]] = []
-        self._own_share = [np.ones(()) for _ in model.channels]
-        plan, observations = model.small_scales, self.system.observations
-        for group in plan.survey.groups() if plan else ():
-            if plan is None or any(observations[j].pixels is None for j in group):
-                continue
-            covariance = plan.sky_remainder(group, dict(enumerate(model.channels)))
-            values, vectors = np.linalg.eigh(covariance)
-            self._small_scales.append((group, vectors * np.sqrt(values.clip(0))[:, None]))
-            for k, j in enumerate(group):
-                counts = observations[j].samples.observed.sum(axis=1)
-                share = np.repeat(covariance[:, k, k], counts) / observations[j].noise.variance
-                self._own_share[j] = np.sqrt((1 - share).clip(0))
+        self._remainders = _remainders(model)
 
     def sky(self, rng: np.random.Generator, signs: bool = False) -> Array:
         """The samples of every sky component.
@@ -41,20 +30,44 @@ class Mocks:
         white[: drawn.size] = np.sign(drawn) if signs else drawn
         samples = self.system.gain.apply(white)
         parts, observations = self.system.by_channel(samples), self.system.observations
-        for group, root in self._small_scales:
-            pixels = observations[group[0]].samples.observed.shape[1]
-            maps = root @ rng.standard_normal((*root.shape[:2], pixels))
-            for k, j in enumerate(group):
-                parts[j] += maps[:, k][observations[j].samples.observed]
+        for roots in self._remainders:
+            observed = {j: observations[j].samples.observed for j in roots}
+            anywhere, first = np.any([*observed.values()], axis=0), next(iter(roots.values()))
+            shared = rng.standard_normal((np.count_nonzero(anywhere), first.shape[1]))
+            for j, root in roots.items():
+                parts[j] += np.sum(root * shared[observed[j][anywhere]], axis=1)
         return samples
 
     def noise(self, rng: np.random.Generator) -> Array:
         """The samples of every channel's stated noise."""
-        roots = [observation.noise.root for observation in self.system.observations]
-        draws = [root.apply(rng.standard_normal(root.shape[1])) for root in roots]
-        samples = np.concatenate([a * b for a, b in zip(draws, self._own_share, strict=True)])
+        roots = {j: root for group in self._remainders for j, root in group.items()}
+        observations = enumerate(self.system.observations)
+        samples = np.concatenate([_own_noise(o.noise, roots.get(j), rng) for j, o in observations])
         white = np.zeros(self.system.root.shape[1])
         if white.size > self._sky_size:  # correlated noise, which is modelled as components
             white[self._sky_size :] = rng.standard_normal(white.size - self._sky_size)
             samples += self.system.gain.apply(white)
         return samples
+
+
+def _remainders(model: Model) -> list[dict[int, Array]]:
+    """For the maps on each grid, the root ``(sample, k)`` of what the smallest scales add."""
+    if (plan := model.small_scales) is None:
+        return []
+    channels = dict(enumerate(model.channels))
+    gains = dict.fromkeys(range(len(model.channels)), np.ones(len(model.modes.fields)))
+    return [
+        dict(zip(group, plan.sky_remainder(group, channels, gains), strict=True))
+        for group in plan.survey.groups()
+        if all(model.observations[j].pixels is not None for j in group)
+    ]
+
+
+def _own_noise(noise: Covariance, remainder: Array | None, rng: np.random.Generator) -> Array:
+    """A draw of a channel's noise, without the sky's ``remainder`` that the model has added."""
+    white = rng.standard_normal(noise.root.shape[1])
+    if remainder is not None and isinstance(noise.root, Diagonal):
+        white *= np.sqrt((1 - np.sum(remainder**2, axis=1) / noise.variance).clip(0))
+    elif remainder is not None:  # it is the root's last columns
+        white[white.size - len(remainder) :] = 0
+    return noise.root.apply(white)

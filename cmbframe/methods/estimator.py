@@ -23,6 +23,7 @@ from cmbframe.likelihood.non_gaussian.alternation import SkyChain
 from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.linalg.matrices import invert, scales
 from cmbframe.methods.method import SkyMethod
+from cmbframe.methods.split_check import check_differences
 from cmbframe.runtime.run import Run, fluctuation, mean_field
 from cmbframe.solve.solver import Solution
 
@@ -70,6 +71,7 @@ class Estimator(SkyMethod):
         found = self.estimate(like, chain)
         theta, draws = found.theta, self.kept_draws
         sky = describe_sky(run, theta, draws, chain, estimators.dense, self.template_errors)
+        check_differences(like.model, theta, like.data, like.rng("differences"))
         covariance = self._covariance(like, found)
         estimate = like.label(theta, covariance, found.mc_error).assign_attrs(errors=self.errors)
         approximate = ApproximateFisher(like.model, theta)

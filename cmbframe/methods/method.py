@@ -1,14 +1,19 @@
 """What a method is."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import xarray as xr
 from pydantic import Field
 
 from cmbframe._utils.labels import Groups
 from cmbframe.interfaces import Options
 from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.non_gaussian.alternation import Alternation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Method(Options):
@@ -57,6 +62,21 @@ class Method(Options):
     @abstractmethod
     def run(self, like: Likelihood) -> Groups:
         """Do the work, and return the result's groups by name."""
+
+    @classmethod
+    def summary(
+        cls, result: xr.DataTree
+    ) -> Iterable[str | tuple[str, Sequence[object], Iterable[Sequence[object]]]]:
+        """Lines, and tables as ``(title, headings, rows)``, about the method's own groups.
+
+        The terminal and the report show them, and the export ``text`` writes the tables.
+        """
+        return ()
+
+    @classmethod
+    def figures(cls, result: xr.DataTree) -> "dict[str, Figure]":
+        """Figures of its own groups, by title. Each has a section in the report."""
+        return {}
 
 
 class FittingMethod(Method):

@@ -9,7 +9,6 @@ from cmbframe.report.diagnostics import plot_chains, plot_convergence
 from cmbframe.report.estimates import plot_correlations, plot_fit, plot_spectrum
 from cmbframe.report.maps import plot_maps
 from cmbframe.report.page import Report
-from cmbframe.report.validation import plot_nulls, plot_simulations
 
 __all__ = [
     "Report",
@@ -19,7 +18,5 @@ __all__ = [
     "plot_fit",
     "plot_forecasts",
     "plot_maps",
-    "plot_nulls",
-    "plot_simulations",
     "plot_spectrum",
 ]

@@ -17,10 +17,10 @@ from cmbframe.report.canvas import png
 from cmbframe.report.diagnostics import plot_chains, plot_convergence
 from cmbframe.report.estimates import plot_correlations, plot_fit, plot_spectrum
 from cmbframe.report.maps import plot_maps
-from cmbframe.report.validation import plot_nulls, plot_simulations
 from cmbframe.results.contents import (
     columns,
     group,
+    method_of,
     recorded,
     require_geometry,
     sky_maps,
@@ -72,7 +72,7 @@ class Report:
     @property
     def html(self) -> str:
         """The whole page."""
-        links = "".join(f'<a href="#{name}">{name}</a> ' for name in self._sections)
+        links = "".join(f'<a href="#{_anchor(name)}">{name}</a> ' for name in self._sections)
         return (
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
@@ -89,7 +89,7 @@ class Report:
         attrs = self._result.attrs
         facts = ", ".join(f"{key} {attrs[key]}" for key in ("method", "seed") if key in attrs)
         sections = "\n".join(
-            f'<section id="{name}"><h2>{name}</h2>\n{body}</section>'
+            f'<section id="{_anchor(name)}"><h2>{name}</h2>\n{body}</section>'
             for name, body in self._sections.items()
         )
         return (
@@ -111,8 +111,10 @@ class Report:
                 *self._tables("channels", "Channels", "channel"),
                 self._figure(plot_fit, "Goodness of fit"),
             ],
-            "Nulls": [self._figure(plot_nulls, "Null tests")],
-            "Simulations": [self._figure(plot_simulations, "The estimates of simulations")],
+            **{
+                escape(title): [_image(figure, title)]
+                for title, figure in method_of(self._result).figures(self._result).items()
+            },
             "Maps": list(self._maps()),
             "Correlations": [self._figure(plot_correlations, "Correlation matrix")],
             "Chains": [
@@ -129,11 +131,9 @@ class Report:
 
     def _figure(self, plot: Callable[[xr.DataTree], Figure], description: str) -> str:
         try:
-            figure = plot(self._result)
+            return _image(plot(self._result), description)
         except InputError:  # this method has no such figure
             return ""
-        image = base64.b64encode(png(figure)).decode()
-        return f'<img alt="{escape(description)}" src="data:image/png;base64,{image}">'
 
     def _summary(self) -> Iterator[str]:
         """What the terminal shows after a run."""
@@ -166,6 +166,15 @@ class Report:
                 yield html_table(title, (), settings_rows(table))
         if text := self._result.attrs.get("run_file"):
             yield f"<h3>Run file</h3><pre>{escape(str(text))}</pre>"
+
+
+def _anchor(title: str) -> str:
+    return "-".join(title.split())
+
+
+def _image(figure: Figure, description: str) -> str:
+    image = base64.b64encode(png(figure)).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{image}">'
 
 
 def _numbers(table: Table) -> str:

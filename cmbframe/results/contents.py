@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ import xarray as xr
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError
 from cmbframe.interfaces import Geometry
+from cmbframe.methods.method import Method
 from cmbframe.plugins import Registry
 
 _BANDS = ("spectrum", "band")
@@ -102,33 +103,6 @@ def parameters(result: xr.DataTree) -> tuple[list[str], Array, Array]:
     return names, np.array(values), covariance.values.reshape(len(names), -1)
 
 
-class Simulated(NamedTuple):
-    """The estimates of the data and of simulations, with band powers as amplitudes."""
-
-    names: list[str]
-    data: Array
-    errors: Array
-    values: Array
-    """Shape ``(simulation, parameter)``."""
-
-    @property
-    def scatter(self) -> Array:
-        """The simulations' standard deviation. One alone has none."""
-        if len(self.values) < 2:
-            return np.full(self.data.size, np.nan)
-        return np.asarray(self.values.std(axis=0, ddof=1))
-
-
-def simulated(result: xr.DataTree) -> Simulated | None:
-    """The group ``simulations`` beside the estimate, if there is one."""
-    found = columns(group(result, "simulations"), ("simulation",))
-    names, values, covariance = parameters(result) if found else ([], np.empty(0), np.empty(0))
-    if not names or not set(names) <= found.keys():
-        return None
-    rows = np.column_stack([found[name] for name in names])
-    return Simulated(names, values, np.sqrt(np.diag(covariance)), rows)
-
-
 def columns(dataset: xr.Dataset, along: tuple[str, ...]) -> dict[str, Array]:
     """Every number that varies along these dimensions, by a name such as ``"TT 2-29"``.
 
@@ -176,6 +150,14 @@ def stored_warnings(result: xr.DataTree) -> list[str]:
     raise InputError("the result's attribute 'warnings' is damaged")
 
 
+def method_of(result: xr.DataTree) -> type[Method]:
+    """The class that made a result; or the base class, if no installed plugin offers it."""
+    with suppress(InputError):
+        found: type[Method] = Registry().get("method", str(result.attrs.get("method")))
+        return found
+    return Method
+
+
 def geometry_of(result: xr.DataTree) -> Geometry | None:
     """The geometry of a result's maps, if an installed plugin can rebuild it."""
     options, registry = dict(recorded(result, "settings").get("geometry", {})), Registry()
@@ -214,7 +196,7 @@ def require_windows(result: xr.DataTree) -> tuple[xr.Dataset, xr.DataArray]:
     bands, windows = band_powers(result), group(result, "windows")
     if bands is None or "weight" not in windows:
         raise InputError(
-            "has no band powers with windows; the methods ml, em and mcmc give them, unless the "
-            "spectrum is parametric"
+            "has no band powers with windows; the methods ml, qml, em and mcmc give them, unless "
+            "the spectrum is parametric"
         )
     return bands, windows["weight"]

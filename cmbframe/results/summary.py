@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import xarray as xr
 
 from cmbframe._utils.markup import Table
-from cmbframe.results.contents import group, simulated, stored_warnings
+from cmbframe.results.contents import group, method_of, stored_warnings
 
 
 def summarise(result: xr.DataTree) -> Iterator[Table | str]:
@@ -31,26 +30,11 @@ def numbers(result: xr.DataTree) -> Iterator[Table | str]:
     if "log_likelihood" in fit:
         value, error = float(fit["log_likelihood"]), float(fit["log_likelihood_error"])
         yield f"Log-likelihood: {value:.2f} +- {error:.2f}"
-    yield from _validation(result)
+    for part in method_of(result).summary(result):
+        yield part if isinstance(part, str) else Table(*part)
     if (solver := group(result, "solver")).sizes.get("solve"):
         iterations = solver["iterations"].values
         yield f"Solver: {iterations.size} solves, {iterations.mean():.1f} iterations on average"
-
-
-def _validation(result: xr.DataTree) -> Iterator[Table | str]:
-    """What null tests, splits and simulations say of the estimate."""
-    if "ratio" in (noise := group(result, "noise")):
-        ratio = np.sqrt(noise["ratio"].values)
-        yield f"Noise in the splits: {ratio.min():.3g} to {ratio.max():.3g} times the stated rms"
-    if "p_value" in (nulls := group(result, "nulls")):
-        rows = zip(nulls["null"].values, *nulls["p_value"].values.T, strict=True)
-        yield Table("Null tests: p-values", ["difference", *nulls["spectrum"].values], list(rows))
-        yield f"Null tests together: p = {float(nulls['overall_p_value']):.2g}"
-    if (found := simulated(result)) is not None:
-        names, data, errors, values = found
-        columns = values.mean(axis=0), found.scatter / errors, np.mean(values < data, axis=0)
-        headings = ["parameter", "mean", "scatter / error", "share below the data"]
-        yield Table(f"{len(values)} simulations", headings, list(zip(names, *columns, strict=True)))
 
 
 def _band_tables(estimate: xr.Dataset) -> Iterator[Table]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -14,11 +15,15 @@ from cmbframe.interfaces import Array
 from . import frequencies
 from .calibration import Inputs, NoiseBias, Response, calibrate
 from .estimator import QuadraticEstimator
+from .findings import Table, findings
 from .labels import BANDS, band_edges, labelled, warn
 from .maps import MapSet
 from .noise import ShownNoise
 from .nulls import NullTests, require_pairs
 from .statistic import Statistic
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FAR = 0.5  # sigma: the Monte Carlo error at which a start is too far from the estimate
 
@@ -92,6 +97,20 @@ class QML(Method):
         if maps:
             groups["simulations"] = _simulations(like, estimator, maps, tests)
         return groups
+
+    @classmethod
+    def summary(cls, result: xr.DataTree) -> Iterator[Table | str]:
+        return findings(result)
+
+    @classmethod
+    def figures(cls, result: xr.DataTree) -> dict[str, Figure]:
+        from .figures import plot_nulls, plot_simulations
+
+        plots = (
+            ("Null tests", "nulls", plot_nulls),
+            ("Simulations", "simulations", plot_simulations),
+        )
+        return {title: plot(result) for title, name, plot in plots if name in result}
 
     def _prepare(
         self, like: Likelihood, inputs: Inputs, many_maps: bool

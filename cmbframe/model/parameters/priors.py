@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import PlainValidator, PositiveFloat, model_validator
 
 from cmbframe._utils.arrays import Array, Flags
-from cmbframe.errors import InputError, blame, suggest
+from cmbframe.errors import InputError, blame, suggest, warn
 from cmbframe.interfaces import Options
 
 _STEP = 1e-4  # of finite differences, relative to the parameter
@@ -126,6 +126,7 @@ class JointPrior:
             [self.separable and p.kind not in ("gaussian", "callable") for p in each]
         )
         self._check_start(start)
+        self._warn_of_wider_bounds(each)
 
     def log_density(self, theta: Array) -> float:
         """Up to a constant, and ``-inf`` outside the range."""
@@ -167,6 +168,18 @@ class JointPrior:
             with np.errstate(invalid="ignore"):
                 slopes.append(np.subtract(function(above), function(below)) / (above - below)[i])
         return np.where(np.isfinite(slopes), slopes, 0)  # beside a function's wall
+
+    def _warn_of_wider_bounds(self, priors: Sequence[Prior]) -> None:
+        """A prior can only narrow a parameter's own range."""
+        for key, ends, sign in ("lower", self.lower, 1), ("upper", self.upper, -1):
+            asked = np.array([getattr(prior, key) for prior in priors], float)
+            if (beyond := np.flatnonzero(sign * asked < sign * ends)).size:
+                i = beyond[0]
+                warn(
+                    f"the prior's {key} = {asked[i]:g} has no effect on {self._names[i]}, as the "
+                    f"likelihood ends at {ends[i]:g}. The method qml has no bounds, and gives "
+                    "negative band powers"
+                )
 
     def _check_start(self, start: Array) -> None:
         if (outside := np.flatnonzero(self.terms(start) == -np.inf)).size:

@@ -1,17 +1,45 @@
-"""Band powers and parameters as text."""
+"""Band powers, parameters and a method's own tables as text."""
+
+import re
 
 import numpy as np
 import xarray as xr
 
 from cmbframe.errors import InputError
-from cmbframe.results.contents import OLD_WINDOWS, band_powers, group, parameters, slices
+from cmbframe.results.contents import (
+    OLD_WINDOWS,
+    band_powers,
+    group,
+    method_of,
+    parameters,
+    slices,
+)
 from cmbframe.results.export.writers import Plan, plain_names, text_writer
 
 _COLUMNS = ("ell", "ell_min", "ell_max", "dl", "dl_error", "dl_low", "dl_high", "amplitude")
 
 
 def text_files(result: xr.DataTree) -> Plan:
-    """The band powers with their covariance and windows, and all other parameters."""
+    """The band powers with their covariance and windows, other parameters, and further tables."""
+    tables = _table_files(result)
+    if tables and not parameters(result)[0]:
+        return tables
+    return tables | _estimate_files(result)
+
+
+def _table_files(result: xr.DataTree) -> Plan:
+    """Those of the method's summary, each in a file that is named after its title."""
+    plan = {}
+    for part in method_of(result).summary(result):
+        if not isinstance(part, str):
+            title, headings, rows = part
+            name = "_".join(re.findall(r"[a-z0-9]+", title.lower()))
+            words = [["_".join(str(cell).split()) for cell in row] for row in (headings, *rows)]
+            plan[f"_{name}.txt"] = text_writer([title, " ".join(words[0])], words[1:])
+    return plan
+
+
+def _estimate_files(result: xr.DataTree) -> Plan:
     if (bands := band_powers(result)) is None:
         return _parameter_files(result, 0, "_covariance.txt")
     plan, order = {}, ", ".join(" ".join(labels) for labels, _ in slices(bands["dl"], ()))

@@ -4,34 +4,22 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cmbframe.errors import InputError
-from cmbframe.report.canvas import ELL_LABEL, canvas, entitle, panels
-from cmbframe.results.contents import group, simulated
+from .findings import Simulated
 
 _MOST_TICKS = 40
 _MOST_NAMED = 10  # differences, each with its own colour; of more, those with the least p-values
 
 
 def plot_nulls(result: xr.DataTree) -> Figure:
-    """The spectra of the splits' differences, less their noise, in units of their errors.
-
-    Examples
-    --------
-    >>> import numpy as np, cmbframe as cf, cmbframe_healpix as healpix
-    >>> beam, noise = {"kind": "gaussian", "fwhm_arcmin": 1200}, {"kind": "white", "rms": 5}
-    >>> split = cf.MapChannel(beam=beam, noise=noise, split_of="sky")
-    >>> model = cf.Model(healpix.Healpix(nside=2, lmax=4), [split] * 2, cf.BandPowers(bands=[2, 5]))
-    >>> model = model.simulate(np.random.default_rng(0)).model
-    >>> plot_nulls(cf.infer(model, {"kind": "qml", "nulls": True}, seed=1)).savefig("nulls.png")
-    """
-    nulls = group(result, "nulls")
-    if "dl" not in nulls:
-        raise InputError("this result has no null tests; the method qml gives them, with `nulls`")
-    figure, places = panels(nulls.sizes["spectrum"], 2, (7, 3.4))
+    """The spectra of the splits' differences, less their noise, in units of their errors."""
+    nulls = result["nulls"].to_dataset()
+    columns = min(nulls.sizes["spectrum"], 2)
+    rows = -(-nulls.sizes["spectrum"] // columns)
+    figure = Figure(figsize=(7 * columns, 3.4 * rows), layout="constrained")
     figure.suptitle(f"Null tests: p = {float(nulls['overall_p_value']):.2g} overall")
     spread = (nulls["ell_max"] - nulls["ell_min"] + 1).values / (2 * nulls.sizes["null"])
-    for name, place in zip(nulls["spectrum"].values, places, strict=True):
-        axes, own = figure.add_subplot(place), nulls.sel(spectrum=name)
+    for place, name in enumerate(nulls["spectrum"].values, 1):
+        axes, own = figure.add_subplot(rows, columns, place), nulls.sel(spectrum=name)
         axes.axhspan(-1, 1, color="0.9")
         axes.axhline(0, color="0.3", lw=0.8)
         sigmas = (own["dl"] / own["dl_error"].where(own["dl_error"] > 0)).values
@@ -41,8 +29,7 @@ def plot_nulls(result: xr.DataTree) -> Figure:
             label = f"{null}: p = {p_values[k]:.2g}".replace("$", r"\$")
             style = {"label": label} if k in named else {"color": "0.6"}
             axes.plot(own["ell"] + (k - (count - 1) / 2) * spread, sigmas[k], "o", ms=3.5, **style)
-        axes.set(xlabel=ELL_LABEL, ylabel=r"excess power / $\sigma$")
-        entitle(axes, name)
+        axes.set(title=name, xlabel=r"multipole $\ell$", ylabel=r"excess power / $\sigma$")
         axes.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
@@ -52,25 +39,11 @@ def plot_simulations(result: xr.DataTree) -> Figure:
 
     Band powers are measured from the start spectrum, and other parameters from the simulations'
     mean.
-
-    Examples
-    --------
-    >>> import numpy as np, cmbframe as cf, cmbframe_healpix as healpix
-    >>> beam, noise = {"kind": "gaussian", "fwhm_arcmin": 1200}, {"kind": "white", "rms": 5}
-    >>> data, *maps = np.random.default_rng(0).normal(0, 25, (9, 48))
-    >>> channel = cf.MapChannel(map=data, simulations=maps, beam=beam, noise=noise, noise_scale=4)
-    >>> model = cf.Model(healpix.Healpix(nside=2, lmax=4), channel, cf.BandPowers(bands=[2, 5]))
-    >>> plot_simulations(cf.infer(model, "qml", seed=1)).savefig("simulations.png")
     """
-    if (found := simulated(result)) is None:
-        raise InputError("this result has no simulations; the method qml analyses them")
-    names, data, errors, values = found
-    centre, estimate = values.mean(axis=0), group(result, "estimate")
-    if "band" in estimate.dims:
-        start = (estimate["dl_start"] != 0).values.ravel()
-        centre[: start.size] = start
+    found = Simulated.of(result)
+    names, centre, data, errors, values = found
     sigmas, place, count = (values - centre) / errors, np.arange(len(names)), len(values)
-    figure = canvas(np.clip(0.3 * len(names), 7, 13), 6)
+    figure = Figure(figsize=(np.clip(0.3 * len(names), 7, 13), 6), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     for share, shade in (0.95, "0.88"), (0.68, "0.72"):
         low, high = np.quantile(sigmas, [(1 - share) / 2, (1 + share) / 2], axis=0)
