@@ -131,7 +131,7 @@ class SkyPosterior:
                 f"the preconditioner gave shape {inverse.operator.shape} in {inverse.space!r} "
                 f"space; expected {(size, size)}, in one of {list(FORMS)}"
             )
-        self.system, self.solver = system, solver
+        self.system, self.solver, self.inverse = system, solver, inverse
         self._form = FORMS[inverse.space](system, inverse)
 
     def solve(
