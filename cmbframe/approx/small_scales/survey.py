@@ -1,6 +1,7 @@
 """The power that the channels see at every multipole, far beyond the modes that are solved for."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -134,6 +135,15 @@ class Survey:
                     if relative:
                         self.envelopes[len(self._components)] = relative
                     self._components.append((rms, table))
+
+    def scaled(self, factors: Array) -> Self:
+        """The survey of a sky with these factors ``(component, field)`` on its power."""
+        other, pairs = copy(self), zip(self._components, np.sqrt(factors)[..., None], strict=True)
+        other._components = [
+            (brightness, Table(table.values * root * root[:, None], table.end))
+            for (brightness, table), root in pairs
+        ]
+        return other
 
     def groups(self) -> list[list[int]]:
         """The channels that have data, grouped so that maps on one grid are together."""

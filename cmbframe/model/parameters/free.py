@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from copy import copy
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import Distortion, Foreground, Options, Range
 from cmbframe.model.parameters.options import NumericOption, Path, find_options
 
-Part = Literal["foreground", "channel", "distortion"]
+Part = Literal["foreground", "channel", "distortion", "above lmax"]
+"""The last has factors on the power above lmax, by Gaussian component and then by field."""
 
 AMPLITUDE: Path = ("amplitude", "of the power")
 """Stands for the factor on a Gaussian foreground's power, which is none of its options."""
@@ -58,10 +60,18 @@ class FreeParameters:
                     for parameter, shared in _requested(part, number, name, owner):
                         known = by_name.get(parameter.name)
                         by_name[parameter.name] = _joined(known, parameter, shared)
-        self.each = list(by_name.values())
-        self.names = list(by_name)
+        self._hold(list(by_name.values()))
+
+    def _hold(self, parameters: list[FreeParameter]) -> None:
+        self.each, self.names = parameters, [parameter.name for parameter in parameters]
         ranges = np.array([parameter.range for parameter in self.each], float).reshape(-1, 3)
         self.start, self.lower, self.upper = ranges.T
+
+    def followed_by(self, more: Sequence[FreeParameter]) -> Self:
+        """These parameters, and then some more."""
+        longer = copy(self)
+        longer._hold([*self.each, *more])
+        return longer
 
     def __len__(self) -> int:
         return len(self.each)

@@ -28,7 +28,8 @@ class JointParameters(Parameters):
         self.names, self.start = cmb.names + self._extra, np.concatenate([cmb.start, start])
         self.prior = _Independent(cmb.prior, extra)
         self.lower, self.upper = self.prior.lower, self.prior.upper
-        options = [parameter.places[0].path != AMPLITUDE for parameter in free.each]
+        places = [parameter.places[0] for parameter in free.each]
+        options = [place.path != AMPLITUDE and place.part != "above lmax" for place in places]
         self.nonlinear = np.pad(np.array(options, bool), (self._size, 0))
 
     def power(self, theta: Array) -> ModeMatrix:

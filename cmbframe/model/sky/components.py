@@ -1,10 +1,11 @@
 """The sky components beside the CMB, and how bright each is in each channel."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, takewhile
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -85,7 +86,8 @@ class Components:
         small_scales: SmallScales | None,
     ) -> None:
         self.free, self.start, self._noise = free, free.start, noise
-        self._channels = len(channels)
+        self._channels, self._modes = len(channels), geometry.modes
+        self._lmax = small_scales.lmax if small_scales else geometry.lmax
         self.gaussian: list[GaussianComponent] = []
         self.fields: list[NonGaussianField] = []
         for number, foreground in enumerate(foregrounds):
@@ -122,8 +124,32 @@ class Components:
 
     def priors(self, values: Array) -> list[SkyPrior]:
         """Each component's prior; for correlated noise, that at the start."""
-        found = [c.prior(self.changes(values, p)) for p, c in enumerate(self.gaussian)]
-        return [*found, *self._noise.values()]
+        return [*(self.prior(values, p) for p in range(len(self.gaussian))), *self._noise.values()]
+
+    def prior(self, values: Array, place: int) -> SkyPrior:
+        """That of one Gaussian foreground."""
+        prior = self.gaussian[place].prior(self.changes(values, place))
+        return self.scaled_above_lmax(prior, values, place + 1)
+
+    def factors_above_lmax(self, values: Array, component: int) -> Array:
+        """Those on each field's power in a Gaussian component. The CMB's number is 0."""
+        changes = self.free.changes(values, "above lmax", component)
+        return np.array([changes.get((field,), 1.0) for field in self._modes.fields])
+
+    def scaled_above_lmax(self, prior: SkyPrior, values: Array, component: int) -> SkyPrior:
+        """A component's prior, with those factors."""
+        factors = self.factors_above_lmax(values, component)
+        if prior.spectrum is None or (factors == 1).all():
+            return prior
+        root = np.where(self._modes.ell > self._lmax, np.sqrt(factors)[:, None], 1)
+        return prior.with_spectrum(ModeMatrix(prior.spectrum.blocks * root * root[:, None]))
+
+    def with_free(self, free: FreeParameters) -> Self:
+        """The same components, with more parameters after the present ones."""
+        other = copy(self)
+        other.free, other.start = free, free.start
+        other.roles = [*self.roles, *map(other._role, range(len(self.roles), len(free)))]
+        return other
 
     def mixing(self, values: Array) -> Array:
         """Shape ``(channel, component)``, with the CMB first. A map of brightness is averaged."""
@@ -248,7 +274,8 @@ def field_derivatives(
         if role == "amplitude":
             derivatives.append(FieldDerivative(p, p, 1, component.per_amplitude(changes), count))
         elif role == "law":
-            derivatives.append(FieldDerivative(p, slope, 2, component.prior(changes), count))
+            prior = components.prior(values, place)
+            derivatives.append(FieldDerivative(p, slope, 2, prior, count))
             slope += 1
         else:
             ends = components.free.straddle(values, index)
