@@ -83,7 +83,7 @@ class SphereCovariance:
         south = np.array([cos * np.cos(phi), cos * np.sin(phi), -sin]).T
         towards = south @ point.T + 1j * np.cross(point, south) @ point.T
         self.spin, self.stokes = np.exp(2j * np.angle(towards)), stokes
-        self.apart = 2 * np.arcsin(np.linalg.norm(point[:, None] - point, axis=2) / 2)
+        self.apart = 2 * np.arcsin(np.linalg.norm(point[:, None] - point, axis=2).clip(0, 2) / 2)
         np.fill_diagonal(self.spin, 1)
         self.knots = np.linspace(0, self.apart.max(), int(12 * lmax * self.apart.max()) + 50)
         ell, x = np.arange(2, lmax + 1)[:, None], np.cos(self.knots)

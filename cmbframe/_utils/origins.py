@@ -47,6 +47,11 @@ def with_origin(values: Array, origin: Origin | None) -> Array:
     return values if origin is None else np.asarray(_Owner(values, origin))
 
 
+def stated_frame(values: object) -> str | None:
+    """The frame that this very array came with, if any."""
+    return origin.frame if (origin := origin_of(values)) else None
+
+
 def origin_of(values: object) -> Origin | None:
     """The origin given to this very array, if any."""
     owner = values.base if isinstance(values, np.ndarray) else None

@@ -1,7 +1,10 @@
 """A forecast that needs no solve: each patch of sky is treated as if its depth were uniform.
 
-It steers the exact methods, by choosing bands, scaling probes and sizing first steps. No result
-depends on its being right.
+The exact methods use it to choose default bands, to scale probes and to size first steps, none of
+which biases an estimate. Two things do depend on its being right. It counts the modes behind each
+band, which sets the skew of an exported likelihood; that is exact for a whole sky of even depth,
+and changes the likelihood only at third order in a band's departure from its estimate. And it is
+the forecast that `cmbframe check` prints.
 """
 
 from collections.abc import Sequence
@@ -12,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from cmbframe._utils.arrays import Array
-from cmbframe.approx.thinned import grid_area
+from cmbframe.approx.thinned import grid_area, thinning
 from cmbframe.errors import InputError
 from cmbframe.interfaces import ModeMatrix, Modes, Observation, SkyPrior
 from cmbframe.model.parameters.derivatives import Derivative
@@ -58,13 +61,16 @@ class Sensitivity:
     ) -> None:
         whole = modes.ell.astype(np.intp)
         self._share = np.broadcast_to(modes.share, whole.shape)
-        counts = np.bincount(whole, self._share)
+        counts: Array = np.asarray(np.bincount(whole, self._share), float)
         self.pool, self.counts = (np.cumsum(counts > 0) - 1)[whole], counts[counts > 0]
         # Clipped, so that rounding cannot move a pool across a band's edge.
         ell = np.maximum(self.average(modes.ell), np.flatnonzero(counts))
         self.modes = Modes(np.minimum(ell, modes.lmax), modes.lmax, modes.fields)
         self.sky_fraction = max(float(_covered(observation).max()) for observation in observations)
-        self._area = grid_area(observations[0].geometry) * self.sky_fraction
+        if self.sky_fraction > 1.001:  # a map reaches beyond the model's grid, as its modes do
+            self._share, self.counts = (x * self.sky_fraction for x in (self._share, self.counts))
+        self._covered, self.sky_fraction = self.sky_fraction, min(self.sky_fraction, 1.0)
+        self._area = grid_area(observations[0].geometry) * self._covered
         self._components = components
         self._pooled: dict[int, tuple[SkyPrior, Array]] = {}
         self._weights = np.array(
@@ -160,7 +166,7 @@ class Sensitivity:
         for depth, covered in zip(observation.depth, _covered(observation), strict=True):
             chosen = np.flatnonzero(depth)[::step]
             chosen = chosen[np.argsort(-depth[chosen] / area[chosen])]
-            unit = covered / (self.sky_fraction or 1) / (area[chosen].sum() or 1)
+            unit = covered / (self._covered or 1) / (area[chosen].sum() or 1)
             rank, running = (np.cumsum(np.r_[0, v[chosen]]) * unit for v in (area, depth))
             strata.append(np.diff(np.interp(edges, rank, running)) * _STRATA)
         return np.asarray(
@@ -169,9 +175,11 @@ class Sensitivity:
 
 
 def _covered(observation: Observation) -> Array:
-    """The share of the grid's area on which each Stokes parameter is observed."""
-    area = np.broadcast_to(observation.geometry.pixel_area, observation.depth.shape[1:])
-    return np.asarray(np.sum(area * (observation.depth > 0), axis=1) / area.sum())
+    """The share of the model's grid on which each Stokes parameter is observed."""
+    grid = observation.geometry
+    return np.asarray(
+        np.sum(grid.pixel_area * (observation.depth > 0), axis=1) * thinning(grid) / grid_area(grid)
+    )
 
 
 def trace_products(

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
-from cmbframe.interfaces import Geometry, Observation
+from cmbframe.interfaces import Geometry, Observation, same_grid
 
 _HATS, _PLACES = 3, 4000
 _DISTINCT = 0.01  # the least singular value of the windows that a fit may use
@@ -58,7 +58,7 @@ class DepthWindows:
             np.vstack([_hats(np.interp(-h, edges, ranks)), h]) for h in (depth, -sample)
         )
         windows *= (depth > 0) * source.pixel_area
-        if (grid.map_shape, grid.n_pixels) != (source.map_shape, source.n_pixels):
+        if not same_grid(grid, source):
             fine, coarse = (g.replace(stokes="I").synthesis() for g in (source, grid))
             windows = np.array([coarse @ (fine.T @ row) * grid.pixel_area for row in windows])
             windows *= grid.to_grid(np.ones(grid.map_shape), 0)

@@ -23,6 +23,7 @@ from cmbframe.interfaces import (
     Pointing,
     Select,
 )
+from cmbframe.sphere.own_grids import OwnGrid
 
 
 class Thinned(Geometry):
@@ -138,5 +139,7 @@ def thinning(geometry: Geometry) -> int:
 
 
 def grid_area(geometry: Geometry) -> float:
-    """The steradians of a whole grid, also if this is a sample of it."""
+    """The steradians of the model's whole grid, given a sample of it or a channel's own."""
+    while isinstance(geometry, OwnGrid):
+        geometry = geometry.sky
     return float(np.mean(geometry.pixel_area)) * geometry.n_pixels * thinning(geometry)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -17,11 +17,14 @@ from cmbframe.interfaces.protocols import (
     SupportsExactLikelihood,
     SupportsFiles,
     SupportsNeighbours,
+    SupportsOtherGrids,
     SupportsPointing,
     SupportsPositions,
 )
 from cmbframe.linalg.operator import Operator
 from cmbframe.options.base import Options
+
+_NOTHING_FROM_MAPS = vars(SupportsFiles)["options_from_map"].__func__
 
 
 class Geometry(
@@ -29,6 +32,7 @@ class Geometry(
     SupportsPointing,
     SupportsNeighbours,
     SupportsPositions,
+    SupportsOtherGrids,
     SupportsFiles,
     SupportsExactLikelihood,
 ):
@@ -37,7 +41,9 @@ class Geometry(
     Implement four members: :attr:`modes`, :attr:`map_shape`, :attr:`pixel_area` and
     :meth:`synthesis`. All else has a default. The optional abilities are the protocols
     :class:`SupportsPointing`, :class:`SupportsNeighbours`, :class:`SupportsPositions`,
-    :class:`SupportsFiles` and :class:`SupportsExactLikelihood`.
+    :class:`SupportsOtherGrids`, :class:`SupportsFiles` and :class:`SupportsExactLikelihood`.
+
+    Options that :meth:`options_from_map` supplies may be left out, for a model to fill in.
 
     A *map* is what users hold, of shape ``map_shape``. The *grid* is a flat list of ``n_pixels``
     pixels, and may be larger than the map. It covers the whole domain of the modes, unless
@@ -91,11 +97,41 @@ class Geometry(
     as real maps need. With "none" there is no power there: the default if lmax is given."""
     stokes: Literal["I", "QU", "IQU"] = "I"
     """The Stokes parameters in the maps, in the COSMO (HEALPix) convention."""
+    frame: str | None = None
+    """The coordinates of the sky and of output maps: "galactic", "equatorial" or "ecliptic".
+    Default: those of the maps that have the geometry's pixels."""
 
     dims: ClassVar[tuple[str, ...]] = ("pixel",)
     """Names of a map's axes in results."""
     earlier_defaults: ClassVar[dict[str, object]] = {}
     """For options that came later, the values that give the modes of checkpoints without them."""
+
+    if not TYPE_CHECKING:  # type checkers should see the signature made from the fields
+
+        def __init__(self, /, **options):
+            try:
+                super().__init__(**options)
+            except InputError as error:
+                from_maps = type(self).options_from_map.__func__ is not _NOTHING_FROM_MAPS
+                missing = {f"{name}: is required" for name in type(self).model_fields}
+                if not (from_maps and missing.issuperset(error.problems)):
+                    raise
+                self.__setstate__(self.model_construct(**options).__getstate__())
+
+        __init__.__pydantic_base_init__ = True
+
+        def __getattr__(self, name):
+            if name in type(self).model_fields:
+                raise InputError(
+                    f"{type(self).__name__}: {name}: is required, unless a Model can take it from "
+                    "a channel's map"
+                )
+            return super().__getattr__(name)
+
+    @property
+    def missing_options(self) -> list[str]:
+        """Those that are left for a model to take from its maps."""
+        return [name for name in type(self).model_fields if name not in vars(self)]
 
     @model_validator(mode="before")
     @classmethod
@@ -147,6 +183,14 @@ class Geometry(
     def pixel_window(self) -> Array | float:
         """The effect of averaging over a pixel, broadcastable to ``modes.shape``."""
         return 1.0
+
+    def round_window(self, lmax: int) -> Array:
+        """The window's rms at each whole multipole, of shape ``(field, lmax + 1)``."""
+        wider = self.extended(lmax)
+        ell, rows = wider.modes.ell, np.broadcast_to(wider.pixel_window(), wider.modes.shape)
+        whole, pool = np.unique(np.rint(ell), return_inverse=True)
+        means = (np.bincount(pool, row**2) / np.bincount(pool) for row in rows)
+        return np.sqrt([np.interp(np.arange(lmax + 1), whole, mean) for mean in means])
 
     def offsets(self) -> dict[str, Array]:
         """Named grids that a temperature map does not measure, and that are marginalised."""

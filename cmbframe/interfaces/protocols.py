@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmbframe._utils.arrays import Array, Indices
+from cmbframe._utils.arrays import Array, Flags, Indices
 from cmbframe.errors import InputError
 from cmbframe.interfaces.beam import Beam
 from cmbframe.interfaces.likelihood import ExactLikelihood
@@ -160,6 +160,34 @@ class SupportsPositions:
         """Where these pixels lie on a sphere, with psi the angle of the axis that Q refers to.
 
         The sphere may be turned as a whole. Polarised surveys need it; by default ``None``.
+        """
+        return None
+
+
+class SupportsOtherGrids:
+    """With ``sampling``, buys channels whose maps have their own pixels and frames.
+
+    Examples
+    --------
+    >>> from cmbframe_healpix import Healpix
+    >>> Healpix(nside=1, lmax=2).has_harmonics
+    True
+    """
+
+    @property
+    def has_harmonics(self) -> bool:
+        """Whether the modes are the whole sphere's, laid out as in :mod:`cmbframe.sphere`."""
+        return False
+
+    def covers(self, pointing: Pointing) -> Flags:
+        """The directions in which the modes describe the sky; by default all."""
+        return np.ones(pointing.theta.shape, bool)
+
+    def window_of(self, theta: Array, phi: Array, sides: Array) -> Array | None:
+        """The window on each mode of other pixels, from a sample of them.
+
+        ``sides`` has shape ``(pixel, side, 2)``, in radians to the south and the east. By default
+        ``None``, and the pixels are then taken to be round.
         """
         return None
 

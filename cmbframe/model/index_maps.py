@@ -6,7 +6,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Flags
 from cmbframe.errors import InputError, blame
-from cmbframe.interfaces import EmissionLaw, Foreground, Geometry, Observation
+from cmbframe.interfaces import EmissionLaw, Foreground, Geometry, Observation, same_grid
 
 
 def require_known_laws(
@@ -30,6 +30,6 @@ def require_known_laws(
 
 def _observed(flags: Flags, source: Geometry, observation: Observation) -> int:
     grid, seen = observation.geometry, np.flatnonzero(observation.depth.any(axis=0))
-    if (pointing := grid.pointing(seen)) is not None:
+    if not same_grid(grid, source) and (pointing := grid.pointing(seen)) is not None:
         seen = source.locate(pointing)[0]
     return int(flags[seen].sum())

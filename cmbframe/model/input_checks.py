@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 
 from cmbframe._utils.arrays import Array
-from cmbframe._utils.frames import frame_conflicts, frame_of
-from cmbframe._utils.maps import place_conflicts
-from cmbframe._utils.origins import origin_of
 from cmbframe.approx.flatness import flatness_slips
 from cmbframe.approx.thinned import grid_area
 from cmbframe.errors import InputError, warn
-from cmbframe.interfaces import Geometry, Options
+from cmbframe.interfaces import Geometry
 from cmbframe.model.instrument.channel import Channel, MapChannel
 from cmbframe.model.instrument.masks import describe_loss, premasking_slips
 
@@ -21,39 +18,6 @@ _Model = Any  # the model calls these checks, so it cannot be imported here
 
 _UNIT_SLIP = 100
 """The smallest ratio of powers that a wrong spectrum or a foreground is unlikely to explain."""
-
-
-def check_places(
-    geometry: Geometry,
-    channels: Sequence[Options],
-    foregrounds: Sequence[Options],
-    distortions: Sequence[Options],
-) -> None:
-    """Refuse maps, scans and a geometry that state different frames, or pixels at other places."""
-    parts = {"channel": channels, "foreground": foregrounds, "distortion": distortions}
-    named = [(f"{key}[{n}]", part) for key in parts for n, part in enumerate(parts[key])]
-    arrays = [found for key, part in named for found in _arrays(part, key)]
-    arrays.sort(key=lambda found: not found[0].endswith("].map"))
-    frames = [(o.file or key, o.frame) for key, values in arrays if (o := origin_of(values))]
-    for key, part in named:
-        if isinstance(part, Channel) and (frame := getattr(part, "frame", None)):
-            frames.append((f"the scan of {key}", frame_of({"FRAME": frame}, key)))
-    problems = place_conflicts(arrays) or frame_conflicts(frames)
-    if not problems and "frame" in geometry.model_fields_set:
-        # A geometry names its axes, and leaves the equinox to its maps.
-        own = frame_of({"FRAME": getattr(geometry, "frame", None)}, "geometry")
-        axes = [(key, frame and frame.split()[0]) for key, frame in frames if frame][:1]
-        problems = frame_conflicts([*axes, ("the geometry", own and own.split()[0])])
-    if problems:
-        raise InputError.listing("the model", problems)
-
-
-def _arrays(value: object, key: str) -> Iterator[tuple[str, Array]]:
-    if isinstance(value, Options):
-        for name in type(value).model_fields:
-            yield from _arrays(getattr(value, name), f"{key}.{name}")
-    elif isinstance(value, np.ndarray):
-        yield key, value
 
 
 def warn_of_masks(channels: Sequence[Channel], geometry: Geometry) -> None:
@@ -76,14 +40,15 @@ def _mask_slips(channel: Channel, geometry: Geometry) -> Iterator[str]:
         if channel.mask_threshold is None and (loss := describe_loss(mask, adjustable=True)):
             yield f"the {key} {loss}"
         if channel.map is not None:
-            own = geometry.for_map(channel.map.shape[-len(geometry.map_shape) :])
+            own = channel.own_grid(geometry)
+            own = own.for_map(channel.map.shape[-len(own.map_shape) :])
             values = own.to_grid(channel.map.reshape(-1, *own.map_shape)[row], np.nan)
             yield from premasking_slips(values, mask, own, channel.premasked)
 
 
 def warn_of_mistakes(model: _Model) -> None:
     """Warn of signs that a unit, the noise or the geometry is wrong, once for each model."""
-    if not (model.mistakes_reported or model.is_simulated):
+    if not model.mistakes_reported:
         with suppress(InputError):  # a spectrum that cannot be used is reported by what uses it
             found = [*_unit_slips(model), *flatness_slips(model)]
             model.mistakes_reported = True

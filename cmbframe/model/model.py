@@ -30,8 +30,10 @@ from cmbframe.interfaces import (
     System,
     UnknownField,
 )
+from cmbframe.model.arrangement import arrange
 from cmbframe.model.display import model_html
-from cmbframe.model.input_checks import check_places, warn_of_masks
+from cmbframe.model.geometry_choice import with_options_from_maps
+from cmbframe.model.input_checks import warn_of_masks
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.instrument import Instrument, offset_names
 from cmbframe.model.parameters.derivatives import covariance_slope
@@ -68,7 +70,7 @@ class Model:
     geometry
         The sky's modes, and the grid of output maps.
     channels
-        One channel, or several.
+        One channel, or several. Each may have its own pixels and frame.
     spectrum
         The free parameters of the CMB. Default: band powers about LCDM, in bands chosen from the
         data's depth.
@@ -124,28 +126,31 @@ class Model:
     ) -> None:
         self.channels = (channels,) if isinstance(channels, Channel) else tuple(channels)
         self.foregrounds, self.distortions = tuple(foregrounds), tuple(distortions)
-        self._emitters = with_variations(self.foregrounds)
         self._spectrum = checked_spectrum(spectrum or BandPowers(), distortions, geometry.fields)
-        self.is_simulated = False
-        self._check_names()
-        self.free = FreeParameters(
-            {
-                "foreground": {foreground.name: foreground for foreground in self._emitters},
-                "channel": dict(zip(self.channel_names, self.channels, strict=True)),
-                "distortion": dict(zip(distortion_names(distortions), distortions, strict=True)),
-            }
-        )
-        self.mistakes_reported = False
+        self.is_simulated = self.mistakes_reported = False
         with recording_warnings() as self.warnings:
-            check_places(geometry, self.channels, self.foregrounds, self.distortions)
-            self._assemble(geometry, to_simulate=False)
-            warn_of_masks(self.channels, geometry)
+            geometry = with_options_from_maps(geometry, self.channels)
+            arranged = arrange(geometry, self.channels, self.foregrounds, self.distortions)
+            self.channels, self._seen_by = arranged.channels, arranged.seen_by
+            self._emitters = with_variations(arranged.foregrounds)
+            self._check_names()
+            self.free = FreeParameters(
+                {
+                    "foreground": {foreground.name: foreground for foreground in self._emitters},
+                    "channel": dict(zip(self.channel_names, self.channels, strict=True)),
+                    "distortion": dict(
+                        zip(distortion_names(distortions), distortions, strict=True)
+                    ),
+                }
+            )
+            self._assemble(arranged.geometry, to_simulate=False)
+            warn_of_masks(self.channels, arranged.geometry)
 
     def _assemble(self, geometry: Geometry, *, to_simulate: bool) -> None:
         parts = self.channels, self._spectrum, self._emitters, self.distortions
         self.geometry, sky, plan, coarsenings = lay_out(geometry, *parts, to_simulate=to_simulate)
         self.sky_geometry, self.modes, self.small_scales = sky, sky.modes, plan
-        self._instrument = Instrument(sky, self.channels, self.foregrounds, plan, coarsenings)
+        self._instrument = Instrument(sky, self.channels, self._seen_by, plan, coarsenings)
         self.observations = self._instrument.start.observations
         require_resolved(self.geometry, self.observations)
         noise = {j: field.prior for j, field in self._instrument.start.noise_fields.items()}
@@ -179,7 +184,7 @@ class Model:
     @cached_property
     def offset_names(self) -> set[str]:
         """The templates that no foreground asked for."""
-        return offset_names(self.geometry)
+        return set().union(*(offset_names(o.geometry) for o in self.observations))
 
     @property
     def channel_names(self) -> list[str]:

@@ -16,6 +16,7 @@ from cmbframe.sphere.patch.projection import (
     q_axis_conflicts,
     stated_q_axis,
 )
+from cmbframe.sphere.patch.window import plane_window
 from cmbframe.sphere.pointed import beam_harmonics, sampling
 from cmbframe.sphere.rings import ring_synthesis
 from cmbframe.sphere.spin import SpinRotation
@@ -35,6 +36,7 @@ __all__ = [
     "from_alm",
     "lattice_synthesis",
     "multipoles",
+    "plane_window",
     "q_axis_conflicts",
     "ring_synthesis",
     "sampling",

@@ -10,7 +10,8 @@ import ducc0
 import numpy as np
 
 from cmbframe.interfaces import Array, Beam, Flags, Geometry, Indices, Modes, Operator, Pointing
-from cmbframe.sphere.harmonics import multipoles
+from cmbframe.sphere.harmonics import multipoles, orders
+from cmbframe.sphere.patch.window import sphere_window
 from cmbframe.sphere.pointed import sampling
 from cmbframe.sphere.rings import ring_synthesis
 
@@ -46,6 +47,13 @@ class SphericalGeometry(Geometry):
 
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         return sampling(self.modes, pointing, beam)
+
+    @property
+    def has_harmonics(self) -> bool:
+        return True
+
+    def window_of(self, theta: Array, phi: Array, sides: Array) -> Array:
+        return sphere_window(sides, theta, self.modes.ell, orders(self.lmax))
 
     def quadrature(self) -> Geometry:
         return GaussLegendre(lmax=self.lmax, stokes=self.stokes)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cmbframe._utils.arrays import Array
+from cmbframe._utils.arrays import Array, Indices
 
 Alm: TypeAlias = NDArray[np.complex128]
 
@@ -23,6 +23,12 @@ def multipoles(lmax: int) -> Array:
     ell = np.arange(lmax + 1.0)
     twice = np.repeat(ell, 2)
     return np.concatenate([ell, *(twice[2 * m :] for m in range(1, lmax + 1))])
+
+
+def orders(lmax: int) -> Indices:
+    """The m of each mode."""
+    m = np.arange(lmax + 1)
+    return np.repeat(m, np.where(m, 2, 1) * (lmax + 1 - m))
 
 
 def to_alm(modes: Array, lmax: int) -> Alm:

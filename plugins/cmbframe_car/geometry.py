@@ -201,6 +201,18 @@ class CAR(SphericalGeometry):
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         return super().sampling(pointing, beam)
 
+    @property
+    def has_harmonics(self) -> bool:
+        return self._patch is None
+
+    @_or_patch
+    def covers(self, pointing: Pointing) -> Flags:
+        return super().covers(pointing)
+
+    @_or_patch
+    def window_of(self, theta: Array, phi: Array, sides: Array) -> Array:
+        return super().window_of(theta, phi, sides)
+
     @_or_patch
     def quadrature(self) -> Geometry:
         return super().quadrature()

@@ -184,6 +184,12 @@ class FlatSky(Geometry):
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         return self._plane.sampling(self._waves, self.modes, pointing, beam)
 
+    def covers(self, pointing: Pointing) -> Flags:
+        return self._plane.covers(pointing)
+
+    def window_of(self, theta: Array, phi: Array, sides: Array) -> Array:
+        return self._plane.window_of(self._waves, Places(theta, phi, sides, np.isfinite(theta)))
+
     def locate(self, pointing: Pointing) -> tuple[Indices, Array]:
         position, psi = self._plane.project(pointing)
         nearest = np.rint((position - self._origin) / self.pixel_radians).astype(np.intp)

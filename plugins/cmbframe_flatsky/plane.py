@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmbframe import InputError
-from cmbframe.interfaces import Array, Beam, Modes, Operator, Pointing
-from cmbframe.sphere import Points, Waves, wave_sampling
+from cmbframe.interfaces import Array, Beam, Flags, Modes, Operator, Pointing
+from cmbframe.sphere import Places, Points, Waves, plane_window, wave_sampling
 
 _LEAST_BORDER = 0.05  # of the period; with less, the sky is as good as periodic
 
@@ -95,22 +95,38 @@ class Plane:
 
     def project(self, pointing: Pointing) -> tuple[Array, Array]:
         """Positions ``(time, 2)`` by the tangent projection, and psi from the centre's south."""
+        offset, psi = self._from_middle(pointing)
+        outside = self._is_outside(offset)
+        if outside.any():
+            height, width = np.degrees(self.extent)
+            theta, phi = np.degrees([pointing.theta[outside][0], pointing.phi[outside][0]])
+            raise InputError(
+                f"the scan leaves the flat patch in {outside.sum()} of {psi.size} samples, "
+                f"first at longitude {phi:.2f} and latitude {90 - theta:.2f} degrees; the patch is "
+                f"{width:.3g} by {height:.3g} degrees about {self.centre_deg}. Enlarge it, move "
+                "its `centre_deg`, or flag those samples"
+            )
+        return self.middle + offset, psi
+
+    def covers(self, pointing: Pointing) -> Flags:
+        """The directions that lie on the map."""
+        return ~self._is_outside(self._from_middle(pointing)[0])
+
+    def window_of(self, waves: Waves, pixels: Places) -> Array:
+        """The window of pixels with these sides on the sky."""
+        south = self._from_middle(pixels.pointing())[1]
+        return plane_window(pixels.turned(south) @ np.array(self.compass), waves.vectors)
+
+    def _from_middle(self, pointing: Pointing) -> tuple[Array, Array]:
         longitude, latitude = np.radians(self.centre_deg)
         # Seen from a frame whose pole is the patch's centre, with x to the south and y to the east.
         local = Pointing.compose(0, latitude - np.pi / 2, pointing.phi - longitude, *pointing[::2])
         radius = np.tan(np.minimum(local.theta, np.pi / 2))
         offset = (radius * [np.cos(local.phi), np.sin(local.phi)]).T @ np.array(self.compass)
-        outside = (abs(offset) > self.extent / 2 + 1e-9 * np.array(self.pixel)).any(axis=1)
-        if outside.any():
-            height, width = np.degrees(self.extent)
-            theta, phi = np.degrees([pointing.theta[outside][0], pointing.phi[outside][0]])
-            raise InputError(
-                f"the scan leaves the flat patch in {outside.sum()} of {radius.size} samples, "
-                f"first at longitude {phi:.2f} and latitude {90 - theta:.2f} degrees; the patch is "
-                f"{width:.3g} by {height:.3g} degrees about {self.centre_deg}. Enlarge it, move "
-                "its `centre_deg`, or flag those samples"
-            )
-        return self.middle + offset, local.phi + local.psi
+        return offset, local.phi + local.psi
+
+    def _is_outside(self, offset: Array) -> Flags:
+        return np.asarray((abs(offset) > self.extent / 2 + 1e-9 * np.array(self.pixel)).any(axis=1))
 
     def wrap_onto_sphere(self, position: Array) -> Pointing:
         """Points about a pole, by the stereographic projection, which keeps E and B apart."""

@@ -37,7 +37,7 @@ class Healpix(SphericalGeometry):
     """
 
     nside: int = Field(ge=1, le=16384)
-    """The resolution of output maps. A run file takes it from the first map."""
+    """The resolution of output maps. Default: the finest map's."""
 
     @property
     def map_shape(self) -> tuple[int, ...]:
@@ -57,8 +57,10 @@ class Healpix(SphericalGeometry):
         return ring_synthesis(self.lmax, self.flagged(pixels), *layout)
 
     def pixel_window(self) -> Array:
-        spins = [0 if field == "T" else 2 for field in self.fields]
-        return np.array([self.modes.spread(pixel_window(self.nside, self.lmax, s)) for s in spins])
+        return np.array([self.modes.spread(row) for row in self.round_window(self.lmax)])
+
+    def round_window(self, lmax: int) -> Array:
+        return np.array([pixel_window(self.nside, lmax, 0 if f == "T" else 2) for f in self.fields])
 
     def pointing(self, pixels: Indices) -> Pointing:
         theta, phi = _base(self.nside).pix2ang(pixels, nthreads=threads_for(pixels.size)).T
@@ -111,6 +113,10 @@ class Healpix(SphericalGeometry):
         if len(shape) != 1:
             raise InputError('the map is an image, not a HEALPix table; try kind = "wcs"')
         return {"nside": _nside(shape)}
+
+    def header(self) -> dict[str, Any]:
+        letter = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
+        return {"COORDSYS": letter.get(self.frame, self.frame)} if self.frame else {}
 
     def image(self, values: Array) -> Array:
         """The Mollweide projection, with longitude growing to the left."""

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cmbframe as cf
 from cmbframe._utils.frames import frame_of
+from cmbframe.interfaces import same_grid
 from cmbframe_car import CAR
 from cmbframe_healpix import Healpix
 
@@ -106,20 +107,12 @@ def test_arrays_from_python_keep_their_frames(tmp_path):
     galactic, mask = cf.read_map(tmp_path / "map.fits").values, LATITUDE > 15
     model(map=galactic, mask=in_frame(mask, "Galactic"))
     model(map=hp.Rotator(coord="GC").rotate_map_pixel(galactic), mask=in_frame(mask, "ICRS"))
-    with pytest.raises(cf.InputError, match=r"noise\.hits is in the equatorial .*map\.fits is in"):
+    with pytest.raises(
+        cf.InputError, match=r"noise\.hits is in the equatorial .*map is in the gal"
+    ):
         model(map=galactic, noise={"kind": "white", "hits": in_frame(mask, "C"), "sigma0": 15})
     with pytest.raises(cf.InputError, match="item 2 is in the ecliptic"):
         model(map=[galactic, in_frame(sky(1), "E")])
-
-
-def test_a_scan_is_compared_with_masks_and_maps():
-    schedule = {"scan": {"kind": "litebird"}, "sample_rate_hz": 1e-5, "duration_s": 1e7}
-    scanned, geometry = cf.TimestreamChannel(**PARTS | schedule), Healpix(nside=16, lmax=8)
-    cf.Model(geometry, scanned.replace(mask=in_frame(LATITUDE > 15, "E")))
-    mapped = cf.MapChannel(map=in_frame(sky(0), "G"), **PARTS)
-    for channels in (scanned.replace(mask=in_frame(LATITUDE > 15, "G")), [scanned, mapped]):
-        with pytest.raises(cf.InputError, match=r"scan of channel\[0\] is in the ecliptic"):
-            cf.Model(geometry, channels)
 
 
 def test_a_geometry_that_states_its_frame_is_compared_with_its_maps(rng):
@@ -162,6 +155,13 @@ def test_images_are_compared_by_the_places_of_their_pixels(tmp_path, rng, key, c
         assert cf.load_run(tmp_path / "run.toml").model.geometry.centre_deg[0] == pytest.approx(
             350, 1e-3
         )
+    elif key == "map":
+        first, second = cf.load_run(tmp_path / "run.toml").model.observations
+        assert (
+            not same_grid(first.geometry, second.geometry) or (first.pixels != second.pixels).any()
+        )
+    elif "RADESYS" in cards:  # precession moves the mask partly off the map
+        assert 0 < cf.load_run(tmp_path / "run.toml").model.data.size < 0.8 * values.size
     else:
         with pytest.raises(cf.InputError, match=r"b\.fits"):
             cf.load_run(tmp_path / "run.toml")

@@ -136,12 +136,6 @@ def test_a_bad_setting_is_refused_with_its_cause(write, old, new, cause):
     ("name", "values", "cards", "cause"),
     [
         (
-            "mask",
-            np.ones(192),
-            {"coord": "C"},
-            r"mask\.fits is in the equatorial frame, but .*map\.fits is in the galactic",
-        ),
-        (
             "rms",
             np.ones(192),
             {"coord": "E", "column_units": "uK"},

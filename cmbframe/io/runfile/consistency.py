@@ -2,34 +2,32 @@
 
 from collections.abc import Sequence
 
-from cmbframe._utils.frames import frame_conflicts, same_pixels, wcs_cards
 from cmbframe.errors import InputError
 from cmbframe.interfaces import Geometry
 from cmbframe.io.readers.limits import require_memory
 from cmbframe.io.runfile.inputs import MapNote
-
-
-def frame_problems(maps: Sequence[MapNote]) -> list[str]:
-    """Maps that state another coordinate frame than the data do."""
-    data_first = sorted(maps, key=lambda note: not note.is_data)
-    return frame_conflicts([(str(note.path), note.frame) for note in data_first])
+from cmbframe.model.instrument.placement import accepts
+from cmbframe.sphere.patch.projection import Projection
 
 
 def grid_problems(geometry: Geometry, maps: Sequence[MapNote]) -> list[str]:
-    """Maps whose headers put their pixels elsewhere than the first map's does."""
+    """Maps that state no place on the sky, and whose headers differ from the first map's.
+
+    The model itself places those that do state one.
+    """
+    maps = [
+        note
+        for note in maps
+        if accepts(geometry, note.shape) and not Projection.of(note.header).is_celestial
+    ]
+    if not (maps and maps[0].is_data):
+        return []
     first = geometry.replace(**geometry.options_from_map(maps[0].shape, maps[0].header))
-    found = []
-    for note in maps[1:]:
-        header = note.header
-        if note.shape == maps[0].shape and same_pixels(note.shape, maps[0].header, header):
-            if not note.is_data:
-                continue
-            # However the cards spell it, only a convention such as that of Q can still differ.
-            header = {key: header[key] for key in header.keys() - wcs_cards(header).keys()}
-            header |= wcs_cards(maps[0].header)
-        phrases = first.conflicts(note.shape, header)
-        found += [f"{note.path} {phrase} to match {maps[0].path}" for phrase in phrases]
-    return found
+    return [
+        f"{note.path} {phrase} to match {maps[0].path}"
+        for note in maps[1:]
+        for phrase in first.conflicts(note.shape, note.header)
+    ]
 
 
 def require_room(geometry: Geometry, channels: int) -> None:

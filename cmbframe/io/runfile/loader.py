@@ -24,11 +24,10 @@ from cmbframe.io.map_writer import position_cards
 from cmbframe.io.readers.files import read_text, reading
 from cmbframe.io.readers.limits import require_memory, resident_bytes
 from cmbframe.io.runfile.consistency import (
-    frame_problems,
     grid_problems,
     require_room,
 )
-from cmbframe.io.runfile.inputs import Inputs, MapNote
+from cmbframe.io.runfile.inputs import Inputs
 from cmbframe.io.runfile.rehearsal import rehearse, sample_of
 from cmbframe.io.runfile.sources import expand_patterns, file_of
 from cmbframe.io.runfile.split import SplitChannel
@@ -37,6 +36,8 @@ from cmbframe.methods.effort import count_solves
 from cmbframe.methods.forecast import FisherForecast
 from cmbframe.methods.forecasting import with_coverage
 from cmbframe.methods.method import Method
+from cmbframe.model.arrangement import arrange
+from cmbframe.model.geometry_choice import MapHeader, options_from_data
 from cmbframe.model.input_checks import warn_of_mistakes
 from cmbframe.model.instrument.bandpass import Passband
 from cmbframe.model.instrument.channel import Channel, MapChannel
@@ -98,7 +99,8 @@ class RunFile:
             if isinstance(self.method, FisherForecast):
                 result = with_coverage(result, self.model)
         result.attrs |= {"run_file": self.text, "input_checksums": checksums}
-        if maps := [note for note in self.inputs.maps if note.is_data]:
+        maps = [note for note in self.inputs.maps if note.is_data]
+        if maps and not any(channel.placement for channel in self.model.channels):
             result.attrs["map_header"] = json.dumps(position_cards(maps[0].header))
         return result
 
@@ -189,7 +191,6 @@ class _Loader:
     def _model(self) -> Model | None:
         channels = [self._channel(j, table) for j, table in enumerate(self._channel_tables())]
         foregrounds, distortions = self._plugins("foreground"), self._plugins("distortion")
-        self.problems += frame_problems(self.inputs.maps)
         geometry = self._geometry(channels)
         spectrum = self._spectrum(geometry)
         if geometry is None:
@@ -201,9 +202,9 @@ class _Loader:
             )
         for j, channel in valid.items():
             with self._checking(f"channel[{j}]"):
-                channel.observe(
-                    geometry if geometry.has_lmax else geometry.extended(2), foregrounds
-                )
+                sky = geometry if geometry.has_lmax else geometry.extended(2)
+                _, (placed,), _, (seen,) = arrange(sky, [channel], foregrounds, ())
+                placed.observe(placed.own_grid(sky), seen)
         return None
 
     def _assemble(
@@ -306,8 +307,9 @@ class _Loader:
         with self._checking("geometry"):
             name, given = name_and_options(self._table("geometry"), self.registry.names("geometry"))
             cls: type[Geometry] = self.registry.get("geometry", name)
-            finest = maps[0] if maps and (complete or maps[0].is_data) else None
-            options = _options_from_data(cls, finest, channels) | given
+            data = [note for note in maps if note.is_data]
+            headers = [MapHeader(str(n.path), n.shape, n.header) for n in data or maps[:complete]]
+            options = options_from_data(cls, given, headers, channels)
             try:
                 geometry = cls.model_validate(options, context=self.context)
             except ValidationError as error:
@@ -315,7 +317,7 @@ class _Loader:
                 self.problems += [p for p in problems(error, "geometry") if p not in excused]
                 return None
             require_room(geometry, len(channels))
-            if finest and finest.is_data:
+            if not any(getattr(channel, "grid", None) for channel in channels):
                 self.problems += grid_problems(geometry, maps)
             return geometry
         return None
@@ -349,18 +351,6 @@ class _Loader:
             self.problems += problems(error, key)
         except InputError as error:
             self.problems += [f"{key}: {problem}" for problem in error.problems]
-
-
-def _options_from_data(
-    cls: type[Geometry], finest: MapNote | None, channels: Sequence[Channel | None]
-) -> dict[str, Any]:
-    """What the first time stream's pointing and the finest map say of the geometry."""
-    streams = [channel for channel in channels if isinstance(channel, TimestreamChannel)]
-    options = cls.options_from_pointing(streams[0].good_pointing()) if streams else {}
-    if finest is None:
-        return options
-    with blame(str(finest.path)):
-        return options | cls.options_from_map(finest.shape, finest.header)
 
 
 def _left_to_the_data(cls: type[Geometry]) -> list[str]:

@@ -39,11 +39,13 @@ def write_mock(run: RunFile, folder: Path, *, overwrite: bool = False) -> list[P
     # A stream of its own, so that the analysis, which has the same seed, is independent of it.
     mock, sky = run.model.simulate(np.random.default_rng([run.seed, 1]))
     header = run.inputs.maps[0].header if run.inputs.maps else {}
+    if any(channel.placement for channel in mock.channels):
+        header = {}  # each grid has its own
     tables = _with_full_paths(run.tables, run.inputs) | {"seed": run.seed}
-    parts = zip(data, mock.channels, mock.observations, tables["channel"], strict=True)
+    parts = zip(data, mock.channels, tables["channel"], strict=True)
     tables["channel"] = [
-        _without_scan(table) | _write_data(path, channel, observation.geometry, header)
-        for path, channel, observation, table in parts
+        _without_scan(table) | _write_data(path, channel, mock.geometry, header)
+        for path, channel, table in parts
     ]
     for path, maps in zip(skies, sky.values, strict=True):
         _write_maps(path, maps, mock.geometry, header)
@@ -77,7 +79,10 @@ def _write_data(
             write_timestream(path, channel, overwrite=True)
             return {"timestream": path.name}
         case MapChannel(map=maps) if maps is not None:
-            _write_maps(path, maps, geometry, header)
+            grid = channel.own_grid(geometry)
+            if channel.placement and (frame := channel.placement.pixels.frame):
+                header = {"COORDSYS": frame.upper()} if len(grid.map_shape) == 1 else header
+            _write_maps(path, maps, grid.for_map(maps.shape[-len(grid.map_shape) :]), header)
             return {"map": path.name}
     raise InputError(
         f"no file format holds the data of a {type(channel).__name__}; simulate it from Python, "

@@ -11,7 +11,7 @@ from cmbframe._utils.arrays import Indices
 from cmbframe.approx.thinned import Thinned
 from cmbframe.errors import CmbframeWarning, InputError
 from cmbframe.interfaces import Foreground, Geometry, Options
-from cmbframe.model.input_checks import check_places
+from cmbframe.model.arrangement import arrange
 from cmbframe.model.instrument.channel import Channel, MapChannel
 from cmbframe.model.model import Model
 from cmbframe.model.spectra.spectrum import Spectrum
@@ -50,7 +50,12 @@ def rehearse(
         return None
     shape, size = geometry.map_shape, geometry.n_pixels
     try:
-        check_places(geometry, channels, foregrounds, ())
+        arranged = arrange(geometry, channels, foregrounds, ())
+        pairs = zip(
+            [*channels, *foregrounds], [*arranged.channels, *arranged.foregrounds], strict=True
+        )
+        if any(given is not placed for given, placed in pairs):
+            return None
         for start in range(0, size, _SLICE):
             _validate(geometry, channels, range(start, min(start + _SLICE, size)))
         places = _places(geometry, sample.step)

@@ -76,7 +76,7 @@ def large_scales(
         raise InputError("time streams that are split across workers cannot have one")
     response: Operator | None
     if observation.pixels is None:
-        low = channel.observe(sky.extended(lmax), ())
+        low = channel.observe(channel.own_grid(sky.extended(lmax)), ())
         response, modes = low.response, low.geometry.modes
     else:
         grid = observation.geometry.extended(lmax)

@@ -8,9 +8,10 @@ from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from cmbframe._utils.arrays import Array, Flags, as_array
+from cmbframe._utils.maps import place_conflicts
 from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import (
     Beam,
@@ -29,6 +30,7 @@ from cmbframe.interfaces import (
 from cmbframe.model.instrument.bandpass import Passband
 from cmbframe.model.instrument.map_filters import MapFiltering
 from cmbframe.model.instrument.masks import applied_weights, observed_pixels
+from cmbframe.model.instrument.placement import Placement
 from cmbframe.model.instrument.splits import SplitsAndSimulations
 from cmbframe.options.markers import band_of, files_of
 from cmbframe.plugins import PluginOption
@@ -72,6 +74,8 @@ class Channel(Passband):
     a table that gives each a prior; `shared = true` or `shared = NAME` in a prior's table makes it
     one parameter for all the channels that say so."""
 
+    _placement: Placement | None = PrivateAttr(default=None)
+
     @field_validator("noise", mode="before")
     @classmethod
     def _noise_at_our_frequency(cls, value: object, info: ValidationInfo) -> object:
@@ -79,6 +83,28 @@ class Channel(Passband):
         if not isinstance(value, Mapping):
             return value
         return PluginOption("noise").resolve(value, {**(info.context or {}), "band": band_of(info)})
+
+    @property
+    def placement(self) -> Placement | None:
+        """Where a model has found its pixels, unless all its maps have the geometry's."""
+        return self._placement
+
+    def placed(self, placement: Placement | None) -> Self:
+        """A copy with that place."""
+        if placement is self._placement:
+            return self
+        channel = self.model_copy()
+        channel._placement = placement
+        return channel
+
+    def replace(self, **changes: object) -> Self:
+        channel = super().replace(**changes)
+        channel._placement = self._placement
+        return channel
+
+    def own_grid(self, sky: Geometry) -> Geometry:
+        """The geometry that :meth:`observe` is given: the sky's modes, on this channel's pixels."""
+        return sky if self._placement is None else self._placement.on(sky)
 
     @abstractmethod
     def observe(self, geometry: Geometry, foregrounds: Sequence[Foreground]) -> Observation:
@@ -151,6 +177,10 @@ class MapChannel(SplitsAndSimulations, MapFiltering, Channel):
     of the map before. Default: it has not, with a warning if it looks so."""
     polarisation_beam: Annotated[Beam, PluginOption("beam")] | None = None
     """The beam of E and B, if it differs from `beam`."""
+    frame: str | None = None
+    """The map's coordinates, such as "galactic", if it does not state them."""
+    grid: Annotated[Geometry, PluginOption("geometry")] | None = None
+    """The map's own pixels, as a geometry. Default: those that its header or its size tell."""
 
     @model_validator(mode="before")
     @classmethod
@@ -216,6 +246,9 @@ class MapChannel(SplitsAndSimulations, MapFiltering, Channel):
         assert geometry is not None
         if other.map is None:
             raise InputError("expected a map, got None")
+        both = [("the channel's map", self.map), ("it", other.map)]
+        if moved := place_conflicts([(key, one) for key, one in both if one is not None]):
+            raise InputError(moved[0])
         found = _all_present(self._unfiltered(other._values(geometry), samples, self.noise))
         if type(self).observe is MapChannel.observe:
             return found

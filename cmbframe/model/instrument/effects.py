@@ -23,7 +23,7 @@ def observe_with_effects(
     channel: Channel, geometry: Geometry, foregrounds: Sequence[Foreground] = ()
 ) -> Observation:
     """The channel's own observation, with its ``effects`` in the order in which they act."""
-    observation = _declared(channel.observe(geometry, foregrounds))
+    observation = _declared(channel.observe(channel.own_grid(geometry), foregrounds))
     if not channel.effects:
         return observation
     response, samples = observation.response, observation.samples

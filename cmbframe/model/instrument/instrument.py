@@ -72,6 +72,8 @@ class Instrument:
     ----------
     sky
         The geometry with all the modes that are solved for.
+    foregrounds
+        For each channel, those with their templates on its pixels.
     small_scales
         The plan for the sky above lmax, if there is any.
     coarsenings
@@ -87,7 +89,7 @@ class Instrument:
         self,
         sky: Geometry,
         channels: Sequence[Channel],
-        foregrounds: Sequence[Foreground],
+        foregrounds: Sequence[Sequence[Foreground]],
         small_scales: SmallScales | None,
         coarsenings: Sequence[Coarsening | None],
     ) -> None:
@@ -124,7 +126,7 @@ class Instrument:
         return coarsening.mean @ found if coarsening else found
 
     def _start(self, j: int, channel: Channel) -> _Variant:
-        original = observe(channel, self._sky, self._foregrounds)
+        original = observe(channel, self._sky, self._foregrounds[j])
         self._samples[j] = original.samples
         if channel.fit:
             self._originals[j] = original
@@ -144,13 +146,13 @@ class Instrument:
     def _observe_anew(self, j: int, channel: Channel, changes: Changes) -> Observation:
         """Repeat no more than the changes need. The samples and the templates stay as they were."""
         if j not in self._originals:
-            self._originals[j] = observe(self._channels[j], self._sky, self._foregrounds)
+            self._originals[j] = observe(self._channels[j], self._sky, self._foregrounds[j])
         original, keys = self._originals[j], {path[0] for path in changes} - set(ADJUSTMENTS)
         if not keys:
             return original
         if keys == {"noise"} and type(original) is Observation:
             return with_noise(original, channel.covariance(original))
-        found = observe_with_effects(channel, self._sky, self._foregrounds)
+        found = observe_with_effects(channel, self._sky, self._foregrounds[j])
         if not np.array_equal(found.samples.observed, original.samples.observed):
             raise InputError("fit: a fitted option changes which samples are observed")
         return replace(found, templates=original.templates, template_sets=original.template_sets)
@@ -251,7 +253,7 @@ def observe(channel: Channel, geometry: Geometry, foregrounds: Sequence[Foregrou
     """A channel's observation, with the templates that the foregrounds give as skies."""
     observation = observe_with_effects(channel, geometry, foregrounds)
     observation = with_sky_templates(observation, geometry, foregrounds, channel)
-    if foregrounds and observation.templates.keys() - offset_names(geometry):
+    if foregrounds and observation.templates.keys() - offset_names(observation.geometry):
         require_distinct(observation)
     return observation
 

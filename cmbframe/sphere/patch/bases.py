@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Beam, Geometry, Modes, Operator, Pointing
+from cmbframe.interfaces import Array, Beam, Flags, Geometry, Modes, Operator, Pointing
 from cmbframe.sphere.geometry import GaussLegendre
-from cmbframe.sphere.harmonics import multipoles
+from cmbframe.sphere.harmonics import multipoles, orders
 from cmbframe.sphere.patch.projection import Places
 from cmbframe.sphere.patch.window import sphere_window
 from cmbframe.sphere.pointed import sampling
@@ -32,6 +32,9 @@ class Basis(Protocol):
     def window(self, pixels: Places) -> Array:
         """The effect on each mode of averaging over pixels like these."""
 
+    def covers(self, pointing: Pointing) -> Flags:
+        """The directions in which the modes describe the sky."""
+
     def quadrature(self, stokes: str) -> Geometry | None:
         """A grid over the modes' whole domain, if there is one."""
 
@@ -45,21 +48,22 @@ class Harmonics:
         self.lmax, self.ell = lmax, multipoles(lmax)
 
     def at(self, pointing: Pointing, fields: str) -> Operator:
-        return self.sampling(pointing, _Pencil(), fields)
+        return self.sampling(pointing, Pencil(), fields)
 
     def sampling(self, pointing: Pointing, beam: Beam, fields: str) -> Operator:
         return sampling(Modes(self.ell, self.lmax, fields), pointing, beam)
 
     def window(self, pixels: Places) -> Array:
-        orders = np.arange(self.lmax + 1)
-        m = np.repeat(orders, np.where(orders, 2, 1) * (self.lmax + 1 - orders))
-        return sphere_window(pixels.sides, pixels.theta, self.ell, m)
+        return sphere_window(pixels.sides, pixels.theta, self.ell, orders(self.lmax))
+
+    def covers(self, pointing: Pointing) -> Flags:
+        return np.ones(pointing.theta.shape, bool)
 
     def quadrature(self, stokes: str) -> Geometry:
         return GaussLegendre(lmax=self.lmax, stokes=stokes)
 
 
-class _Pencil(Beam):
+class Pencil(Beam):
     """No smoothing."""
 
     def transfer(self, ell: Array, field: str) -> Array:

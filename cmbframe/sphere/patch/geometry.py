@@ -28,7 +28,7 @@ from cmbframe.interfaces import (
 from cmbframe.sphere.patch.bases import Basis
 from cmbframe.sphere.patch.choice import Outline
 from cmbframe.sphere.patch.grid import PatchGrid
-from cmbframe.sphere.patch.projection import Projection, WcsOption, q_axis_conflicts
+from cmbframe.sphere.patch.projection import Places, Projection, WcsOption, q_axis_conflicts
 from cmbframe.sphere.patch.tangent import PlaneWaves
 
 _EVEN = 0.1  # the variation of a pixel's sides across a map that one window can follow
@@ -117,6 +117,12 @@ class PatchGeometry(Geometry):
 
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         return self._basis.sampling(pointing, beam, self.fields)
+
+    def covers(self, pointing: Pointing) -> Flags:
+        return self._basis.covers(pointing)
+
+    def window_of(self, theta: Array, phi: Array, sides: Array) -> Array:
+        return self._basis.window(Places(theta, phi, sides, np.ones(theta.shape, bool)))
 
     def locate(self, pointing: Pointing) -> tuple[Indices, Array]:
         pixels = self._grid.locate(pointing)

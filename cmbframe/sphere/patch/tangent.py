@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Beam, Indices, Operator, Pointing
+from cmbframe.interfaces import Array, Beam, Flags, Indices, Operator, Pointing
 from cmbframe.sphere.off_grid import Points, WaveSum, accuracy_for, wave_sampling
 from cmbframe.sphere.patch.grid import require_inside
 from cmbframe.sphere.patch.projection import Places
@@ -45,6 +45,11 @@ class Tangent:
         return -self.psi, -self.theta, pointing.phi - self.phi, pointing.theta, pointing.psi
 
 
+def within(box: Array, positions: Array) -> Flags:
+    """Which positions ``(point, 2)`` lie between a rectangle's least and greatest corner."""
+    return np.asarray(((positions >= box[0]) & (positions <= box[1])).all(axis=1))
+
+
 class PlaneWaves:
     """A lattice of waves and its long waves. Those with ``l <= |k| < l + 1`` have the multipole l.
 
@@ -72,14 +77,16 @@ class PlaneWaves:
 
     def sampling(self, pointing: Pointing, beam: Beam, fields: str) -> Operator:
         position, psi = self._tangent.project(pointing)
-        inside = (position >= self._box[0]) & (position <= self._box[1])
-        require_inside(pointing, np.asarray(inside.all(axis=1)))
+        require_inside(pointing, within(self._box, position))
         moments = beam.stokes_moments(self.ell, fields)
         return wave_sampling(self._waves, self._points(position), moments, self._angle, psi)
 
     def window(self, pixels: Places) -> Array:
         south = self._tangent.project(pixels.pointing())[1]
         return plane_window(pixels.turned(south), self._waves.vectors)
+
+    def covers(self, pointing: Pointing) -> Flags:
+        return within(self._box, self._tangent.project(pointing)[0])
 
     def quadrature(self, stokes: str) -> None:
         return None

@@ -14,6 +14,7 @@ from cmbframe.interfaces import (
     Array,
     Beam,
     Diagonal,
+    Flags,
     Modes,
     Moments,
     Operator,
@@ -26,7 +27,7 @@ from cmbframe.sphere.harmonics import multipoles, spins
 from cmbframe.sphere.off_grid import TAIL, accuracy_for, onto_lattice
 from cmbframe.sphere.patch.grid import require_inside
 from cmbframe.sphere.patch.projection import Places
-from cmbframe.sphere.patch.tangent import Tangent
+from cmbframe.sphere.patch.tangent import Tangent, within
 from cmbframe.sphere.patch.window import sphere_window
 from cmbframe.sphere.pointed import sampling
 from cmbframe.sphere.spin import SpinRotation
@@ -76,8 +77,7 @@ class Wedge:
 
     def sampling(self, pointing: Pointing, beam: Beam, fields: str) -> Operator:
         local = self._tangent.equatorial(pointing)
-        position = np.column_stack(local[:2])
-        require_inside(pointing, np.all((position >= self.box[0]) & (position <= self.box[1]), 1))
+        require_inside(pointing, within(self.box, np.column_stack(local[:2])))
         ell = np.arange(self.lmax + 1.0)
         if local.theta.size and all(len(beam.moments(ell, field)) == 1 for field in fields):
             transfer = np.array([beam.transfer(self.ell, field) for field in fields])
@@ -88,6 +88,9 @@ class Wedge:
     def window(self, pixels: Places) -> Array:
         theta, _, south = self._tangent.equatorial(pixels.pointing())
         return sphere_window(pixels.turned(south), theta, self.ell, self.m)
+
+    def covers(self, pointing: Pointing) -> Flags:
+        return within(self.box, np.column_stack(self._tangent.equatorial(pointing)[:2]))
 
     def quadrature(self, stokes: str) -> None:
         return None

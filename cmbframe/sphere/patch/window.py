@@ -39,7 +39,13 @@ class WindowTable:
 
 
 def plane_window(sides: Array, vectors: Array) -> Array:
-    """The root mean square over the pixels, with the sign of the mean, at these wave vectors."""
+    """The root mean square over the pixels, with the sign of the mean, at these wave vectors.
+
+    Examples
+    --------
+    >>> plane_window(np.eye(2)[None], np.array([[0.0, np.pi], [0.0, 0.0]])).round(2)
+    array([1.  , 0.64])
+    """
     length = np.hypot(*vectors)
     table, area = WindowTable(sides, length.max()), abs(np.linalg.det(sides))
     power, mean = (np.average(table.values**n, axis=2, weights=area) for n in (2, 1))
