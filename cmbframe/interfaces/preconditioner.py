@@ -176,6 +176,13 @@ class Preconditioner(Options):
         """
         return np.inf
 
+    def obstacle(self, system: System) -> str | None:
+        """What keeps it from serving a system of the kind that it is best at, as a phrase.
+
+        ``auto`` passes this on if it is left with a long solve.
+        """
+        return None
+
     def choose(self, system: System) -> Preconditioner:
         """The preconditioner that does the work for this system: itself, unless it delegates."""
         return self

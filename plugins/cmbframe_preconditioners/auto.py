@@ -1,19 +1,25 @@
 """The preconditioner ``auto``."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from pydantic import PrivateAttr
 
-from cmbframe import InputError, Registry
+from cmbframe import CmbframeWarning, InputError, Registry
 from cmbframe.interfaces import ApproximateInverse, Preconditioner, System
 
 from .diagonal import DiagonalPreconditioner
 
+_LARGE = 200_000  # samples; with fewer, even a slow solve is soon over
+_SLOW = 150  # applications a solve, which is several times what a well-served model takes
+
 
 class Auto(Preconditioner):
     """Of all registered preconditioners, the one that declares the lowest cost for the model.
+
+    If a large model is left with a slow one, a warning says what ruled out the faster.
 
     Examples
     --------
@@ -40,10 +46,22 @@ class Auto(Preconditioner):
         return min(finite, key=lambda pair: pair[0])[1] if finite else DiagonalPreconditioner()
 
     def prepare(self, system: System) -> Callable[[System], ApproximateInverse]:
-        return self.choose(system).prepare(system)
+        chosen = self.choose(system)
+        if system.noise.shape[0] >= _LARGE and (cost := chosen.cost(system)) > _SLOW:
+            self._explain(system, chosen, cost)
+        return chosen.prepare(system)
 
     def memory(self, system: System) -> float:
         return self.choose(system).memory(system)
+
+    def _explain(self, system: System, chosen: Preconditioner, cost: float) -> None:
+        obstacles = [found for one in self._candidates() if (found := one.obstacle(system))]
+        if obstacles and not chosen.obstacle(system):
+            message = (
+                "the solves will be slow, though as accurate as ever: the best preconditioner left "
+                f"is {type(chosen).__name__}, at about {cost:.0f} products with the model a solve. "
+            )
+            warnings.warn(message + ". ".join(obstacles), CmbframeWarning, stacklevel=3)
 
     def _candidates(self) -> Iterator[Preconditioner]:
         registry = self._registry or Registry()

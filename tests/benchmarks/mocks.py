@@ -77,7 +77,13 @@ FOREGROUNDS = {
 
 def write_mock(name, folder, shrink=1, seed=0, hits=None):
     """Write an experiment's maps, and return the path of its run file. The truth is its start."""
-    design, rng, folder = DESIGNS[name], np.random.default_rng(seed), Path(folder)
+    method = "wiener" if name == "planck" else "ml"
+    return write_design(DESIGNS[name], Path(folder), shrink, seed, hits, method)
+
+
+def write_design(design, folder, shrink, seed, hits=None, method="ml"):
+    """``hits`` may be a list with a HEALPix map for each channel, whose nside it then sets."""
+    rng = np.random.default_rng(seed)
     folder.mkdir(parents=True, exist_ok=True)
     is_flat, size = design.footprint == "patch", design.size // shrink
     stretch = 1 if is_flat else shrink
@@ -87,19 +93,17 @@ def write_mock(name, folder, shrink=1, seed=0, hits=None):
     cmb = _write_start(folder / "start.txt", ell, stretch)
     draw = _Patch(size, rng) if is_flat else _Sphere(size, design.stokes, rng)
     skies, foregrounds = [({}, draw.modes(cmb))], []
-    for label, (law, spectrum) in FOREGROUNDS.items() if len(design.ghz) > 1 else ():
+    for label, (law, spectrum) in FOREGROUNDS.items() if len(set(design.ghz)) > 1 else ():
         shape = spectrum | {"pivot_ell": spectrum["pivot_ell"] / stretch}
         dl = (ell.clip(2) / shape["pivot_ell"]) ** shape["slope"]
         skies.append((law, draw.modes(np.outer([0, shape["ee"], shape["bb"], 0], _cl(ell, dl)))))
         entry = {"kind": "gaussian", "name": label, "sed": law, "spectrum": shape}
         foregrounds.append(entry | {"fit": ["amplitude", "beta"]})
 
-    draw.write(folder / "hits.fits", hits[None], "")
-    draw.write(folder / "mask.fits", 1.0 * (hits[None] > 0), "")
-    channels = [
-        _write_channel(design, j, stretch, draw, skies, hits, folder)
-        for j in range(len(design.ghz))
-    ]
+    channels = []
+    for j, own in enumerate(hits if isinstance(hits, list) else [hits] * len(design.ghz)):
+        grid = draw if is_flat else _Sphere(hp.npix2nside(own.size), design.stokes, rng)
+        channels.append(_write_channel(design, j, stretch, grid, skies, own, folder))
     geometry = {"kind": "flatsky" if is_flat else "healpix", "lmax": design.lmax // stretch}
     edges = sorted({max(2, -(-edge // stretch)) for edge in design.edges})
     run = {
@@ -108,7 +112,7 @@ def write_mock(name, folder, shrink=1, seed=0, hits=None):
         "spectrum": {"start": "start.txt", "bands": edges},
         "channel": channels,
         "foreground": foregrounds,
-        "method": {"kind": "wiener" if name == "planck" else "ml"},
+        "method": {"kind": method},
     }
     (folder / "run.toml").write_text(tomli_w.dumps(run))
     return folder / "run.toml"
@@ -135,19 +139,21 @@ def _write_channel(design, j, stretch, draw, skies, hits, folder):
     rms = np.sqrt(white / draw.pixel_area).reshape(-1, *[1] * hits.ndim)
     scale = np.where(hits > 0, hits, np.inf) ** -0.5
     noise = rms * draw.rng.standard_normal(sky.shape)
-    if design.knee:
+    draw.write(folder / f"hits{j}.fits", hits[None], "")
+    draw.write(folder / f"mask{j}.fits", 1.0 * (hits[None] > 0), "")
+    if design.knee and design.knee[j]:
         excess = (design.knee[j] / np.maximum(stretch * ell, 10)) ** design.steepness[j]
         noise += draw.maps(draw.modes(np.outer([1, 1, 1, 0], white[0] * excess)), 1 + 0 * ell)
         np.savetxt(folder / f"noise{j}.txt", np.column_stack([ell, white[0] * (1 + excess)]))
-        entry = {"kind": "spectrum", "table": f"noise{j}.txt", "depth": "hits.fits"}
+        entry = {"kind": "spectrum", "table": f"noise{j}.txt", "depth": f"hits{j}.fits"}
     elif "I" in design.stokes:
         draw.write(folder / f"rms{j}.fits", rms * scale, "uK")
         entry = {"kind": "white", "rms": f"rms{j}.fits"}
     else:
-        entry = {"kind": "white", "hits": "hits.fits", "sigma0": float(rms.max())}
+        entry = {"kind": "white", "hits": f"hits{j}.fits", "sigma0": float(rms.max())}
     draw.write(folder / f"map{j}.fits", (hits > 0) * sky + scale * noise, "uK")
     beam = {"kind": "gaussian", "fwhm_arcmin": fwhm, "pixel_window": False}
-    data = {"map": f"map{j}.fits", "mask": "mask.fits"}
+    data = {"map": f"map{j}.fits", "mask": f"mask{j}.fits"}
     return data | {"frequency_ghz": ghz, "beam": beam, "noise": entry}
 
 

@@ -8,7 +8,8 @@ import cmbframe as cf
 from cmbframe.model.model import draw_data
 from cmbframe.testing import check_preconditioner
 from cmbframe_healpix import Healpix
-from cmbframe_preconditioners import Auto, Vecchia
+from cmbframe_preconditioners import Auto, Vecchia, auto
+from cmbframe_preconditioners.vecchia import preconditioner
 from cmbframe_preconditioners.vecchia.local import LocalSums, inflation
 from solving import channel, create
 
@@ -97,3 +98,27 @@ def test_own_masks_and_hits_cost_few_more_iterations(frequencies, stokes, most):
 def test_local_sums_follow_a_spectral_index():
     start, moved = (survey([90, 150, 280], range(3), beta=beta) for beta in (1.5, 1.7))
     assert iterations(moved, start) <= 1.3 * iterations(moved)
+
+
+class Treeless(Healpix):
+    def quadtree(self, pixels):
+        return None
+
+
+def test_auto_says_why_it_is_left_with_a_slow_preconditioner(monkeypatch):
+    served = survey([90, 150, 280], range(3))
+    geometry = Treeless(nside=16, lmax=32, stokes="QU")
+    model = cf.Model(geometry, served.channels, served.spectrum, served.foregrounds)
+    Auto().prepare(model.system())  # so small a solve is soon over, and warnings are errors here
+    monkeypatch.setattr(auto, "_LARGE", 1000)
+    Auto().prepare(served.system())
+    with pytest.warns(cf.CmbframeWarning, match="slow.*`quadtree`, which the geometry Treeless"):
+        Auto().prepare(model.system())
+
+
+def test_vecchia_names_the_memory_that_rules_it_out(monkeypatch):
+    system = survey([90, 150, 280], range(3)).system()
+    assert Vecchia().obstacle(system) is None
+    monkeypatch.setattr(preconditioner, "_AFFORDABLE", 1e3)
+    assert Auto().choose(system) != Vecchia()
+    assert "GB; if you have them, choose it by name" in Vecchia().obstacle(system)

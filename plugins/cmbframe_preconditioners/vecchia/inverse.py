@@ -45,7 +45,7 @@ class Plan:
         self._side = float(np.sqrt(area.mean()))
         # A layer that the sample misses is taken at its own level.
         own = np.array([layer.level for layer in stack.layers])
-        self._sample = np.where(sample.any(axis=1)[:, None], sample, own[:, None])
+        self._sample = np.where(sample.any(axis=1, keepdims=True), sample, own[:, None])
         self._shallower = own * self._sample.sum(axis=1) / np.sum(self._sample**2, axis=1)
         self.spectra = self._own(spectra)
         nyquist = np.pi / self._side if _can_filter(system, stack, self._sample) else None

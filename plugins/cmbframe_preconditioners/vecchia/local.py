@@ -38,7 +38,7 @@ class LocalSums(NamedTuple):
     @classmethod
     def of(cls, fixed: Array, sources: int, depth: Array) -> Self:
         """Given the fixed weights, of which the sources come first, and ``(channel, sample)``."""
-        depth, mixing = _distinct(depth), np.linalg.inv(fixed)
+        depth, mixing = _distinct(depth), np.asarray(np.linalg.inv(fixed), float)
         found = cls(np.empty((len(fixed), *depth.shape), np.float32), np.empty(depth.shape))
         step = 1 + _BATCH // fixed.size
         for start in range(0, depth.shape[1], step):
@@ -72,7 +72,7 @@ def inflation(fixed: Array, sources: int, depth: Array) -> Array:
     if not depth.size:
         return np.zeros(0)
     distinct = _distinct(depth)
-    precision = _precision(np.linalg.inv(fixed)[:, :sources], distinct.T)
+    precision = _precision(np.asarray(np.linalg.inv(fixed), float)[:, :sources], distinct.T)
     own = np.einsum("nkk->nk", precision)
     ratios = np.einsum("nkk->nk", _inverse(precision)) * own
     worst = np.where(own > 0, ratios, np.inf).max(axis=1, initial=1)

@@ -46,11 +46,8 @@ class Vecchia(Preconditioner):
     """
 
     def prepare(self, system: System) -> Callable[[System], ApproximateInverse]:
-        if not _serves(system):
-            raise InputError(
-                'the preconditioner "vecchia" needs maps, on geometries '
-                'with `quadtree`, `positions` and, for Q and U, `pointing`; try "auto"'
-            )
+        if lack := _lack(system):
+            raise InputError(f'the preconditioner "vecchia" needs {lack}; try "auto"')
         start = Spectra.of(system)
         parts = [_Part(system, start, rows) for rows in observed_parts(system)]
 
@@ -77,12 +74,28 @@ class Vecchia(Preconditioner):
         return at
 
     def cost(self, system: System) -> float:
-        if not _serves(system):
+        if _lack(system):
             return np.inf
         plans = _outline(system)
         count, work, setup = np.transpose([_forecast(system, plan) for plan in plans])
         cost = 6 + count.max() * (1 + work.sum()) + setup.sum()
         return float(cost * max(1, sum(plan.memory() for plan in plans) / _AFFORDABLE))
+
+    def obstacle(self, system: System) -> str | None:
+        if all(observation.pixels is None for observation in system.observations):
+            return None
+        if lack := _lack(system):
+            return f'"vecchia" needs {lack}'
+        plans = _outline(system)
+        if (needed := sum(plan.memory() for plan in plans)) > 2 * _AFFORDABLE:
+            return (
+                f'"vecchia" would take {needed / 1e9:.0f} GB; if you have them, choose it by name'
+            )
+        if any(_crosses_a_seam(plan.stack) for plan in plans):
+            return (
+                '"vecchia" ignores that a periodic patch\'s edges meet; mask them, or pad the patch'
+            )
+        return None
 
     def memory(self, system: System) -> float:
         templates = 8 * refitted(system)[0] * system.noise.shape[0]
@@ -148,17 +161,17 @@ def _forecast(system: System, plan: Plan) -> tuple[float, float, float]:
     return count, work * share + filtering, setup * share
 
 
-def _serves(system: System) -> bool:
-    """Whether the system is one of maps, whose pixels' places are known."""
-    if any(o.pixels is None for o in system.observations) or not system.noise.shape[0]:
-        return False
+def _lack(system: System) -> str | None:
+    """What the system lacks, unless it is one of maps whose pixels' places are known."""
     one = np.zeros(1, np.intp)
-    return all(
-        geometry.positions(one) is not None
-        and geometry.quadtree(one) is not None
-        and ("Q" not in geometry.stokes or geometry.pointing(one) is not None)
-        for geometry in (observation.geometry for observation in system.observations)
-    )
+    for j, observation in enumerate(system.observations):
+        if observation.pixels is None:
+            return f"maps, and channel[{j}] is not one"
+        geometry = observation.geometry
+        methods = ["positions", "quadtree", *["pointing"] * ("Q" in geometry.stokes)]
+        if missing := [name for name in methods if getattr(geometry, name)(one) is None]:
+            return f"`{missing[0]}`, which the geometry {type(geometry).__name__} does not have"
+    return None if system.noise.shape[0] else "observed pixels"
 
 
 def _crosses_a_seam(stack: Stack) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from cmbframe.interfaces import Array, Indices, Pointing, threads_for
+from cmbframe.interfaces import Array, Flags, Indices, Pointing, threads_for
 
 from .spectra import Spectra
 from .spinors import relative, spinors
@@ -74,7 +74,7 @@ def _kriging(offsets: Array, noise: Array, power: Array) -> tuple[Array, Array]:
     return weights, error
 
 
-def _turns(there: Pointing, inside: Array, here: Pointing, near: Indices) -> Array:
+def _turns(there: Pointing, inside: Flags, here: Pointing, near: Indices) -> Array:
     """The phases that carry each neighbour's ``Q + iU`` to the axes of its place."""
     a = relative(spinors(there)[:, inside, None], spinors(here)[:, near])[0]
     return np.asarray(np.exp(-4j * np.angle(a)))

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from cmbframe.interfaces import Array, Flags, Geometry, Indices, System
+from cmbframe.interfaces import Array, Flags, Geometry, Indices, System, same_grid
 
 _SOME = 10_000  # samples, which stand for all in a forecast
 _PROPORTIONAL = 1.5  # the most by which the ratio of two maps' depths may vary
@@ -111,8 +111,10 @@ def layers_by_grid(system: System, rows: slice) -> list[list[Layer]]:
     groups: list[list[Layer]] = []
     for channel, observation in enumerate(system.observations):
         if observation.depth[rows].any():
-            group = next((g for g in groups if g[0].geometry == observation.geometry), None)
-            if group is None:
+            found = (
+                group for group in groups if same_grid(group[0].geometry, observation.geometry)
+            )
+            if (group := next(found, None)) is None:
                 groups.append(group := [])
             group.append(Layer.of(system, channel, rows))
     return groups
