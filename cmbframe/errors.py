@@ -106,6 +106,20 @@ def recording_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Give each :class:`CmbframeWarning` of the block at its end, unless the list was cleared."""
+    held: list[str] = []
+    token = _RECORDS.set((held,))
+    try:
+        with warnings.catch_warnings(action="ignore", category=CmbframeWarning):
+            yield held
+    finally:
+        _RECORDS.reset(token)
+        for message in dict.fromkeys(held):
+            warn(message)
+
+
+@contextmanager
 def blame(key: str) -> Iterator[None]:
     """Put a key in front of an input error."""
     try:

@@ -93,8 +93,9 @@ class Geometry(
     """The highest multipole that is estimated and mapped. If it is left out, the model takes it
     so high that the data say nothing of what lies above."""
     beyond_lmax: Literal["none", "start"] = "none"
-    """The sky above lmax. With "start" the CMB and foregrounds go on, fixed at their start spectra,
-    as real maps need. With "none" there is no power there: the default if lmax is given."""
+    """The sky above lmax. With "start" the CMB and foregrounds go on with their start spectra,
+    as real maps need; ml, em and mcmc fit the amplitudes there if the data contradict them. With
+    "none" there is no power there: the default if lmax is given."""
     stokes: Literal["I", "QU", "IQU"] = "I"
     """The Stokes parameters in the maps, in the COSMO (HEALPix) convention."""
     frame: str | None = None

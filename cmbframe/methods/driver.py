@@ -21,6 +21,7 @@ from cmbframe.likelihood.value import require_value
 from cmbframe.methods.band_limit import check_band_limit
 from cmbframe.methods.emulation import emulate
 from cmbframe.methods.method import FittingMethod, Method
+from cmbframe.methods.refit import rough_fit, run_following_tails
 from cmbframe.methods.values import value_at
 from cmbframe.model.input_checks import warn_of_mistakes
 from cmbframe.model.model import Model
@@ -122,14 +123,13 @@ def infer(
 def _checked_groups(like: Likelihood, method: Method) -> Groups:
     """What the method finds, with a warning if power above lmax has moved it."""
     try:
-        groups = method.run(like)
+        like, groups = run_following_tails(like, method)
     except ConvergenceError:  # a model that is far from the data may be the cause
-        if method.uses_spectrum:
-            with suppress(ConvergenceError):
-                check_band_limit(like.run, like.start)
+        if method.uses_spectrum and not like.model.small_scales:
+            # At the start, a sky that is merely brighter would pass for power above lmax.
+            with suppress(ConvergenceError, InputError):
+                check_band_limit(like.run, rough_fit(like).theta)
         raise
-    if not isinstance(groups, dict) or not all(isinstance(g, xr.Dataset) for g in groups.values()):
-        raise InputError(f"the method {method.kind!r} must return a dictionary of xarray Datasets")
     theta = read_point(groups.get("estimate"), like.model)
     # Without an estimate of the spectrum, only a bad fit prompts a look.
     is_suspect = "fit" in groups and ("estimate" in groups or groups["fit"]["p_value"] < 1e-3)

@@ -106,6 +106,7 @@ class Survey:
         passed = np.max([abs(self._beam(j, c, top).values) for j, c in enumerate(channels)], (0, 1))
         reach = max(lmax, int(np.flatnonzero(passed > _OPAQUE).max(initial=0)))
         self.top, self.ell = top, np.arange(top + 1.0)
+        self._windows: dict[tuple[float, float], Array] = {}
         self.views = [
             View(
                 Coverage.of(observation),
@@ -194,7 +195,7 @@ class Survey:
         view, transfer = self.views[j], self._beam(j, channel, self.top).values
         if view.sides and np.ndim(view.coverage.geometry.pixel_window()):
             windowed = [[channel.beam_of(field).pixel_window] for field in self.geometry.fields]
-            window = square_pixel_window(self.ell, view.sides)
+            window = self._window(view.sides)
             transfer = transfer * np.where(windowed, window, self.averaging(j))
         return channel.calibration * transfer
 
@@ -203,7 +204,7 @@ class Survey:
         sides, fine = self.views[j].sides, self.views[j].fine_sides
         if sides is None or fine is None or sides == fine:
             return np.ones(self.top + 1)
-        ratio = square_pixel_window(self.ell, sides) / square_pixel_window(self.ell, fine)
+        ratio = self._window(sides) / self._window(fine)
         white = np.sqrt(np.prod(fine) / np.prod(sides))  # all that the fine pixels do not resolve
         return np.where(self.ell < np.pi / fine[0], ratio, white)
 
@@ -265,6 +266,11 @@ class Survey:
             noise = coverage.variance * np.mean(coverage.geometry.pixel_area)
             total += self.sky_power([j], self.channels)[..., 0, 0] / noise[:, None]
         return np.asarray(total.max(axis=0))
+
+    def _window(self, sides: tuple[float, float]) -> Array:
+        if sides not in self._windows:
+            self._windows[sides] = square_pixel_window(self.ell, sides)
+        return self._windows[sides]
 
     def _on_one_grid(self, j: int, k: int) -> bool:
         first, second = self.views[j], self.views[k]

@@ -1,6 +1,7 @@
 """All the channels as linear algebra, at any values of their free options."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -114,6 +115,15 @@ class Instrument:
         if variants != latest[0]:
             latest = self._latest = variants, self._setting(variants)
         return latest[1]
+
+    def with_remainder(self, plan: SmallScales, changes: Sequence[Changes]) -> Setting:
+        """:meth:`at`, with the white remainder of another sky."""
+        other, variants = copy(self), []
+        other._small_scales = plan
+        for j, own in enumerate(changes):
+            channel = self._variant(j, own).channel
+            variants.append(other._build(j, channel, self._observe_anew(j, channel, own)))
+        return other._setting(variants)
 
     def samples_of(self, j: int, values: Any) -> Array:
         """Other data of one channel, as the samples that are analysed."""

@@ -1,0 +1,84 @@
+"""Running a method so that the sky above lmax follows the fit, wherever that matters."""
+
+import numpy as np
+import xarray as xr
+
+from cmbframe._utils.labels import Groups
+from cmbframe.errors import ConvergenceError, InputError, holding_warnings
+from cmbframe.likelihood.likelihood import Likelihood
+from cmbframe.linalg.matrices import invert
+from cmbframe.methods.estimator import Estimator
+from cmbframe.methods.mcmc.approximation import approximate
+from cmbframe.methods.mcmc.method import MCMC
+from cmbframe.methods.method import Method
+from cmbframe.methods.tails import Fit, has_tails, misjudged_tails, warn_of_steps, warn_of_tails
+from cmbframe.model.above_lmax import WithFreeTails
+
+_NAME = "free above lmax"
+
+
+def run_following_tails(like: Likelihood, method: Method) -> tuple[Likelihood, Groups]:
+    """The likelihood that was used in the end, and what the method found with it.
+
+    If the start spectra above lmax would move the estimate, ``ml``, ``em`` and ``mcmc`` fit their
+    amplitudes too. Any other method warns.
+    """
+    model = like.model
+    if not (method.uses_spectrum and method.needs_data and has_tails(model)):
+        return like, _run(like, method)
+    if isinstance(method, MCMC) and not model.fields:
+        return _sample(like, method)
+    can_refit = isinstance(method, Estimator) and not model.fields
+    with holding_warnings() as held:
+        groups = _run(like, method)
+        if (fit := Fit.read(groups, model, with_chi2=can_refit)) is None:
+            return like, groups
+        tails, shift = misjudged_tails(like.run, fit)
+        if tails and can_refit:
+            wider, outdated = like.with_model(WithFreeTails(model, tails), _NAME), len(held)
+            wider.start[: fit.theta.size] = fit.theta
+            try:
+                groups = _run(wider, method)
+            except (ConvergenceError, InputError):  # the data cannot tell the tails from the rest
+                del held[outdated:]
+            else:
+                del held[:outdated]
+                warn_of_steps(wider.model, tails, groups, fit)
+                return wider, groups
+        if tails:
+            warn_of_tails(model, tails, shift)
+    return like, groups
+
+
+def rough_fit(like: Likelihood) -> Fit:
+    """The peak by a few loose steps. The checkpoint keeps none of them."""
+    pilot = Likelihood.of(like.run.unjournalled())
+    pilot.estimators = like.estimators.on(pilot.run)
+    with holding_warnings() as held:
+        peak, curvature = approximate(pilot, False, like.data, None)
+        chi2 = pilot.run.posterior(peak).solve(like.data, tolerance=0.3).chi2(like.data)
+        covariance = invert(curvature(peak))
+        held.clear()
+    return Fit(peak, covariance, chi2)
+
+
+def _sample(like: Likelihood, method: MCMC) -> tuple[Likelihood, Groups]:
+    """Chains are too long to run twice, so a rough fit decides beforehand."""
+    fit = rough_fit(like)
+    tails, shift = misjudged_tails(like.run, fit)
+    begun = like.run.checkpoint.recall("chain0")
+    if tails and begun is not None and np.size(begun["theta"]) == fit.theta.size:
+        warn_of_tails(like.model, tails, shift)  # an earlier release began these chains
+    elif tails:
+        wider = like.with_model(WithFreeTails(like.model, tails), _NAME)
+        groups = _run(wider, method)
+        warn_of_steps(wider.model, tails, groups, fit)
+        return wider, groups
+    return like, _run(like, method)
+
+
+def _run(like: Likelihood, method: Method) -> Groups:
+    groups = method.run(like)
+    if not isinstance(groups, dict) or not all(isinstance(g, xr.Dataset) for g in groups.values()):
+        raise InputError(f"the method {method.kind!r} must return a dictionary of xarray Datasets")
+    return groups
