@@ -7,9 +7,10 @@ import pytest
 import cmbframe as cf
 from cmbframe.model.model import draw_data
 from cmbframe.testing import check_preconditioner
+from cmbframe_car import CAR
 from cmbframe_healpix import Healpix
 from cmbframe_preconditioners import Auto, Vecchia, auto
-from cmbframe_preconditioners.vecchia import preconditioner
+from cmbframe_preconditioners.vecchia import cover, preconditioner
 from cmbframe_preconditioners.vecchia.local import LocalSums, inflation
 from solving import channel, create
 
@@ -98,6 +99,35 @@ def test_own_masks_and_hits_cost_few_more_iterations(frequencies, stokes, most):
 def test_local_sums_follow_a_spectral_index():
     start, moved = (survey([90, 150, 280], range(3), beta=beta) for beta in (1.5, 1.7))
     assert iterations(moved, start) <= 1.3 * iterations(moved)
+
+
+def cap_on(grid, ghz):
+    """A deep, tapered cap about one place, on CAR pixels or on HEALPix in either frame."""
+    centre, options = np.array([1.0, 0, 0]), {"frame": "equatorial"}
+    if grid == "car":
+        car = CAR(shape=(40, 40), step_arcmin=(180, -180), first_deg=(-58.5, 58.5), lmax=32)
+        dec, ra = np.radians(np.meshgrid(*[np.linspace(-58.5, 58.5, 40)] * 2, indexing="ij"))
+        radius, options["grid"] = np.arccos(np.cos(dec) * np.cos(ra)), car
+    else:
+        centre = hp.Rotator(coord="CG")(centre) if grid == "galactic" else centre
+        radius, options["frame"] = np.arccos(centre @ hp.pix2vec(16, range(3072))), grid
+    rms, empty = 0.01 * BANDS[ghz] / np.cos(1.5 * radius.clip(max=1)), np.zeros((2, *radius.shape))
+    return channel(rms, 500, mask=radius < 1, frequency_ghz=ghz, map=empty, **options)
+
+
+@pytest.mark.parametrize("grid", ["car", "galactic"])
+def test_another_grid_or_frame_costs_few_more_iterations(grid, monkeypatch):
+    """It is the comparison of the maps where they overlap that does it."""
+    base = survey([150, 280], [0, 0])
+    sky = base.geometry.replace(frame="equatorial")
+    unlike, alike = (
+        cf.Model(sky, [cap_on("equatorial", 150), cap_on(g, 280)], base.spectrum, base.foregrounds)
+        for g in (grid, "equatorial")
+    )
+    count = iterations(unlike)
+    assert count <= 1.5 * iterations(alike)
+    monkeypatch.setattr(cover, "regridded", lambda *_: ())
+    assert iterations(unlike) > 2 * count
 
 
 class Treeless(Healpix):
