@@ -64,6 +64,11 @@ class ApproximateFisher:
         in_modes = [derivative.form(y, z) for derivative in self.derivatives]
         return np.array(in_modes + [u @ slope.apply(v) for slope in self.covariance_slopes])
 
+    def power_in_modes(self, solution: Solution) -> Array:
+        """``y^T C_i y`` for the parameters of :attr:`derivatives` alone."""
+        y = self.filtered(solution)
+        return np.array([derivative.form(y, y) for derivative in self.derivatives])
+
     @property
     def covariance_slopes(self) -> list[Operator]:
         """``S_i`` on the samples, for the parameters that :attr:`derivatives` leaves out."""

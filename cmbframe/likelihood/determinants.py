@@ -18,7 +18,7 @@ from cmbframe.likelihood.reduction import (
     template_basis,
     template_count,
 )
-from cmbframe.likelihood.score import random_signs
+from cmbframe.likelihood.trace_probes import random_signs
 from cmbframe.runtime.run import Run
 
 _DENSE_SAMPLES = 6000  # up to which correlated noise is factorised as a matrix

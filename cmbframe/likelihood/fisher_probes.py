@@ -19,7 +19,7 @@ from cmbframe._utils.arrays import Array, Flags
 from cmbframe.interfaces import System
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.expansion import multipole_power
-from cmbframe.likelihood.score import random_signs
+from cmbframe.likelihood.trace_probes import random_signs
 from cmbframe.model.parameters.derivatives import Factor
 from cmbframe.model.parameters.family import Bands
 from cmbframe.runtime.run import Job, Run

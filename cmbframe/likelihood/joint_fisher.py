@@ -20,7 +20,7 @@ from cmbframe.errors import ConvergenceError, warn
 from cmbframe.likelihood.approximate import ApproximateFisher, samples_of
 from cmbframe.likelihood.expansion import multipole_power
 from cmbframe.likelihood.fisher import FisherEstimator
-from cmbframe.likelihood.simulated_score import simulated_probe
+from cmbframe.likelihood.trace_probes import simulated_probe
 from cmbframe.linalg.matrices import (
     invert,
     require_definite,

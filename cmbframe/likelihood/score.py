@@ -7,10 +7,15 @@ Most probes need only one solve, and a rough one. With such a result ``c`` for e
 the mean of ``c`` over many, plus the mean of ``t - c`` over a few whose ``t`` is solved to the
 tolerance. That is unbiased however rough these *controls* are, and even if they were found at other
 parameters. Their faults show in the scatter of ``t - c``, which is part of the Monte Carlo error.
+
+The probes are shaped by the uniform-sky model, and are usually far quieter than simulated data.
+They are noisier where that model is far out, as for B modes of zero power on a small, deep patch.
+They then give way to simulations, of which about ``1 / mc_error^2`` are enough for any problem.
 """
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +23,12 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.interfaces import System
 from cmbframe.likelihood.approximate import ApproximateFisher
-from cmbframe.likelihood.trace_probes import TraceProbes
+from cmbframe.likelihood.trace_probes import (
+    TraceProbes,
+    least_variance,
+    random_signs,
+    simulated_probe,
+)
 from cmbframe.runtime.run import Job, Run
 from cmbframe.solve.solver import SkyPosterior, Solution
 
@@ -27,6 +37,7 @@ _MOST_PROBES = 16  # times 1 / mc_error^2, which is what a probe of ordinary var
 _EDGE_MODES = 6  # of n modes, about this many times sqrt(n) feel the edge
 _FINE_SHARE = 0.65  # the most of the Monte Carlo error that may come from t - c
 _ROUGH_SHARE, _OVERHEAD = 0.35, 3  # a rough solve's iterations; and those that any probe is worth
+_SIMULATIONS = 1.5  # times 1 / mc_error^2: what it takes to show every parameter's error as small
 _WASTED = 40  # rough probes that are tried in vain, times the iterations of a fine one
 
 
@@ -40,6 +51,8 @@ class Score:
     """Rough estimates, by the probes of ``traces`` and by further ones."""
     log_likelihood: float | None = field(default=None, kw_only=True)
     """Its value, where that is known exactly."""
+    is_simulated: bool = field(default=False, kw_only=True)
+    """Whether simulations have taken the place of the probes."""
 
     @property
     def value(self) -> Array:
@@ -100,6 +113,8 @@ class ScoreEstimator:
     """What tells these probes' warm starts from those of another kind."""
     rough = False
     """Whether solves may stop on an estimate of their error, and not only on its bound."""
+    simulates = False
+    """Whether the probes are simulated data."""
 
     def __init__(self, run: Run, data: Array, key: Sequence[str | int] = ()) -> None:
         self.run, self.data, self.key = run, data, tuple(key)
@@ -164,14 +179,20 @@ class ScoreEstimator:
         is limited, so the error may stay above the goal.
         """
         goal = mc_error * np.sqrt(np.diag(covariance))
-        least = self._least(approximate, mc_error)
         while True:
+            least = self._least(approximate, mc_error)
             fine, errors = len(score.traces), score.errors_by_term(covariance)
             count = fine if score.controls is None else len(score.controls)
             excess = max(np.max(score.mc_error(covariance) / goal) ** 2, least / count)
             if excess <= 1 or fine > max(_MOST_PROBES / mc_error**2, 200):
                 return score
-            if self._first is not None:
+            if self._should_simulate(score, covariance, mc_error):
+                self.simulates, self._tolerance = True, tolerance
+                self._controls, self._first, self._roughness = None, None, list(_ROUGHNESS)
+                self._used -= {(self.probe_name, k) for k in range(fine)}
+                traces = self._traces(approximate, range(self.fine_probes), tolerance, stage)
+                score = replace(score, traces=traces)
+            elif self._first is not None:
                 self._controls, self._first = self._first, None
                 self._keep_controls(score, approximate, covariance, goal, None)
             elif self._roughness and self._roughness_pays(count, count * excess):
@@ -206,12 +227,16 @@ class ScoreEstimator:
             score = self._score(np.zeros(goal.size), traces)
             excess = np.max(score.mc_error(covariance) / goal) ** 2
             if excess <= 1 or len(traces) > _MOST_PROBES / mc_error**2:
-                return score
+                return replace(score, is_simulated=self.simulates)
+            if self._should_simulate(score, covariance, mc_error):
+                self.simulates = True
+                return self.fixed_probes(approximate, covariance, mc_error, tolerance)
             more = range(len(traces), _grown(len(traces), excess, 2))
             traces = np.concatenate([traces, self._from_zero(approximate, more, tolerance)])
 
     def repeat(self, score: Score, approximate: ApproximateFisher, tolerance: float) -> Score:
         """What the same :meth:`fixed_probes` give at other parameters."""
+        self.simulates |= score.is_simulated
         traces = self._from_zero(approximate, range(len(score.traces)), tolerance)
         return replace(score, traces=traces)
 
@@ -221,6 +246,8 @@ class ScoreEstimator:
 
     def probe_variance(self, approximate: ApproximateFisher) -> float:
         """About the variance that one probe leaves in an estimate, over the statistical one."""
+        if self.simulates:
+            return 1.0
         share = 1.0
         if approximate.model.depth_windows is not None:  # what they miss lies along the mask's edge
             share = min(_EDGE_MODES / np.sqrt(approximate.fewest_modes), 1)
@@ -230,6 +257,9 @@ class ScoreEstimator:
         self, approximate: ApproximateFisher, index: int
     ) -> tuple[Callable[[System], Array], Callable[[Solution], Array]]:
         """A probe's samples, and its traces as a function of their solution."""
+        if self.simulates:
+            name = (*self.key, "simulated " + self.probe_name, index)
+            return partial(simulated_probe, self.run, name), approximate.power_in_modes
         if self._shaped is None or self._shaped[0] is not approximate:
             self._shaped = (
                 approximate,
@@ -254,6 +284,14 @@ class ScoreEstimator:
 
     def _least(self, approximate: ApproximateFisher, mc_error: float) -> float:
         return max(0.5 * self.probe_variance(approximate) / mc_error**2, self.least_probes)
+
+    def _should_simulate(self, score: Score, covariance: Array, mc_error: float) -> bool:
+        """Whether the probes that are still wanted are surely more than simulations would be."""
+        if self.simulates or not self.repeatable:
+            return False
+        sets = [rows for rows in (score.traces, score.controls) if rows is not None]
+        found = [(len(r), least_variance(r @ covariance / 2, np.diag(covariance))) for r in sets]
+        return any(variance > _SIMULATIONS + count * mc_error**2 for count, variance in found)
 
     def _with_controls(self, score: Score, approximate: ApproximateFisher) -> Score:
         controls = None if self._controls is None else self._controls.carried_to(approximate)
@@ -344,8 +382,3 @@ class ScoreEstimator:
 def _grown(count: int, factor: float, most: float) -> int:
     """A count raised by a factor, or by ``most``; and by an even number, to fill two cores."""
     return count + 2 * max(int(np.ceil(count * (min(factor, most) - 1) / 2)), 1)
-
-
-def random_signs(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Independent values of +1 and -1."""
-    return np.asarray(2.0 * rng.integers(0, 2, shape, dtype=bool) - 1, float)

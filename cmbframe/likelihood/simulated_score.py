@@ -19,9 +19,10 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.interfaces import System
 from cmbframe.likelihood.approximate import ApproximateFisher
-from cmbframe.likelihood.score import Score, ScoreEstimator, random_signs
+from cmbframe.likelihood.score import Score, ScoreEstimator
+from cmbframe.likelihood.trace_probes import simulated_probe
 from cmbframe.linalg.matrices import invert
-from cmbframe.runtime.run import Key, Run
+from cmbframe.runtime.run import Run
 from cmbframe.solve.solver import Solution
 
 
@@ -46,6 +47,8 @@ class SimulatedScoreEstimator(ScoreEstimator):
 
     Once it is given the parameters' covariance, it adds the probes in mode space.
     """
+
+    simulates = True
 
     def __init__(self, run: Run, data: Array, key: Sequence[str | int] = ()) -> None:
         super().__init__(run, data, key)
@@ -107,19 +110,9 @@ class SimulatedScoreEstimator(ScoreEstimator):
             SplitScore(power, traces, self._spread) if self._spread.size else Score(power, traces)
         )
 
-    def probe_variance(self, approximate: ApproximateFisher) -> float:
-        return 1.0
-
     def probe(
         self, approximate: ApproximateFisher, index: int
     ) -> tuple[Callable[[System], Array], Callable[[Solution], Array]]:
         return partial(
             simulated_probe, self.run, (*self.key, "simulated trace", index)
         ), approximate.power
-
-
-def simulated_probe(run: Run, key: Key, system: System) -> Array:
-    """Samples with the covariance ``S``, made from the random signs of that stream."""
-    rng = run.rng(*key)
-    sky, noise = (random_signs(rng, root.shape[1:]) for root in (system.root, system.noise_root))
-    return np.asarray(system.gain.apply(sky) + system.noise_root.apply(noise))

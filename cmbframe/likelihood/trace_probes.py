@@ -10,10 +10,13 @@ does. What the signs give for that has a known mean, and costs a few transforms.
 """
 
 import numpy as np
+from scipy import special
 
 from cmbframe._utils.arrays import Array
 from cmbframe.approx.strata import DepthWindows
+from cmbframe.interfaces import System
 from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.runtime.run import Key, Run
 
 _LEAST_EIGENVALUE = 1e-6  # of the fields' correlation matrix, which is singular with few channels
 _REMEMBERED = 5  # probes; the later ones are seldom solved twice
@@ -112,3 +115,22 @@ def _roots(precision: Array, scale: Array) -> tuple[Array, Array]:
     inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
     left, right = vectors * root @ vectors.mT, vectors / root @ vectors.mT
     return inverse[:, :, None] * left, scale[:, :, None] * right
+
+
+def random_signs(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Independent values of +1 and -1."""
+    return np.asarray(2.0 * rng.integers(0, 2, shape, dtype=bool) - 1, float)
+
+
+def simulated_probe(run: Run, key: Key, system: System) -> Array:
+    """Samples with the covariance ``S``, made from the random signs of that stream."""
+    rng = run.rng(*key)
+    sky, noise = (random_signs(rng, root.shape[1:]) for root in (system.root, system.noise_root))
+    return np.asarray(system.gain.apply(sky) + system.noise_root.apply(noise))
+
+
+def least_variance(values: Array, units: Array) -> float:
+    """A lower limit, at 80% confidence, on the greatest variance of any column in its own unit."""
+    freedom = len(values) - 1
+    largest = np.max(values.var(axis=0, ddof=1) / units)
+    return float(largest * freedom / special.chdtri(freedom, 0.2 / units.size))

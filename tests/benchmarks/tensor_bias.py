@@ -27,7 +27,7 @@ from cmbframe._utils.threads import cores
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.describe.sky import describe_sky
 from cmbframe.likelihood.newton import newton_target
-from cmbframe.likelihood.score import random_signs
+from cmbframe.likelihood.trace_probes import random_signs
 from cmbframe.linalg.matrices import invert
 from cmbframe.runtime.run import Job, Run
 

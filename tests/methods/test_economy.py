@@ -234,3 +234,28 @@ def test_the_first_rough_probes_serve_as_controls_if_the_steps_stay_near(start, 
     is_first = score.controls is not None and np.allclose(score.controls[:3], first.traces)
     assert is_first == reused
     assert np.all(score.mc_error(covariance) <= 0.05 * error_bars(forecast.fisher))
+
+
+def test_simulations_take_over_from_probes_that_are_noisier():
+    """With no B power the uniform-sky model expects a weight that a small patch cannot give."""
+    sky = Healpix(nside=8, lmax=12, stokes="QU", beyond_lmax="start")
+    beam = {"kind": "gaussian", "fwhm_arcmin": 500, "pixel_window": False}
+    mask = sky.offsets()["dipole x"] > 0.8
+    channel = cf.MapChannel(mask=mask, beam=beam, noise={"kind": "white", "rms": 1e-4})
+    model = cf.Model(sky, channel, cf.BandPowers(bands=[2, 7, 13]))
+    model, theta = model.simulate(np.random.default_rng(0)).model, np.array([1.0, 1, 0, 0])
+    dense, approximate = DenseReference(model), ApproximateFisher(model, theta)
+    covariance = invert(dense.fisher(theta))
+    sigma = np.sqrt(np.diag(covariance))
+    meter = ScoreEstimator(run := Run(model, PROBES, 0), model.data)
+    first = meter.measure(approximate, 3, 0.05, None)
+    assert np.max(3 * (first.mc_error(covariance) / sigma) ** 2) > 10
+    score = meter.refine(first, approximate, covariance, 0.2, 0.05, None)
+    assert len(run.log) < 80
+    assert np.all(score.mc_error(covariance) <= 0.2 * sigma)
+    assert np.all(abs(covariance @ (score.value - dense.score(theta))) < z_limit(4) * 0.2 * sigma)
+
+    fixed = ScoreEstimator(run, model.data).fixed_probes(approximate, covariance, 0.3, 0.05)
+    assert len(fixed.traces) < 40
+    again = ScoreEstimator(run, model.data).repeat(fixed, approximate, 0.05)
+    np.testing.assert_allclose(again.value, fixed.value)

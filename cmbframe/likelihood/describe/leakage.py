@@ -9,7 +9,7 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.likelihood.approximate import ApproximateFisher, samples_of
 from cmbframe.likelihood.estimators import Estimators
-from cmbframe.likelihood.score import random_signs
+from cmbframe.likelihood.trace_probes import random_signs
 from cmbframe.model.parameters.derivatives import Derivative
 from cmbframe.runtime.run import Job
 from cmbframe.solve.solver import SkyPosterior, Solution
