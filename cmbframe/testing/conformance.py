@@ -112,9 +112,9 @@ def check_scan(scan: Scan, duration_s: float = 86400.0) -> None:
     for name, angle in zip(pointing._fields, pointing, strict=False):
         require(np.shape(angle) == time.shape, f"{name} must have one value for each time")
         require(np.isfinite(angle).all(), f"{name} must be finite")
-        span = np.ptp(angle)  # an angle that wraps round after 360 is not one that keeps growing
-        wraps = 4 * np.pi < span <= 360 and abs(np.diff(angle)).max() > span / 2
-        require(not wraps, f"{name} must be in radians")
+        keeps_turning = np.ptp(angle) > 2 * np.pi and abs(np.corrcoef(time, angle)[0, 1]) > 0.95
+        law = f"{name} must be in radians, and within two turns of zero unless it keeps turning"
+        require(keeps_turning or abs(angle).max() <= 4 * np.pi, law)
     in_range = np.all((pointing.theta >= 0) & (pointing.theta <= np.pi))
     require(in_range, "theta must be a colatitude in radians, from 0 to pi")
     law = "the pointing at a time must not depend on which other times are asked for"

@@ -259,6 +259,26 @@ def test_a_longitude_in_degrees_fails():
         testing.check_scan(LongitudeInDegrees())
 
 
+class Wobble(Scan):
+    angle: str
+    degrees: tuple[float, float, float]
+
+    def pointing(self, time_s):
+        centre, throw, drift = self.degrees
+        values = centre + throw * np.sin(time_s) + drift * time_s / 86400
+        angles = {"theta": 1 + 0 * values, "phi": np.radians(values), "psi": np.radians(values)}
+        return Pointing(**angles | ({self.angle: values} if self.angle else {}))
+
+
+@pytest.mark.parametrize("degrees", [(135, 0, 0), (40, 2, 0), (0, 30, 0), (-60, 0, 3)])
+@pytest.mark.parametrize("angle", ["phi", "psi"])
+def test_degrees_fail_even_if_the_scan_hardly_moves(angle, degrees):
+    testing.check_scan(Wobble(angle="", degrees=degrees))
+    testing.check_scan(Wobble(angle="", degrees=(*degrees[:2], 5000)))
+    with pytest.raises(AssertionError, match=f"{angle} must be in radians"):
+        testing.check_scan(Wobble(angle=angle, degrees=degrees))
+
+
 class SwappedFields(Foreground):
     def prior(self, geometry):
         power = np.diag([4.0, 1.0])[..., None] * np.ones(geometry.modes.ell.size)
