@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import pluggy
 from pydantic import ValidationError, ValidationInfo
 
-from cmbframe.errors import InputError, suggest, warn
+from cmbframe.errors import InputError, blame, suggest, warn
 from cmbframe.interfaces import Options
 from cmbframe.options.base import problems
 from cmbframe.options.markers import Marker
@@ -235,6 +235,21 @@ class PluginOption(Marker):
         name, options = name_and_options(value, registry.names(self.kind))
         cls: type[Options] = registry.get(self.kind, name)
         return cls.model_validate(options, context=context)
+
+
+def as_plugin(kind: str, value: object, key: str, default: str | None = None) -> Any:
+    """The plugin that the Python argument ``key`` stands for; ``default`` is a dict's kind."""
+    if not isinstance(value, str | Mapping) and getattr(value, "plugin_kind", None) != kind:
+        raise InputError(f"{key}: expected a {kind}, or a dict with its `kind`; got {value!r:.60}")
+    if isinstance(value, type):
+        raise InputError(f"{key}: got the class {value.__name__}; call it with its options")
+    if default and isinstance(value, Mapping):
+        value = {"kind": default, **value}
+    with blame(key):
+        try:
+            return PluginOption(kind).resolve(value)
+        except ValidationError as error:
+            raise InputError("; ".join(problems(error))) from None
 
 
 def name_and_options(value: object, names: list[str]) -> tuple[str, dict[str, Any]]:

@@ -27,7 +27,7 @@ from cmbframe.model.input_checks import warn_of_mistakes
 from cmbframe.model.model import Model
 from cmbframe.model.settings import describe
 from cmbframe.model.unknown_field import refuse_unknown_field
-from cmbframe.plugins import PluginOption
+from cmbframe.plugins import PluginOption, as_plugin
 from cmbframe.runtime.checkpoint import Checkpoint, checkpointing
 from cmbframe.runtime.fingerprint import fingerprint
 from cmbframe.runtime.migration import as_checkpointed, keep_what_holds
@@ -99,7 +99,7 @@ def infer(
         raise InputError(f"threads must be 1 or more, got {threads}")
     if resume and checkpoint is None:
         raise InputError("resume needs the `checkpoint` to go on from")
-    method, solver = as_method(method), solver or Solver()
+    method, solver = as_plugin("method", method, "method"), solver or Solver()
     with cores(threads), progress_bars(progress) as report, recording_warnings() as warned:
         if resume and checkpoint is not None:
             model = as_checkpointed(model, Path(checkpoint).expanduser())

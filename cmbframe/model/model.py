@@ -41,10 +41,10 @@ from cmbframe.model.parameters.family import Parameters
 from cmbframe.model.parameters.free import FreeParameters, distortion_names
 from cmbframe.model.parameters.joint import JointParameters
 from cmbframe.model.parameters.options import with_changes
+from cmbframe.model.parts import as_parts
 from cmbframe.model.sky.components import Components
 from cmbframe.model.sky.maps import SkyMaps
 from cmbframe.model.sky.variation import with_variations
-from cmbframe.model.spectra.bandpowers import BandPowers
 from cmbframe.model.spectra.continued import Continued
 from cmbframe.model.spectra.spectrum import Spectrum
 from cmbframe.model.unknown_field import checked_spectrum, unknown_field_of, with_drawn_field
@@ -63,7 +63,8 @@ class Model:
     """A sky, the channels that see it, and the parameters that are free.
 
     For channels j and sky components p, ``d_j = R_j sum_p M_jp D_p s_p + T_j t + n_j``: each sky
-    is distorted, mixed by its frequency law, and observed with templates and noise.
+    is distorted, mixed by its frequency law, and observed with templates and noise. Any part may
+    be given as the dict that stands for it in a run file.
 
     Parameters
     ----------
@@ -124,9 +125,9 @@ class Model:
         foregrounds: Sequence[Foreground] = (),
         distortions: Sequence[Distortion] = (),
     ) -> None:
-        self.channels = (channels,) if isinstance(channels, Channel) else tuple(channels)
-        self.foregrounds, self.distortions = tuple(foregrounds), tuple(distortions)
-        self._spectrum = checked_spectrum(spectrum or BandPowers(), distortions, geometry.fields)
+        given = as_parts(geometry, channels, spectrum, foregrounds, distortions)
+        geometry, self.channels, spectrum, self.foregrounds, self.distortions = given
+        self._spectrum = checked_spectrum(spectrum, self.distortions, geometry.fields)
         self.is_simulated = self.mistakes_reported = False
         with recording_warnings() as self.warnings:
             geometry = with_options_from_maps(geometry, self.channels)
@@ -139,7 +140,7 @@ class Model:
                     "foreground": {foreground.name: foreground for foreground in self._emitters},
                     "channel": dict(zip(self.channel_names, self.channels, strict=True)),
                     "distortion": dict(
-                        zip(distortion_names(distortions), distortions, strict=True)
+                        zip(distortion_names(self.distortions), self.distortions, strict=True)
                     ),
                 }
             )
