@@ -48,6 +48,7 @@ def require_informative(fisher: Array, names: list[str]) -> None:
     """Refuse parameters on which the data do not depend."""
     if (blind := np.flatnonzero(~(np.diag(fisher) > 1e-150))).size:
         raise InputError(
-            f"the data say nothing about {', '.join(names[i] for i in blind)}: the beam is zero "
-            "there, or another parameter has made the power zero; drop it, fix it, or use mcmc"
+            f"the data say nothing about {', '.join(names[i] for i in blind)}: it acts on nothing "
+            "that the channels see, or another parameter has made the power zero; drop it, fix it, "
+            "or give it a Gaussian prior"
         )

@@ -112,5 +112,5 @@ def _surface_of(geometry: Geometry) -> Surface:
     raise InputError(
         f"the geometry {type(geometry).__name__} is neither a sphere, nor a plane whose "
         "`positions` form a regular lattice, so it cannot be distorted point by point; for "
-        'kind = "wcs", set representation = "sphere"'
+        'kind = "wcs" or "car", set representation = "sphere"'
     )
