@@ -207,6 +207,7 @@ def test_a_template_is_read_along_the_pointing_and_leaves_no_trace(rng):
     np.testing.assert_allclose(*means, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:the map does not fit")  # the sky varies within such pixels
 @pytest.mark.parametrize("method", [cf.Wiener(draws=1), cf.EM(iterations=2), cf.ML(), cf.GLS()])
 @pytest.mark.parametrize("kind", ["healpix", "ringset"])
 def test_a_fully_flagged_detector_is_skipped_with_a_warning(rng, method, kind):
