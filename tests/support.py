@@ -16,6 +16,9 @@ FALSE_ALARM = 1e-4
 PROBES = cf.Solver(dense=False)
 """For tests of the probes, on problems so small that dense algebra would be chosen."""
 
+PATHS = {"dense": cf.Solver(dense=True), "probes": PROBES}
+"""The two ways to the likelihood, for tests of both."""
+
 DENSE = cf.Solver(preconditioner="dense", dense=False)
 """Probes too, for tests that take thousands of solves. The solver has tests of its own."""
 

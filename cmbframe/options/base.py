@@ -56,7 +56,9 @@ class Options(_Documented):
     A number that comes with a unit, such as an astropy quantity, is converted to the unit in its
     option's name (``_arcmin``, ``_deg``, ``_ghz``, ``_hz``, ``_s``, ``_k``; uK for ``rms``), or
     else must be dimensionless. Any real number can be named in ``fit``; its limits are those of
-    its field, and of an optional class variable ``ranges = {name: (lower, upper)}``.
+    its field, and of an optional class variable ``ranges = {name: (lower, upper)}``. Options
+    that form a covariance are kept positive definite in a fit, if ``covariance_entries`` lays out
+    their names, or ``(name, index)`` for the elements of a list, as a symmetric matrix.
 
     Examples
     --------

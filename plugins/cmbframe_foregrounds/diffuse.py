@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
@@ -24,7 +24,8 @@ from cmbframe.interfaces import (
     TableOption,
 )
 
-_FACTORS = ("dl_bands", "ee_bands", "bb_bands")
+_AUTOS = ("dl", "ee", "bb")
+_FACTORS = tuple(f"{key}_bands" for key in _AUTOS)
 
 
 class Diffuse(Foreground):
@@ -57,6 +58,8 @@ class Diffuse(Foreground):
 class FieldSpectrum(Options):
     """``D_l = dl (l / pivot_ell)^slope shape(l)`` from l = 2, in uK_CMB^2 at the law's pivot."""
 
+    covariance_entries: ClassVar = (("dl", "te", "tb"), ("te", "ee", "eb"), ("tb", "eb", "bb"))
+
     dl: NonNegativeFloat | None = None
     """TT at the pivot."""
     ee: NonNegativeFloat | None = None
@@ -65,6 +68,10 @@ class FieldSpectrum(Options):
     """BB at the pivot."""
     te: float = 0.0
     """TE at the pivot."""
+    eb: float = 0.0
+    """EB at the pivot, with the sign that healpy's `anafast` gives."""
+    tb: float = 0.0
+    """TB at the pivot, with the sign that healpy's `anafast` gives."""
     pivot_ell: PositiveFloat = 80
     """The multipole at which the powers are given."""
     slope: float = 0.0
@@ -72,7 +79,8 @@ class FieldSpectrum(Options):
     shape: Annotated[Array, TableOption(2, ("multipole", "factor"))] | None = None
     """Rows of l and a factor, linear in between, for a spectrum that is no power law."""
     bands: tuple[NonNegativeInt, ...] = ()
-    """Edges of bands in which the power can be scaled: band b is bands[b] <= l < bands[b + 1]."""
+    """Edges of bands in which the power can be scaled: band b is bands[b] <= l < bands[b + 1].
+    A cross spectrum is scaled by the geometric mean of its two factors."""
     dl_bands: tuple[NonNegativeFloat, ...] = ()
     """The factor on TT in each band. Default: ones."""
     ee_bands: tuple[NonNegativeFloat, ...] = ()
@@ -89,8 +97,12 @@ class FieldSpectrum(Options):
 
     @model_validator(mode="after")
     def _is_a_covariance(self) -> Self:
-        if self.te**2 > (self.dl or 0) * (self.ee or 0):
-            raise InputError("te^2 must not exceed dl * ee")
+        pivot = self._at_pivot()
+        for key, (i, j) in {"te": (0, 1), "tb": (0, 2), "eb": (1, 2)}.items():
+            if pivot[i, j] ** 2 > pivot[i, i] * pivot[j, j]:
+                raise InputError(f"{key}^2 must not exceed {_AUTOS[i]} * {_AUTOS[j]}")
+        if np.linalg.det(pivot) < -1e-12 * pivot.diagonal().prod():
+            raise InputError("te, tb and eb are too large together for any field; lower one")
         counts = {len(getattr(self, key)) for key in _FACTORS}
         if (np.diff(self.bands) <= 0).any() or counts != {max(len(self.bands) - 1, 0)}:
             raise InputError("bands must increase, and have one factor each")
@@ -101,14 +113,13 @@ class FieldSpectrum(Options):
 
     def power(self, geometry: Geometry) -> ModeMatrix:
         """The covariance of each mode."""
-        keys = [{"T": "dl", "E": "ee", "B": "bb"}[field] for field in geometry.fields]
+        rows = ["TEB".index(field) for field in geometry.fields]
+        keys = [_AUTOS[row] for row in rows]
         if missing := [key for key in keys if getattr(self, key) is None]:
             raise InputError(
                 f"spectrum: stokes = {geometry.stokes!r} needs {' and '.join(missing)}"
             )
-        pivot = np.diag([float(getattr(self, key)) for key in keys])
-        if geometry.fields == "TEB":
-            pivot[0, 1] = pivot[1, 0] = self.te
+        pivot = self._at_pivot()[np.ix_(rows, rows)]
         ell = np.arange(2, geometry.lmax + 1)
         cl = 2 * np.pi * (ell / self.pivot_ell) ** self.slope / (ell * (ell + 1))
         if self.shape is not None:
@@ -121,6 +132,10 @@ class FieldSpectrum(Options):
             root = np.sqrt([np.r_[1, getattr(self, f"{key}_bands"), 1][band] for key in keys])
             blocks *= root * root[:, None]
         return ModeMatrix(blocks)
+
+    def _at_pivot(self) -> Array:
+        """The covariance of T, E and B."""
+        return np.array([[getattr(self, k) or 0.0 for k in row] for row in self.covariance_entries])
 
 
 class GaussianField(Diffuse):
@@ -140,7 +155,7 @@ class GaussianField(Diffuse):
     """
 
     spectrum: FieldSpectrum
-    """The angular spectrum: {dl, pivot_ell, slope}, with ee, bb and te for polarisation."""
+    """The angular spectrum: {dl, pivot_ell, slope}, and for polarisation {ee, bb, te, eb, tb}."""
     modulation: Annotated[Array, MapOption()] | None = None
     """A map that multiplies the field, such as its smoothed brightness. The spectrum holds where
     it is 1."""

@@ -54,6 +54,16 @@ class StokesNoise(Noise):
             raise InputError("give either `matrix` or `inverse_variance`")
         return self
 
+    @property
+    def covariance_entries(self) -> list[list[tuple[str, int]]]:
+        """Where each entry is in a list of numbers, so that a fit keeps them a covariance."""
+        key = "inverse_variance" if self.matrix is None else "matrix"
+        size = {(3,): 2, (6,): 3}.get(getattr(self, key).shape, 0)
+        pairs = list(combinations_with_replacement(range(size), 2))
+        return [
+            [(key, pairs.index((min(i, j), max(i, j)))) for j in range(size)] for i in range(size)
+        ]
+
     def unobserved(self, samples: Samples) -> Flags:
         empty, infinite = np.ones_like(samples.observed), np.zeros_like(samples.observed)
         for i, j, entry in self._entries(samples):

@@ -10,6 +10,7 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import Distortion, Foreground, Options, Range
+from cmbframe.model.parameters.matrices import FreeMatrix, free_matrices
 from cmbframe.model.parameters.options import NumericOption, Path, find_options
 
 Part = Literal["foreground", "channel", "distortion", "above lmax"]
@@ -50,6 +51,8 @@ class FreeParameters:
     ----------
     start, lower, upper
         The first guess at the values, and their bounds.
+    matrices
+        The covariances that some of them form, which limit them further.
     """
 
     def __init__(self, owners: Mapping[Part, Mapping[str, Options]]) -> None:
@@ -60,12 +63,16 @@ class FreeParameters:
                     for parameter, shared in _requested(part, number, name, owner):
                         known = by_name.get(parameter.name)
                         by_name[parameter.name] = _joined(known, parameter, shared)
+        self.matrices = list(_matrices(list(by_name.values()), owners))
         self._hold(list(by_name.values()))
 
     def _hold(self, parameters: list[FreeParameter]) -> None:
         self.each, self.names = parameters, [parameter.name for parameter in parameters]
         ranges = np.array([parameter.range for parameter in self.each], float).reshape(-1, 3)
         self.start, self.lower, self.upper = ranges.T
+        for matrix in self.matrices:
+            for index, floor in matrix.floors().items():
+                self.lower[index] = max(self.lower[index], floor)
 
     def followed_by(self, more: Sequence[FreeParameter]) -> Self:
         """These parameters, and then some more."""
@@ -89,8 +96,9 @@ class FreeParameters:
         """The values a small step below and above in one parameter, within its bounds."""
         step = 1e-5 * max(abs(values[index]), abs(self.start[index]) or 1)
         below, above = values.copy(), values.copy()
-        below[index] = max(values[index] - step, self.lower[index])
-        above[index] = min(values[index] + step, self.upper[index])
+        down, up = np.min([(step, step), *(m.room(values, index) for m in self.matrices)], axis=0)
+        below[index] = max(values[index] - down, self.lower[index])
+        above[index] = min(values[index] + up, self.upper[index])
         return below, above
 
 
@@ -99,6 +107,19 @@ def distortion_names(distortions: Sequence[Distortion]) -> list[str]:
     return [
         d.name or re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(d).__name__).lower() for d in distortions
     ]
+
+
+def _matrices(
+    parameters: Sequence[FreeParameter], owners: Mapping[Part, Mapping[str, Options]]
+) -> Iterator[FreeMatrix]:
+    start = np.array([parameter.range.value for parameter in parameters])
+    places = {place: index for index, one in enumerate(parameters) for place in one.places}
+    for part, objects in owners.items():
+        for number, owner in enumerate(objects.values()):
+            own = {p.path: i for p, i in places.items() if (p.part, p.number) == (part, number)}
+            with blame(f"{part}[{number}]"), blame("fit"):
+                found = list(free_matrices(owner, own, start))
+            yield from found
 
 
 def _requested(

@@ -19,7 +19,7 @@ class JointParameters(Parameters):
 
     def __init__(self, cmb: Parameters, free: FreeParameters) -> None:
         self._cmb, self._size, self._extra = cmb, cmb.start.size, free.names
-        start, lower, upper = free.start, free.lower, free.upper
+        start, lower, upper, self._matrices = free.start, free.lower, free.upper, free.matrices
         with blame("fit"):
             if taken := set(free.names) & {*cmb.names, *cmb.label(cmb.start).variables}:
                 raise InputError(f"{taken.pop()!r} names a part of the spectrum too; rename it")
@@ -40,14 +40,20 @@ class JointParameters(Parameters):
         return self._cmb.derivatives(theta[: self._size])
 
     def feasible(self, theta: Array) -> bool:
-        return self._cmb.feasible(theta[: self._size])
+        own, values = theta[: self._size], theta[self._size :]
+        return self._cmb.feasible(own) and all(m.contains(values) for m in self._matrices)
 
     def cuts(self, theta: Array) -> list[tuple[Array, float]]:
-        cuts = self._cmb.cuts(theta[: self._size])
-        return [(np.pad(normal, (0, len(self._extra))), offset) for normal, offset in cuts]
+        own, values = theta[: self._size], theta[self._size :]
+        cuts = [(np.pad(normal, (0, values.size)), level) for normal, level in self._cmb.cuts(own)]
+        others = [matrix.cut(values) for matrix in self._matrices if not matrix.contains(values)]
+        return cuts + [(np.pad(normal, (own.size, 0)), level) for normal, level in others]
 
     def pull_in(self, theta: Array) -> Array:
-        return np.concatenate([self._cmb.pull_in(theta[: self._size]), theta[self._size :]])
+        values = theta[self._size :]
+        for matrix in self._matrices:
+            values = matrix.pull_in(values)
+        return np.concatenate([self._cmb.pull_in(theta[: self._size]), values])
 
     def idle(self, theta: Array) -> Flags:
         return np.pad(self._cmb.idle(theta[: self._size]), (0, len(self._extra)))

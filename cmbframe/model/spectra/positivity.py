@@ -51,12 +51,12 @@ class Cone:
     def contains(self, amplitudes: Array) -> bool:
         return not indefinite(self._matrices(amplitudes))
 
-    def cut(self, amplitudes: Array) -> tuple[Array, float]:
+    def cut(self, amplitudes: Array, margin: float = _MARGIN) -> tuple[Array, float]:
         """A half space ``normal . a + offset >= 0`` that leaves out these invalid amplitudes.
 
         It is ``v^T C_l v >= 0``, for the direction and the multipole that are most negative.
         """
-        shrink = 1 - _MARGIN * np.eye(self._fixed.shape[1])
+        shrink = 1 - margin * np.eye(self._fixed.shape[1])
         values, vectors = np.linalg.eigh(self._matrices(amplitudes) * shrink)
         ell = values[:, 0].argmin()
         weights = np.outer(vectors[ell, :, 0], vectors[ell, :, 0]) * shrink
