@@ -53,6 +53,10 @@ def cards_of(hdu: Hdu) -> Cards:
         with suppress(fits.VerifyError):
             if isinstance(card.value, str | int | float):
                 cards.setdefault(card.keyword.upper(), card.value)
+    count = cards.get("TFIELDS")
+    if isinstance(count, int) and "TUNIT0" in cards and f"TUNIT{count}" not in cards:
+        # TOAST numbers its columns' units from 0, and their names from 1.
+        cards |= {f"TUNIT{n + 1}": cards.get(f"TUNIT{n}", "") for n in range(count)}
     return {key: value for key, value in cards.items() if key not in ("", "COMMENT", "HISTORY")}
 
 
