@@ -1,19 +1,26 @@
 """The likelihood of filtered maps by explicit matrices, with no filter of the package's own."""
 
 import numpy as np
+import pytest
 from scipy import linalg
 
 import cmbframe as cf
 
+BOTH_PATHS = pytest.mark.parametrize(
+    "dense",
+    [pytest.param(True, id="dense"), pytest.param(False, id="probes", marks=pytest.mark.slow)],
+)
 
-def sky_covariances(sky, beam, spectrum, **keys):
-    """The signal between all the pixels of the maps: what is fixed, and each parameter's part."""
+
+def sky_covariances(sky, beam, spectrum, chosen=slice(None), **keys):
+    """The signal between chosen pixels of the maps: what is fixed, and each parameter's part."""
     channel = cf.MapChannel(beam=beam, noise={"kind": "white", "rms": 1}, **keys)
     model = cf.Model(sky, channel, spectrum)
     observation, family = model.observations[0], model.cmb_parameters
     order = np.cumsum(observation.pixels).reshape(observation.pixels.shape) - 1.0
-    order = observation.geometry.to_map(order).astype(int).ravel()
-    response = observation.response.T.as_matrix().T[order].reshape(order.size, *model.modes.shape)
+    order = observation.geometry.to_map(order).astype(int).ravel()[chosen]
+    rows = [observation.response.T @ np.eye(1, observation.count, k)[0] for k in order]
+    response = np.reshape(rows, (order.size, *model.modes.shape))
 
     def signal(theta):
         weighted = np.einsum("pfm,fgm->pgm", response, family.power(theta).blocks)

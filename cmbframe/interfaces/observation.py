@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -122,15 +122,15 @@ class Observation:
         return self.samples.observed if self.samples.geometry is not None else None
 
     @property
-    def on_floor(self) -> Observation:
-        """The same with the noise's :attr:`~Covariance.floor` in its place."""
-        return self if self.noise.floor is self.noise else self._on_floor
+    def weighs_by_iteration(self) -> bool:
+        """Whether :meth:`weigh` is as costly as a solve, so that it is best avoided."""
+        return self.noise.floor is not self.noise
 
-    @cached_property
-    def _on_floor(self) -> Observation:
-        found = replace(self, noise=self.noise.floor)
-        found.adopt_templates(self)
-        return found
+    def weigh_at_most(self, samples: Array) -> Array:
+        """A cheap matrix that is nowhere less than that of :meth:`weigh`."""
+        if not self.weighs_by_iteration:
+            return self.weigh(samples)
+        return self.project_in_place(self.noise.floor.solve(self.project(samples)))
 
     @cached_property
     def template_basis(self) -> Array:

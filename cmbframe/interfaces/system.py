@@ -30,8 +30,8 @@ class SharedNoise(NamedTuple):
     inverse_noise: Operator
     noise_root: Operator
     weight: Operator
-    floor: SharedNoise | None = None
-    """The same for the noise's :attr:`~Covariance.floor`, if that is less."""
+    inverse_floor: Operator | None = None
+    """The inverse of the noise's :attr:`~Covariance.floor`, if that is less."""
 
 
 class JointResponse(Protocol):
@@ -188,11 +188,18 @@ class System:
 
     @cached_property
     def floor_weights(self) -> tuple[Operator, Operator]:
-        """:attr:`inverse_noise` and :attr:`weight` of the noise's floor: no less, and cheap."""
-        if shared := self.shared_noise and (self.shared_noise.floor or self.shared_noise):
+        """Cheap upper bounds on :attr:`inverse_noise` and :attr:`weight`: often, themselves."""
+        if (shared := self.shared_noise) is None:
+            inverse = self._each_channel(lambda observation: observation.noise.floor.solve)
+            return inverse, self._each_channel(lambda observation: observation.weigh_at_most)
+        if shared.inverse_floor is None:
             return shared.inverse_noise, shared.weight
-        inverse = self._each_channel(lambda observation: observation.noise.floor.solve)
-        return inverse, self._each_channel(lambda observation: observation.on_floor.weigh)
+        return shared.inverse_floor, self.projector @ shared.inverse_floor @ self.projector
+
+    @property
+    def weighs_by_iteration(self) -> bool:
+        """Whether any observation does."""
+        return any(observation.weighs_by_iteration for observation in self.observations)
 
     @cached_property
     def projector(self) -> Operator:

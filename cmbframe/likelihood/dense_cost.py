@@ -55,7 +55,8 @@ def dense_cost(model: Model, gradients: bool = True) -> DenseCost:
     stored = samples * white <= STORED_NUMBERS
     by_samples = transform * (min(samples, white) + samples * (0.2 if stored else 0.7))
     by_samples += samples**2 * (samples / 3 + white * stored + modes) / _FLOPS
-    by_modes = 2 * transform * white + (white**3 - modes**3) / 3 / _FLOPS
+    products = 2 + _ITERATIONS * model.system().weighs_by_iteration
+    by_modes = products * transform * white + (white**3 - modes**3) / 3 / _FLOPS
 
     split = any(observation.is_reduced for observation in model.observations)
     on_samples = not split and (others > 0 or (by_samples < by_modes and samples < 2.5 * white))

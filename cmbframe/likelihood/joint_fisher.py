@@ -244,7 +244,7 @@ def _solve_relative(
     """Solve to a small share of ``sqrt(v^T S^-1 v + beside)``, whose size is not known before."""
     posterior = run.posterior(theta)
     samples = posterior.system.projector.apply(samples)
-    square, start = float(samples @ posterior.system.weight.apply(samples)), None
+    square, start = float(samples @ posterior.system.floor_weights[1].apply(samples)), None
     if normalised:
         square = min(square, 2)
     while True:

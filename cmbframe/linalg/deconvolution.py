@@ -17,6 +17,7 @@ from scipy import linalg, sparse
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.errors import InputError
 from cmbframe.linalg.operator import Linear, Operator
+from cmbframe.linalg.triangular import InverseFactor
 
 _LOST = 1e-8  # a mode of which less is left counts as removed
 _SYMMETRIC = 1e-6  # the greatest relative asymmetry that counts as rounding
@@ -24,7 +25,7 @@ _MOST_FOR_SVD = 8000  # samples
 _MOST_PIVOTS = 40_000  # three matrices of this size take 38 GB
 _BATCH = 768  # rows that are tried as pivots together
 _PIVOT_RANGE = 100  # the largest pivot of a batch over the smallest that is taken
-_LOUD, _MOST_LOUD = 2.0, 256  # a mode's extra variance; and how many such a preconditioner gets
+_LOUD, _MOST_LOUD = 2.0, 128  # a mode's extra variance; and how many such a preconditioner gets
 
 
 class Whitened(NamedTuple):
@@ -80,10 +81,13 @@ class Deconvolution(ABC):
     lost: Array
 
     @staticmethod
-    def of(filtering: Whitened, error: float) -> Deconvolution:
-        """For a matrix that is of the stated form to within this relative error."""
+    def of(filtering: Whitened, error: float, order: Indices) -> Deconvolution:
+        """For a matrix that is of the stated form to within this relative error.
+
+        It is fastest if ``order`` lists the samples so that neighbours on the sky stay together.
+        """
         if error <= _SYMMETRIC:
-            return _ByPivots(filtering, error)
+            return _ByPivots(filtering, error, order)
         if filtering.size > _MOST_FOR_SVD:
             raise InputError(
                 f"is off by {error:.1g} from a filter that was fitted and binned with the weights "
@@ -96,6 +100,10 @@ class Deconvolution(ABC):
     @abstractmethod
     def solve(self, values: Array) -> Array:
         """``R^+`` times a vector or columns, give or take the lost modes."""
+
+    def excess(self, values: Array) -> Array:
+        """``W W^T`` times a vector."""
+        return self.extra.apply(self.extra.apply_adjoint(values))
 
     @abstractmethod
     def weigh(self, values: Array) -> Array:
@@ -114,28 +122,32 @@ class _ByPivots(Deconvolution):
     ``L L^T = B_JJ - B_J B_J^T``.
     """
 
-    def __init__(self, filtering: Whitened, error: float) -> None:
+    def __init__(self, filtering: Whitened, error: float, order: Indices) -> None:
         self._filtering, least = filtering, max(_LOST, 30 * error)
-        self._pivots, self._rows, root = _spanning_rows(filtering, least)
-        gram, count = self._rows[:, self._pivots].toarray(order="F"), len(root)
-        columns = self._rows.tocsc()
-        for start in range(0, filtering.size if count else 0, _BATCH):
-            part = columns[:, start : start + _BATCH].toarray(order="F")
-            gram = linalg.blas.dsyrk(-1.0, part, 1.0, gram, lower=True, overwrite_c=True)
-        del columns
-        lost = _null_space(gram, root, least)
-        self.lost = self._rows.T @ _solve(root, lost, transposed=True)
-        if lost.size:  # give the lost modes unit variance, in place of an infinite one
-            gram = linalg.blas.dsyrk(1.0, root @ lost, 1.0, gram, lower=True, overwrite_c=True)
-        del root
-        self._lower = linalg.cholesky(gram, lower=True, overwrite_a=True, check_finite=False)
-        self.extra = Linear((filtering.size, count), self._spread, self._collect)
+        pivots, self._rows = _spanning_rows(filtering, least)
+        self._square = self._rows[:, pivots]
+        gram = _less_outer_product(self._square.toarray(), self._rows, order).T
+        self.lost = np.zeros((filtering.size, 0))
+        if (factor := self._factor_if_nothing_is_lost(gram, least)) is None:
+            root = linalg.cholesky(self._square.toarray().T, lower=True, overwrite_a=True)
+            lost = _null_space(gram, root, least)
+            self.lost = self._rows.T @ _solve(root, lost, transposed=True)
+            if lost.size:  # give the lost modes unit variance, in place of an infinite one
+                gram = linalg.blas.dsyrk(1.0, root @ lost, 1.0, gram, lower=True, overwrite_c=True)
+            del root
+            factor = InverseFactor(linalg.cholesky(gram, lower=True, overwrite_a=True))
+        self._factor = factor
+        self.extra = Linear((filtering.size, pivots.size), self._spread, self._collect)
 
     def solve(self, values: Array) -> Array:
-        found = self._covariance(values)
+        found = values + self.excess(values)
         for _ in range(2):  # these steps, with the matrix itself, remove the factors' rounding
-            found += self._covariance(values - self._filtering.times(found))
+            left = values - self._filtering.times(found)
+            found += left + self.excess(left)
         return found
+
+    def excess(self, values: Array) -> Array:
+        return np.asarray(self._rows.T @ self._factor.solve(self._rows @ values))
 
     def weigh(self, values: Array) -> Array:
         lost = self.lost @ (values @ self.lost) / 2
@@ -143,23 +155,32 @@ class _ByPivots(Deconvolution):
 
     @cached_property
     def loudest(self) -> Array:
-        square, count = self._rows[:, self._pivots], len(self._lower)
-        basis = np.random.default_rng(0).standard_normal((count, min(count, _MOST_LOUD)))
-        for _ in range(3):  # subspace iteration on L^-1 B_JJ L^-T = I + W^T W
-            basis = _solve(self._lower, square @ _solve(self._lower, basis, transposed=True))
-            basis = np.linalg.qr(basis).Q
+        basis = self._leading(self._factor, _MOST_LOUD)[1]
         columns = self._spread(basis)
         values, vectors = np.linalg.eigh(columns.T @ columns)
         return np.asarray(columns @ vectors[:, values > _LOUD])
 
-    def _covariance(self, values: Array) -> Array:
-        return values + self._spread(self._collect(values))
-
     def _spread(self, amplitudes: Array) -> Array:
-        return np.asarray(self._rows.T @ _solve(self._lower, amplitudes, transposed=True))
+        return np.asarray(self._rows.T @ self._factor.transposed_times(amplitudes))
 
     def _collect(self, values: Array) -> Array:
-        return _solve(self._lower, self._rows @ values)
+        return self._factor.times(self._rows @ values)
+
+    def _factor_if_nothing_is_lost(self, gram: Array, least: float) -> InverseFactor | None:
+        """This spares the search for lost modes, which costs several times more."""
+        try:
+            factor = InverseFactor(linalg.cholesky(gram, lower=True, check_finite=False))
+        except linalg.LinAlgError:
+            return None
+        return factor if self._leading(factor, 1)[0] * least < 1 else None
+
+    def _leading(self, factor: InverseFactor, count: int) -> tuple[float, Array]:
+        """About the top eigenvalue, and leading vectors, of ``L^-1 B_JJ L^-T = I + W^T W``."""
+        basis = np.random.default_rng(0).standard_normal((factor.size, min(factor.size, count)))
+        for _ in range(3):
+            image = factor.times(self._square @ factor.transposed_times(basis))
+            basis, triangle = np.linalg.qr(image)
+        return float(abs(triangle).max(initial=0)), basis
 
 
 class _BySingularValues(Deconvolution):
@@ -187,8 +208,25 @@ class _BySingularValues(Deconvolution):
         return np.asarray(columns[:, np.sum(columns**2, axis=0) > _LOUD])
 
 
-def _spanning_rows(filtering: Whitened, least: float) -> tuple[Indices, Any, Array]:
-    """Pivots ``J``, the rows ``B_J``, and the lower Cholesky factor of ``B_JJ``.
+def _less_outer_product(square: Array, rows: Any, order: Indices) -> Array:
+    """Subtract ``rows @ rows.T`` from the upper triangle of a matrix, in place.
+
+    Samples that follow one another in ``order`` are neighbours, so few scans cross a tile of them,
+    and only the rows on those scans take part in its product.
+    """
+    columns = rows.T.tocsr()
+    for start in range(0, order.size if len(square) else 0, _BATCH):
+        tile = columns[order[start : start + _BATCH]].toarray()
+        used = np.flatnonzero(tile.any(axis=0))
+        tile = tile.take(used, axis=1)
+        product = tile.T @ tile
+        for k, row in enumerate(used):
+            square[row][used[k:]] -= product[k, k:]
+    return square
+
+
+def _spanning_rows(filtering: Whitened, least: float) -> tuple[Indices, Any]:
+    """Pivots ``J``, and the rows ``B_J``.
 
     It is a pivoted Cholesky factorisation that never forms its tall factor. A few random probes
     show what each row has left, and rows are tried as pivots in proportion to that.
@@ -221,7 +259,7 @@ def _spanning_rows(filtering: Whitened, least: float) -> tuple[Indices, Any, Arr
         pivots, rows = np.append(pivots, tried[taken]), sparse.vstack([rows, new[taken]], "csr")
         left = images - rows.T @ _solve(root, _solve(root, images[pivots]), transposed=True)
         left[pivots] = 0
-    return pivots, rows, root
+    return pivots, rows
 
 
 def _null_space(gram: Array, root: Array, least: float) -> Array:

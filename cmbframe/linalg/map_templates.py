@@ -17,6 +17,7 @@ from cmbframe.errors import InputError
 from cmbframe.linalg.filtering import FilterTemplates
 from cmbframe.linalg.operator import block_diagonal
 from cmbframe.linalg.projection import Projector
+from cmbframe.linalg.triangular import InverseFactor
 
 _SINGULAR = 1e-7  # a row's template of which its others leave less than this is one of them
 _SINGULAR_GRAM = 1e-9  # the same, in squares, for what the rows' templates leave of the columns'
@@ -225,13 +226,14 @@ class _Fit:
     ) -> None:
         self._rows, self._columns, self._scale = rows, columns, scale
         self._kept = np.flatnonzero(columns.used) if kept is None else kept
-        self._upper, least = np.zeros((0, 0)), 1.0
+        upper = np.zeros((0, 0))
         if self._kept.size:
             tolerance = _SINGULAR_GRAM if kept is None else _SINGULAR_GRAM**1.5
             upper, order, rank, _ = linalg.lapack.dpstrf(self._schur(), tolerance, overwrite_a=True)
             rank = rank if upper[0, 0] ** 2 > tolerance else 0  # LAPACK never tests the first
-            self._kept, self._upper = self._kept[order[:rank] - 1], upper[:rank, :rank].copy("F")
-            least = np.diag(self._upper).min(initial=1) ** 2
+            self._kept, upper = self._kept[order[:rank] - 1], upper[:rank, :rank]
+        least = np.diag(upper).min(initial=1) ** 2
+        self._factor = InverseFactor(np.asfortranarray(upper.T))
         self.rank = int(rows.used.sum() + self._kept.size)
         growth = max(abs(lines.whitening).max(initial=0) for lines in (rows, columns))
         is_exact = min(least, 1 / max(growth * scale.max(), 1) ** 2) > _WELL_CONDITIONED
@@ -256,7 +258,7 @@ class _Fit:
             overlaps = self._columns.amplitudes((self._scale * maps).mT)
             flat = overlaps.reshape(-1, self._columns.used.size)
             amplitudes = np.zeros(flat.shape)
-            amplitudes[:, self._kept] = solve_cholesky(self._upper, flat[:, self._kept].T).T
+            amplitudes[:, self._kept] = self._factor.solve(flat[:, self._kept].T).T
             fitted = self._scale * self._columns.maps(amplitudes.reshape(overlaps.shape)).mT
             self._subtract_rows(fitted)
             maps -= fitted
@@ -281,14 +283,6 @@ class _Fit:
         own = np.arange(len(gram)).reshape(nx, count)
         gram[own[:, :, None], own[:, None]] += blocks
         return gram if self._kept.size == len(gram) else gram.T[np.ix_(self._kept, self._kept)].T
-
-
-def solve_cholesky(upper: Array, values: Array) -> Array:
-    """``(U^T U)^-1 values``. For one vector, BLAS is several times faster than LAPACK."""
-    if values.size != len(upper) or not values.size:
-        return np.asarray(linalg.cho_solve((upper, False), values, check_finite=False))
-    half = linalg.blas.dtrsv(upper, values.ravel(), trans=1)
-    return np.asarray(linalg.blas.dtrsv(upper, half)).reshape(values.shape)
 
 
 def _chunks(count: int, size: int) -> Iterator[slice]:

@@ -28,7 +28,9 @@ def fingerprint(
     for j, observation in enumerate(model.observations):
         digests[f"the data of channel[{j}]"] = digest(observation.data)
         digests[f"the beam or pointing of channel[{j}]"] = digest(observation.response @ sky)
-        noise = observation.weigh(_pattern(observation.data.size))
+        noise = observation.weigh_at_most(pattern := _pattern(observation.data.size))
+        if observation.weighs_by_iteration:  # that left out the noise above its floor
+            digests[f"the noise of channel[{j}]"] = digest(observation.noise.apply(pattern))
         digests[f"the noise or templates of channel[{j}]"] = digest(noise)
     for name, prior, mixing in zip(model.components, system.priors, system.mixing.T, strict=False):
         digests[f"the power of {name}"] = digest(prior.power.blocks)

@@ -115,8 +115,13 @@ class Solution:
         """``d^T S^-1 d``, if this is the mean field of ``data``.
 
         It is found as the minimum of ``|x|^2 + |d - G x|^2_N^-1``, so it is too high by no more
-        than the square of the solve's error.
+        than the square of the solve's error. Where ``N^-1`` is costly, that square is added to the
+        maximum of ``2 u^T d - u^T S u``, which gives the same guarantee.
         """
+        if self.system.weighs_by_iteration:
+            u, white = self.weighted, self.system.root.apply_adjoint(self.filtered)
+            twice = 2 * self.system.projector.apply(data) - self.system.noise.apply(u)
+            return float(u @ twice - white @ white) + self.info.error**2
         misfit = self.system.projector.apply(data) - self.system.response.apply(self.sky)
         return float(self.white @ self.white + misfit @ self.system.weight.apply(misfit))
 

@@ -13,12 +13,8 @@ from cmbframe_car import CAR
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
 from cmbframe_noise import Spectrum2DNoise
-from filtered import assert_agree, fit, maximum, sky_covariances
+from filtered import BOTH_PATHS, assert_agree, fit, maximum, sky_covariances
 
-BOTH_PATHS = pytest.mark.parametrize(
-    "dense",
-    [pytest.param(True, id="dense"), pytest.param(False, id="probes", marks=pytest.mark.slow)],
-)
 WHITE = {"kind": "white", "rms": 5}
 
 

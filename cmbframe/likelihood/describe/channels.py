@@ -15,24 +15,29 @@ from cmbframe.runtime.run import Run
 
 
 def describe_channels(
-    run: Run, theta: Array, misfit: Array, template_errors: bool | None = None
+    run: Run,
+    theta: Array,
+    misfit: Array,
+    template_errors: bool | None = None,
+    weighted: Array | None = None,
 ) -> dict[str, xr.Dataset]:
     """The groups ``channels`` and ``residuals/NAME``, given the data less the posterior mean sky.
 
     Templates are linear in the sky, so fitting them to what it leaves gives their posterior mean.
+    ``weighted`` is the misfit under the noise's weight, if a solve has already found that.
     """
     model = run.model
-    left = split(misfit, [one.data.size for one in model.observations])
+    sizes = [one.data.size for one in model.observations]
+    left, known = split(misfit, sizes), None if weighted is None else split(weighted, sizes)
     channels = xr.Dataset(coords={"channel": labelled("channel", model.channel_names, "channel")})
     residuals, chi2 = {}, []
-    nodes = _node_names(model.channel_names)
-    for node, observation, samples in zip(nodes, model.observations, left, strict=True):
-        weighted = observation.weigh(samples)
-        chi2.append(observation.project(samples) @ weighted)
+    observations = model.observations if known is None else model.system(theta).observations
+    for j, node in enumerate(_node_names(model.channel_names)):
+        observation = observations[j]
+        own = observation.weigh(left[j]) if known is None else known[j]
+        chi2.append(observation.project(left[j]) @ own)
         if not observation.is_reduced:
-            residuals[f"residuals/{node}"] = _laid_out(
-                observation, observation.noise.apply(weighted)
-            )
+            residuals[f"residuals/{node}"] = _laid_out(observation, observation.noise.apply(own))
     counts = [observation.count for observation in model.observations]
     channels["chi2"] = labelled("channel", chi2, "chi-square of the residual under the noise alone")
     channels["samples"] = labelled("channel", counts, "observed samples")

@@ -16,8 +16,8 @@ from cmbframe.solve.solver import SkyPosterior, Solution
 
 _UNLIKELY = 1e-4
 
-_Sky = tuple[xr.Dataset, float, Array]
-"""The maps, the chi-square, and the samples that the mean sky predicts."""
+_Sky = tuple[xr.Dataset, float, Array, Array | None]
+"""The maps, the chi-square, the samples that the mean sky predicts, and perhaps ``S^-1 d``."""
 
 
 def describe_sky(
@@ -33,12 +33,13 @@ def describe_sky(
     With a chain, they are averages over its time. A ``dense`` likelihood spares the mean a solve.
     """
     if chain is not None:
-        maps, chi2, predicted = _by_chain(chain, theta, draws)
+        maps, chi2, predicted, weighted = _by_chain(chain, theta, draws)
     else:
         exact = None if dense is None else _exact_mean(run, theta, dense)
-        maps, chi2, predicted = _by_solves(run, theta, draws, exact)
+        maps, chi2, predicted, weighted = _by_solves(run, theta, draws, exact)
     fit, left = goodness_of_fit(run, chi2), np.subtract(run.data, predicted, out=predicted)
-    return {"maps": maps, "fit": fit, **describe_channels(run, theta, left, template_errors)}
+    channels = describe_channels(run, theta, left, template_errors, weighted)
+    return {"maps": maps, "fit": fit, **channels}
 
 
 def _exact_mean(run: Run, theta: Array, dense: DenseLikelihood) -> Solution | None:
@@ -52,26 +53,29 @@ def _exact_mean(run: Run, theta: Array, dense: DenseLikelihood) -> Solution | No
 
 
 def _by_solves(run: Run, theta: Array, draws: int, exact: Solution | None) -> _Sky:
-    model, data = run.model, run.data
-    mean = mean_field(data, lambda found: np.append(found.chi2(data), found.sky))
+    model, data, system = run.model, run.data, run.model.system(theta)
+    # With independent channels, S^-1 d is also the residual under the noise's weight.
+    kept = data.size if system.weighs_by_iteration and not system.shared_noise else 0
+    mean = mean_field(data, lambda s: np.concatenate([[s.chi2(data)], s.weighted[:kept], s.sky]))
     jobs = [sky_draw(run, ("draw", k), lambda found: model.maps(found.sky)) for k in range(draws)]
     if exact is None:
         results = run.solve(theta, [mean, *jobs], "mean field and draws")
     else:
         results = run.solve(theta, jobs, "draws")
-    chi2, sky = np.split(next(results) if exact is None else mean.keep(exact), [1])
+    found = next(results) if exact is None else mean.keep(exact)
+    chi2, weighted, sky = np.split(found, [1, 1 + kept])
     drawn = np.empty((draws, *model.maps.shape))
     for index, values in enumerate(results):
         drawn[index] = values
-    predicted = model.system(theta).response @ sky
-    return _maps_group(model, model.maps(sky), drawn), float(chi2[0]), predicted
+    maps = _maps_group(model, model.maps(sky), drawn)
+    return maps, float(chi2[0]), system.response @ sky, weighted if kept else None
 
 
 def _by_chain(chain: SkyChain, theta: Array, draws: int) -> _Sky:
     chain.warm_up(theta)
     mean, drawn, predicted = chain.summarise(theta, draws)
     chi2 = chain.sweep(theta, 1, lambda _, data: np.array([chain.solve(theta, data).chi2(data)]))
-    return _maps_group(chain.run.model, mean, drawn), chi2.item(), predicted.copy()
+    return _maps_group(chain.run.model, mean, drawn), chi2.item(), predicted.copy(), None
 
 
 def _maps_group(model: Model, mean: Array, draws: Array) -> xr.Dataset:

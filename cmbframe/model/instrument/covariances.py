@@ -172,10 +172,9 @@ class JointNoise:
             regroup.T @ block_diagonal([noise.root for _, noise in blocks]),
             joined(weights),
         )
-        if any(noise.floor is not noise for _, noise in blocks):
-            floors = [(group, noise.floor) for group, noise in blocks]
-            floor = JointNoise([o.on_floor for o in observations], floors).operators
-            self.operators = self.operators._replace(floor=floor)
+        if any(observation.weighs_by_iteration for observation in observations):
+            inverse = joined([noise.floor.solve for _, noise in blocks])
+            self.operators = self.operators._replace(inverse_floor=inverse)
 
 
 class _JointWeight:

@@ -26,7 +26,8 @@ from cmbframe.linalg.deconvolution import Whitened
 from cmbframe.model.instrument.unfiltering import Unfiltering, pixel_roots
 
 _UNITS = (1.0, 1e-6, 1e-12)  # from the uK^-2, mK^-2 or K^-2 of a noise-weighted matrix to uK^-2
-_LARGEST = (0.98, 1.001)  # the range of the greatest eigenvalue of a noise-weighted matrix, scaled
+_LARGEST = (0.6, 1.001)  # the range of the greatest eigenvalue of a noise-weighted matrix, scaled
+_USUAL = 0.97  # a filter seldom leaves less than this of the mode that it affects least
 _UNCOVERED = 0.01  # the share of the map that may lie outside the matrix
 _WORRYING = 0.02  # the asymmetry from which the noise may be wrong by a noticeable amount
 
@@ -129,7 +130,7 @@ class ObservationMatrix(Options):
                 error, _selection(other, signs, known.observed, size), whiten, colour
             )
         unknown = np.setdiff1d(np.flatnonzero(self._sources), index[known.observed])
-        return Unfiltering(known.observed, filtering, error, whiten, colour, unknown)
+        return Unfiltering(known, filtering, error, whiten, colour, unknown)
 
     def _whitened(self, select: Any, whiten: Any, colour: Any) -> tuple[Whitened, float]:
         """``H^1/2 R H^-1/2``, and how far it is from being symmetric and at most 1."""
@@ -149,7 +150,13 @@ class ObservationMatrix(Options):
                 f"{self._name} is noise-weighted, and its weights are up to {largest * unit:.4g} "
                 "times those of `noise`, which must be the very ones that the map was binned with. "
                 'Give the map-maker\'s white covariance (kind = "stokes" for polarisation), or the '
-                "plain matrix; and check `ordering`"
+                "plain matrix; and check `ordering`. To scale the noise, use `noise_scale`"
+            )
+        if largest * unit < _USUAL:
+            warn(
+                f"observation_matrix: {self._name} is noise-weighted, and with this `noise` passes "
+                f"at most {largest * unit:.0%} of any mode. If the map was binned with other "
+                "weights, the sky is miscalibrated; give the map-maker's own white covariance"
             )
         weighted = weighted._replace(left=unit * weighted.left)
         return weighted, max(weighted.asymmetry(), largest * unit - 1)
@@ -164,7 +171,7 @@ class ObservationMatrix(Options):
         if raw.asymmetry() > 1e-6:
             return False
         weighted = Whitened(colour @ select, self._matrix, select.T @ colour)
-        return _LARGEST[0] < weighted.largest() < _LARGEST[1] or not 0.5 < raw.largest() < 1.001
+        return _USUAL < weighted.largest() < _LARGEST[1] or not 0.5 < raw.largest() < 1.001
 
     def _check_ordering(self, error: float, other: Any, whiten: Any, colour: Any) -> None:
         """Refuse a matrix that suits the other ordering far better."""

@@ -14,6 +14,7 @@ from cmbframe.interfaces import (
     Covariance,
     Excess,
     ExcessNoise,
+    Samples,
     Select,
     Sparse,
 )
@@ -40,17 +41,20 @@ class Unfiltering:
 
     def __init__(
         self,
-        known: Flags,
+        known: Samples,
         filtering: Whitened,
         error: float,
         whiten: Any,
         colour: Any,
         unknown: Indices,
     ) -> None:
-        self.known, self._filtering, self._whiten, self._colour = known, filtering, whiten, colour
-        self.error, self._inverse = error, Deconvolution.of(filtering, error)
-        leaks = filtering.left @ filtering.matrix[:, unknown]
-        lost = [self._inverse.lost, self._inverse.solve(_span(leaks.toarray()))]
+        self.known, self.error = known.observed, error
+        self._filtering, self._whiten, self._colour = filtering, whiten, colour
+        self._inverse = Deconvolution.of(filtering, error, _by_place(known))
+        lost = [self._inverse.lost]
+        if unknown.size:
+            leaks = filtering.left @ filtering.matrix[:, unknown]
+            lost.append(self._inverse.solve(_span(leaks.toarray())))
         self._lost = colour @ np.hstack(lost)
         self._templates: dict[bytes, DenseTemplates] = {}
 
@@ -92,11 +96,22 @@ class _Stripes(Excess):
         self._inverse, self._whiten, self._colour = inverse, whiten, colour
         self.root = Sparse(colour) @ inverse.extra
 
+    def apply(self, samples: Array) -> Array:
+        return np.asarray(self._colour @ self._inverse.excess(samples @ self._colour))
+
     def inverse(self, variance: Array) -> Callable[[Array], Array]:
         return lambda samples: self._whiten @ self._inverse.weigh(samples @ self._whiten)
 
     def loudest(self) -> Array:
         return np.asarray(self._colour @ self._inverse.loudest)
+
+
+def _by_place(samples: Samples) -> Indices:
+    """An order of the samples in which neighbours on the sky stay together."""
+    assert samples.geometry is not None
+    pixels = np.nonzero(samples.observed)[1]
+    places = samples.geometry.quadtree(pixels)
+    return np.argsort(pixels if places is None else places, kind="stable")
 
 
 def _span(columns: Array, rows: Flags | slice = slice(None)) -> Array:
