@@ -36,11 +36,8 @@ def public_api():
             yield " ".join([f"{name}.{item}", *options(getattr(module, item))])
     registry = cmbframe.Registry()
     for kind in KINDS:
-        built_in = [
-            n
-            for n in registry.names(kind)
-            if registry.get(kind, n).__module__.split(".")[0] in PLUGINS
-        ]
+        homes = {n: registry.get(kind, n).__module__.split(".")[0] for n in registry.names(kind)}
+        built_in = [name for name, home in homes.items() if home in ("cmbframe", *PLUGINS)]
         yield " ".join([f"plugin {kind}:", *built_in])
     for name, command in typer.main.get_command(app).commands.items():
         yield " ".join([f"command {name}:", *(p.opts[0] for p in command.params)])

@@ -22,6 +22,9 @@ CHOICE = re.compile(r"'[^'\n]*'(?: \| '[^'\n]*')+")
 # A section "Returns" in plain prose, which Griffe would read as a list of types.
 PROSE_RETURNS = re.compile(r"(?<=^Returns\n-------\n)(?:\S.*\n)+(?=\n|\Z)", re.MULTILINE)
 
+# One entry for several parameters, to which Griffe would give the type and default of the first.
+SHARED_ENTRY = re.compile(r"^(\w+(?:, \w+)+)\n((?:    .*\n)+)", re.MULTILINE)
+
 
 class AsImported(griffe.Extension):
     def on_package(self, *, pkg, **_):
@@ -38,8 +41,11 @@ class AsImported(griffe.Extension):
             elif issubclass(cls, tuple):
                 _set_signature(item, cls)
         if item.docstring:
-            item.docstring.value = PROSE_RETURNS.sub(
+            text = PROSE_RETURNS.sub(
                 lambda prose: ":\n" + textwrap.indent(prose[0], "    "), item.docstring.value + "\n"
+            )
+            item.docstring.value = SHARED_ENTRY.sub(
+                lambda entry: "".join(f"{name}\n{entry[2]}" for name in entry[1].split(", ")), text
             ).rstrip()
         for member in list(item.members.values()):
             if not member.is_alias:

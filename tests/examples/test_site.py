@@ -42,6 +42,9 @@ def check_reference(pages):
     assert "MapChannel(*, beam, noise, " in channel
     for option in cf.MapChannel.model_fields:  # inherited ones too
         assert f" {option} (" in channel
+    assert "lmax (int | None, default: None )" in entry(
+        pages["api/cmbframe.html"], "cmbframe.BlackwellRao"
+    )
     assert "Bases: Distortion" in text(pages["api/cmbframe_distortions.html"])  # no private base
     assert "locate(" in entry(
         pages["api/cmbframe.interfaces.html"], "cmbframe.interfaces.SupportsPointing"
