@@ -3,6 +3,7 @@
 CMBFRAME_PEER_FILES names a folder of fresh ones to test in place of those in samples/.
 """
 
+import json
 import os
 import shutil
 import sys
@@ -19,6 +20,7 @@ import cmbframe as cf
 from cmbframe import sphere
 from cmbframe.cli import main
 from cmbframe_healpix import Healpix
+from cmbframe_scans import RecordedScan
 
 FOLDER = Path(os.environ.get("CMBFRAME_PEER_FILES", Path(__file__).parent / "samples"))
 SKY = Healpix(nside=16, lmax=24, stokes="IQU")
@@ -29,10 +31,10 @@ DRIFTS = {"kind": "one_over_f", "rms": 20, "knee_hz": 0.05, "alpha": 1.5}
 GROUND = [{"kind": "polynomial", "order": 1}, {"kind": "ground", "bin_deg": 30}]
 
 
-def model_of(name, signal=None, **options):
+def model_of(name, signal=None, choice=None, **options):
     """TOAST read the sky at the exact directions, and litebird_sim at the nearest pixels."""
     channel = cf.TimestreamChannel(
-        timestream=cf.read_timestream(FOLDER / f"{name}.h5", signal=signal),
+        timestream=cf.read_timestream(FOLDER / f"{name}.h5", signal=signal, **choice or {}),
         beam={"kind": "gaussian", "fwhm_arcmin": 0, "pixel_window": False},
         sampling="exact" if name.startswith("toast") else "nearest",
         **{"noise": WHITE} | options,
@@ -120,6 +122,12 @@ def _delay(file):
     file["shared/times"][50:] += 3
 
 
+def _spoil_plate(file):
+    detectors = json.loads(file["tod"].attrs["detectors"])
+    detectors[1]["mueller_hwp"][0][1] = 0.01
+    file["tod"].attrs["detectors"] = json.dumps(detectors)
+
+
 def _overflow(file):
     file["flags_0000"][0, 0] %= 256
 
@@ -141,6 +149,8 @@ def _overflow(file):
         ("litebird_quaternions", lambda f: f["tod"].attrs.modify("start_time", 1e6), "do not span"),
         ("litebird_quaternions", lambda f: f["tod"].attrs.modify("units", "ADU"), "ADU"),
         ("litebird_quaternions", _overflow, "overflow"),
+        ("litebird_mjd_rj", _spoil_plate, "non-ideal half-wave plate"),
+        ("litebird_mjd_rj", lambda f: f.pop("pointing_provider_hwp"), "has not its angle"),
     ],
 )
 def test_a_file_that_cannot_be_used_is_refused(tmp_path, name, damage, message):
@@ -155,3 +165,119 @@ def test_compressed_data_ask_for_their_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "flacarray.hdf5", None)
     with pytest.raises(cf.InputError, match="flacarray"):
         cf.read_timestream(FOLDER / "toast_flac.h5")
+
+
+def run_file(folder, source, more=""):
+    (folder / "run.toml").write_text(f"""
+        geometry = {{ kind = "healpix", lmax = 24, nside = 16, stokes = "IQU" }}
+        method = {{ kind = "gls" }}
+        [[channel]]
+        timestream = {{ {source} }}
+        sampling = "nearest"
+        beam = {{ kind = "gaussian", fwhm_arcmin = 0, pixel_window = false }}
+        noise = {{ kind = "white", rms = 20 }}
+        {more}
+    """)
+    return cf.load_run(folder / "run.toml")
+
+
+@pytest.mark.parametrize("name", ["mjd_rj", "unix_mjy"])
+def test_litebird_may_start_at_any_date_with_an_ideal_plate_and_any_unit(tmp_path, name):
+    path = FOLDER / f"litebird_{name}.h5"
+    run = run_file(tmp_path, f'file = "{path}", signal = "sky"', "frequency_ghz = 140")
+    (observation,) = run.model.observations
+    np.testing.assert_allclose(observation.response @ TRUTH, observation.data, atol=0.05)
+    with pytest.warns(cf.CmbframeWarning, match="at the file's band centre, 140 GHz"):
+        alone = cf.read_timestream(path, signal="sky")
+    np.testing.assert_allclose(alone.signal, run.model.channels[0].stream.signal)
+
+
+@pytest.mark.parametrize(("name", "frame"), [("demodulated", "sky"), ("horizon", "horizon")])
+def test_demodulated_streams_are_the_skys_i_q_and_u(name, frame):
+    model = model_of(f"toast_{name}", "sky", {"demodulation_frame": frame})
+    (observation,), stream = model.observations, model.channels[0].stream
+    assert (stream.demodulated, stream.hwp) == ("IQU" * 3, None)
+    assert stream.sample_rate_hz == pytest.approx(20 / 3 / 7, rel=1e-6)
+    for rows in np.split(np.c_[observation.response @ TRUTH, observation.data], 9):
+        # TOAST's filters have a ripple of 0.2%. The efficiency, or a wrong frame, matters by 10%.
+        assert np.std(rows[:, 0] - rows[:, 1]) < 0.01 * rows[:, 1].std()
+
+
+def test_their_noise_is_white_at_the_detectors_net():
+    choice = {"demodulation_frame": "sky", "detectors": "demod4*"}
+    level = {"kind": "one_over_f", "net": 20 / np.sqrt(20), "knee_hz": 0}
+    (observation,) = model_of("toast_demodulated", None, choice, noise=level).observations
+    noise = (observation.data - observation.response @ TRUTH) / np.sqrt(observation.noise.variance)
+    # Four sigma; and the 1 / 14 by which a thinning by 7 may miss the bandwidth.
+    assert abs(noise.var() - 1) < 4 * np.sqrt(2 / noise.size) + 1 / 14
+    assert abs(np.mean(noise[1:] * noise[:-1])) < 4 / np.sqrt(noise.size) + 1 / 14
+
+
+def test_what_a_demodulated_file_leaves_in_doubt_is_said():
+    with pytest.warns(cf.CmbframeWarning, match="set demodulation_frame"):
+        cf.read_timestream(FOLDER / "toast_demodulated.h5")
+    with pytest.raises(cf.InputError, match="boresight_azel"):
+        cf.read_timestream(FOLDER / "toast_demodulated.h5", demodulation_frame="horizon")
+    with pytest.warns(cf.CmbframeWarning, match="same drifts as I"):
+        model_of("toast_demodulated", None, {"demodulation_frame": "sky"}, noise=DRIFTS)
+
+
+@pytest.mark.parametrize(
+    ("choice", "rows"),
+    [
+        ({"band": 90}, slice(0, None, 2)),
+        ({"band": 150}, slice(1, None, 2)),
+        ({"band": "*f150"}, slice(1, None, 2)),
+        ({"detectors": "*B*"}, slice(1, None, 2)),
+        ({"detectors": ["D2*", "D0A-150"], "band": 90}, [0, 4]),
+    ],
+)
+def test_detectors_are_chosen_by_band_name_or_pattern(choice, rows):
+    everyone = cf.read_timestream(FOLDER / "toast_two_bands.h5", mixed=True)
+    chosen = cf.read_timestream(FOLDER / "toast_two_bands.h5", **choice)
+    for key in ("signal", "flag", "offsets_deg", "polariser_deg", "efficiency"):
+        np.testing.assert_array_equal(getattr(chosen, key), np.array(getattr(everyone, key))[rows])
+
+
+def test_a_run_file_chooses_a_band_of_litebird_sim(tmp_path):
+    source = f'file = "{FOLDER / "litebird_two_bands.h5"}", signal = "sky", band = 140'
+    model = run_file(tmp_path, source).model
+    (observation,) = model.observations
+    assert (~model.channels[0].stream.good).sum(axis=1).tolist() == [15, 55]
+    np.testing.assert_allclose(observation.response @ TRUTH, observation.data, atol=0.05)
+    with pytest.warns(cf.CmbframeWarning, match="at 140 GHz, but their channel is at 100"):
+        run_file(tmp_path, source, "frequency_ghz = 100")
+
+
+@pytest.mark.parametrize(
+    ("name", "choice", "message"),
+    [
+        ("toast", {}, r'7 at 93.* GHz, 30.* arcmin, "SAT_f090"; 6 at 145.* GHz, 18.* arcmin'),
+        ("toast", {"detectors": "D0*"}, "unlike bands or beams"),
+        ("toast", {"band": 220}, "no detector is in the band 220"),
+        ("toast", {"detectors": ["D0*", "E1"]}, "none of the 14 matches 'E1'"),
+        ("toast", {"detectors": "*A*", "band": 150}, "no detector is both"),
+        ("litebird", {}, "1 at 119 GHz; 2 at 140 GHz"),
+    ],
+)
+def test_a_mixture_or_an_empty_choice_is_refused(name, choice, message):
+    with pytest.raises(cf.InputError, match=message):
+        cf.read_timestream(FOLDER / f"{name}_two_bands.h5", **choice)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage"),
+    [
+        ("toast_two_bands", lambda f: f.move("detdata/signal", "detdata/atmosphere")),
+        ("litebird_two_bands", lambda f: f["tod"].attrs.modify("units", "ADU")),
+        ("litebird_two_bands", lambda f: f.move("tod", "noise")),
+    ],
+)
+def test_a_recorded_scan_needs_no_detector_data(tmp_path, name, damage):
+    path = shutil.copy(FOLDER / f"{name}.h5", tmp_path)
+    stream = cf.read_timestream(path, mixed=True)
+    with h5py.File(path, "r+") as file:
+        damage(file)
+    times = np.flatnonzero(stream.good[0])
+    found = RecordedScan(file=path).pointing(times / stream.sample_rate_hz)
+    np.testing.assert_array_equal(found.phi, stream.phi[times])

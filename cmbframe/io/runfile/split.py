@@ -13,9 +13,10 @@ import numpy as np
 from pydantic import Field, PlainValidator, ValidationInfo
 
 from cmbframe._utils.arrays import Array
+from cmbframe._utils.units import Band
 from cmbframe.errors import CmbframeWarning, InputError, blame, require_extra, warn
 from cmbframe.interfaces import Filter, Foreground, Geometry, MapOption, Observation, Samples
-from cmbframe.io.readers.timestreams import read_timestream
+from cmbframe.io.readers.timestreams import read_chosen
 from cmbframe.io.runfile.sources import TimestreamSource, expand_patterns, locate
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.reduced import (
@@ -98,7 +99,8 @@ class SplitChannel(Channel):
         sources, size = self.split_timestreams, geometry.modes.size
         common = type(self).model_fields.keys() & TimestreamChannel.model_fields.keys()
         options = {name: getattr(self, name) for name in common}
-        load = partial(_load, sources, options, geometry, tuple(foregrounds))
+        bandpass = self.frequency_weights()
+        load = partial(_load, sources, bandpass, options, geometry, tuple(foregrounds))
         shards = Shards(self.client.client, load, len(sources))
         sums = shards.total(_summary, np.arange(float(len(sources))))
         totals, counts, weighted, depth = np.split(sums, np.cumsum([3, len(sources), size]))
@@ -158,15 +160,14 @@ class _Piece(NamedTuple):
 
 def _load(
     sources: Sequence[TimestreamSource],
+    bandpass: Band | None,
     options: Mapping[str, Any],
     geometry: Geometry,
     foregrounds: Sequence[Foreground],
     number: int,
 ) -> _Piece:
     source = sources[number]
-    channel = TimestreamChannel(
-        timestream=read_timestream(source.file, unit=source.unit), **options
-    )
+    channel = TimestreamChannel(timestream=read_chosen(source.file, source, bandpass), **options)
     # The client warns of a file with no good samples, where the user can see it.
     with (
         blame(str(source.file)),
