@@ -15,6 +15,7 @@ from cmbframe._utils.labels import FORMAT_VERSION, Groups, labelled
 from cmbframe._utils.progress import progress_bars
 from cmbframe._utils.threads import cores
 from cmbframe.errors import ConvergenceError, InputError, recording_warnings
+from cmbframe.likelihood.describe.overview import overview
 from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.points import read_point
 from cmbframe.likelihood.value import require_value
@@ -137,7 +138,7 @@ def _checked_groups(like: Likelihood, method: Method) -> Groups:
         check_band_limit(like.run, theta)
     if _wants_value(method):
         groups["fit"] = groups["fit"].assign(value_at(like, theta))
-    return groups
+    return overview(like.run, theta, groups) | groups
 
 
 def _wants_value(method: Method) -> bool:

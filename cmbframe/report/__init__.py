@@ -5,6 +5,7 @@ has nothing of that kind.
 """
 
 from cmbframe.report.comparison import plot_forecasts
+from cmbframe.report.components import plot_foregrounds, plot_residuals
 from cmbframe.report.diagnostics import plot_chains, plot_convergence
 from cmbframe.report.estimates import plot_correlations, plot_fit, plot_spectrum
 from cmbframe.report.maps import plot_maps
@@ -17,6 +18,8 @@ __all__ = [
     "plot_correlations",
     "plot_fit",
     "plot_forecasts",
+    "plot_foregrounds",
     "plot_maps",
+    "plot_residuals",
     "plot_spectrum",
 ]

@@ -12,16 +12,18 @@ from scipy import stats
 
 from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError
-from cmbframe.report.canvas import DL_LABEL, ELL_LABEL, canvas, panels
+from cmbframe.report.canvas import DL_LABEL, ELL_LABEL, canvas, panels, plain_log_ticks
 from cmbframe.results.contents import band_powers, group, parameters
 
 _MOST_TICKS = 24
+_WIDE_RANGE = 40  # beyond this ratio, a linear axis would hide the smallest values
 
 
 def plot_spectrum(result: xr.DataTree, theory: Mapping[str, Array] | None = None) -> Figure:
     """Band powers with 68% intervals, and their distance from the start spectrum.
 
-    For a parametric model, it is the spectrum at the estimate.
+    For a parametric model, it is the spectrum at the estimate. An axis turns logarithmic where the
+    values, or the bands' widths, span decades.
 
     Parameters
     ----------
@@ -53,6 +55,10 @@ def plot_spectrum(result: xr.DataTree, theory: Mapping[str, Array] | None = None
         else:
             top.plot(band["ell"], start, "_", color="0.3", ms=12, label="start spectrum")
         _draw_bands(top, bottom, band, start)
+        _scale_power(top, band["dl_low"].values, band["dl_high"].values, name)
+        if lmax > _WIDE_RANGE * np.diff(band["ell"]).min(initial=lmax) and _widen(band):
+            top.set(xscale="log", xlim=(0.85 * max(int(band["ell_min"][0]), 1), 1.1 * lmax))
+            plain_log_ticks(bottom)
         top.set(title=name, ylabel=DL_LABEL)
         top.legend(frameon=False)
     return figure
@@ -150,6 +156,29 @@ def _draw_bands(top: Axes, bottom: Axes, band: xr.Dataset, start: Array) -> None
     bottom.set(xlabel=ELL_LABEL, ylabel=r"residual / $\sigma$", ymargin=0.15)
 
 
+def _widen(band: xr.Dataset) -> bool:
+    """Whether the bands grow so much that a linear axis would crowd the lowest."""
+    widths = (band["ell_max"] - band["ell_min"] + 1).values
+    return bool(widths.max() > 8 * widths[:2].mean())
+
+
+def _scale_power(axes: Axes, low: Array, high: Array, name: str) -> None:
+    """A logarithmic axis if the intervals span decades, with a linear part if any reaches zero."""
+    sizes = np.maximum(abs(low), abs(high))
+    if not (sizes := sizes[np.isfinite(sizes) & (sizes > 0)]).size:
+        return
+    least = sizes.min() if name[0] == name[1] else np.quantile(sizes, 0.25)  # TE crosses zero
+    if sizes.max() < _WIDE_RANGE * least:
+        return
+    lowest, highest = axes.dataLim.intervaly
+    if low.min() > 0.1 * least:
+        axes.set(yscale="log", ylim=(max(lowest, 0.01 * least) / 1.5, 1.5 * highest))
+    else:
+        linear = 10 ** np.ceil(np.log10(least / 3))
+        axes.set_yscale("symlog", linthresh=linear)
+        axes.set_ylim(min(1.5 * lowest, -0.1 * linear), max(1.5 * highest, 0.1 * linear))
+
+
 def _plot_curves(estimate: xr.Dataset, theory: Mapping[str, Array]) -> Figure:
     if "dl" not in estimate or estimate["dl"].dims != ("spectrum", "ell"):
         raise InputError("this result has no spectrum to draw")
@@ -160,6 +189,7 @@ def _plot_curves(estimate: xr.Dataset, theory: Mapping[str, Array]) -> Figure:
         axes.plot(curve["ell"], curve, label="at the estimate")
         if name in theory:
             draw_theory(axes, theory[name], int(curve["ell"].max()), "theory")
+        _scale_power(axes, curve.values, curve.values, name)
         axes.set(title=name, xlabel=ELL_LABEL, ylabel=DL_LABEL)
         axes.legend(frameon=False)
     return figure

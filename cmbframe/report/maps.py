@@ -10,7 +10,7 @@ from cmbframe._utils.arrays import Array
 from cmbframe.errors import InputError, suggest
 from cmbframe.interfaces import Geometry
 from cmbframe.report.canvas import entitle, panels
-from cmbframe.results.contents import require_geometry, sky_maps, slices
+from cmbframe.results.contents import group, require_geometry, sky_maps, slices
 
 _MOST_PANELS = 18
 _MOST_PIXELS = 1200  # along a picture's side
@@ -21,7 +21,7 @@ def plot_maps(
 ) -> Figure:
     """One variable of the group ``maps``: a panel for each component and Stokes parameter.
 
-    Of several draws, it shows the first.
+    Of several draws, it shows the first. A black line bounds the pixels that any channel observes.
 
     Parameters
     ----------
@@ -47,6 +47,7 @@ def plot_maps(
     variable = maps[name].isel(draw=0, missing_dims="ignore")
     parts = list(slices(variable, geometry.dims))[:_MOST_PANELS]
     pictures = [_thinned(geometry.image(part.values.astype(float))) for _, part in parts]
+    outline = _observed(result, geometry)
     ratio = pictures[0].shape[0] / pictures[0].shape[1]
     figure, places = panels(len(parts), *_arrangement(variable, len(parts), ratio))
     unit = str(variable.attrs.get("units", "")).replace("uK", "\N{MICRO SIGN}K")
@@ -54,10 +55,24 @@ def plot_maps(
         axes = figure.add_subplot(place, xticks=[], yticks=[], frame_on=False)
         cmap, low, high = _colours(picture)
         image = axes.imshow(picture, cmap, vmin=low, vmax=high, origin="lower")
+        if outline is not None:
+            axes.contour(*outline, [0.5], colors="k", linewidths=0.6)
         axes.set_aspect("equal" if 0.1 < ratio < 4 else "auto")
         entitle(axes, ", ".join([str(variable.attrs.get("long_name", name)), *labels]))
         figure.colorbar(image, shrink=0.85).set_label(unit, parse_math=False)
     return figure
+
+
+def _observed(result: xr.DataTree, geometry: Geometry) -> tuple[Array, Array, Array] | None:
+    """The coverage as a picture with its x and y, if it has an edge to draw."""
+    if (observed := group(result, "coverage").get("observed")) is None:
+        return None
+    picture = _thinned(geometry.image(observed.values.astype(float)))
+    if not ((picture == 0).any() and (picture == 1).any()):
+        return None
+    split = max(400 // max(picture.shape), 2)  # so that the line follows the pixels' edges
+    y, x = ((np.arange(split * side) + 0.5) / split - 0.5 for side in picture.shape)
+    return x, y, picture.repeat(split, 0).repeat(split, 1)
 
 
 def _arrangement(

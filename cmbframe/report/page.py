@@ -14,6 +14,7 @@ from cmbframe._utils.markup import Table, html_table, settings_rows
 from cmbframe.errors import InputError
 from cmbframe.interfaces import Geometry
 from cmbframe.report.canvas import png
+from cmbframe.report.components import plot_foregrounds, plot_residuals
 from cmbframe.report.diagnostics import plot_chains, plot_convergence
 from cmbframe.report.estimates import plot_correlations, plot_fit, plot_spectrum
 from cmbframe.report.maps import plot_maps
@@ -30,6 +31,31 @@ from cmbframe.results.summary import numbers
 
 # Should an escape ever be missed, the browser still runs no script and fetches nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+_FIT = (
+    "This chi-square is the test of the fit. It compares the data with the covariance of sky plus "
+    "noise, so a right model gives about 1 per degree of freedom. Those are the samples less the "
+    "templates."
+)
+_FIT_OF_MAP = "This chi-square compares the time streams less the map with their noise."
+_CHANNELS = (
+    "A channel's chi2 is another chi-square: that of its residual, the data less the fitted sky, "
+    "under the noise alone. The fitted sky absorbs some noise, so it should be below the number of "
+    "samples, and it has no p-value. A value well above points to the channel that fits badly."
+)
+_RESIDUALS = (
+    "The power of each residual, over that of the channel's noise. It is below 1 where the sky is "
+    "bright enough to absorb the noise. Above the grey range, the data hold power that the model "
+    "lacks."
+)
+_FOREGROUNDS = (
+    "The Gaussian foregrounds beside the CMB, in CMB units: their spectra in the channel where "
+    "they are faintest, and their power in every channel."
+)
+_OUTLINE = (
+    "The black line is the edge of the mask. Where there are no data, a map is inferred from the "
+    "pixels around and from the spectrum."
+)
 
 
 class Report:
@@ -100,16 +126,22 @@ class Report:
     @cached_property
     def _sections(self) -> dict[str, str]:
         """Those that the result has anything for."""
+        of_sky = self._result.attrs.get("method") != "gls"
         sections = {
             "Warnings": [
                 f'<p class="warning">{escape(message)}</p>'
                 for message in stored_warnings(self._result)
             ],
-            "Spectrum": [self._figure(plot_spectrum, "The power spectrum")],
+            "Spectrum": [
+                self._figure(plot_spectrum, "The power spectrum"),
+                self._figure(plot_foregrounds, "The foregrounds' spectra", _FOREGROUNDS),
+            ],
             "Summary": [
                 *self._summary(),
+                self._figure(plot_fit, "Goodness of fit", _FIT if of_sky else _FIT_OF_MAP),
                 *self._tables("channels", "Channels", "channel"),
-                self._figure(plot_fit, "Goodness of fit"),
+                _note(_CHANNELS) * ("chi2" in group(self._result, "channels")),
+                self._figure(plot_residuals, "The residuals' spectra", _RESIDUALS),
             ],
             **{
                 escape(title): [_image(figure, title)]
@@ -129,9 +161,11 @@ class Report:
         }
         return {name: "\n".join(parts) for name, parts in sections.items() if any(parts)}
 
-    def _figure(self, plot: Callable[[xr.DataTree], Figure], description: str) -> str:
+    def _figure(
+        self, plot: Callable[[xr.DataTree], Figure], description: str, note: str = ""
+    ) -> str:
         try:
-            return _image(plot(self._result), description)
+            return _image(plot(self._result), description) + _note(note)
         except InputError:  # this method has no such figure
             return ""
 
@@ -156,6 +190,8 @@ class Report:
         except InputError as error:
             yield f"<p>Not drawn: {escape(str(error))}.</p>"
             return
+        if (coverage := group(self._result, "coverage")) and not coverage["observed"].all():
+            yield _note(_OUTLINE)
         for name in sky_maps(self._result, geometry):
             yield self._figure(partial(plot_maps, name=name, geometry=geometry), f"Maps: {name}")
 
@@ -166,6 +202,10 @@ class Report:
                 yield html_table(title, (), settings_rows(table))
         if text := self._result.attrs.get("run_file"):
             yield f"<h3>Run file</h3><pre>{escape(str(text))}</pre>"
+
+
+def _note(text: str) -> str:
+    return f'<p class="note">{escape(text)}</p>' if text else ""
 
 
 def _anchor(title: str) -> str:

@@ -51,6 +51,7 @@ def test_the_command_writes_one_page_that_needs_nothing_else(kind, sections, cli
         picture = base64.b64decode(source.removeprefix("data:image/png;base64,"), validate=True)
         assert imread(io.BytesIO(picture)).std() > 0
     assert "GaussianBeam: " in page.text
+    assert "the test of the fit" in page.text and "another chi-square" in page.text
     assert ("r_hat" in page.text) == ("Chains" in sections)
 
 

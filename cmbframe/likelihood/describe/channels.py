@@ -32,7 +32,7 @@ def describe_channels(
     channels = xr.Dataset(coords={"channel": labelled("channel", model.channel_names, "channel")})
     residuals, chi2 = {}, []
     observations = model.observations if known is None else model.system(theta).observations
-    for j, node in enumerate(_node_names(model.channel_names)):
+    for j, node in enumerate(node_names(model.channel_names)):
         observation = observations[j]
         own = observation.weigh(left[j]) if known is None else known[j]
         chi2.append(observation.project(left[j]) @ own)
@@ -45,7 +45,7 @@ def describe_channels(
     return {"channels": channels.assign(templates), **residuals}
 
 
-def _node_names(names: list[str]) -> list[str]:
+def node_names(names: list[str]) -> list[str]:
     """A distinct group for each channel. Only a name that would be a path in the tree changes."""
     nodes: list[str] = []
     for name in names:
