@@ -61,11 +61,16 @@ class Sky:
         return self._add(path, np.reshape(values, (3, -1)), np.pi / 2 - dec, ra, 0 * ra, rms)
 
     def image(self, cards, shape, rms):
-        theta, phi = angles(cards, shape)
-        values, path = self._noisy(read_sky(self.alm, theta, phi, "IQU"), rms), self._path()
+        """With ``FLATPOL``, Q refers to the y axis of an image that is not mirrored."""
+        (theta, phi), above = angles(cards, shape), angles(cards, shape, dy=1e-4)
+        north, west = theta - above[0], np.sin(theta) * (phi - above[1])
+        turn = -np.arctan2(west, north) if cards.get("FLATPOL") else 0 * phi
+        i, q, u = read_sky(self.alm, theta, phi, "IQU")
+        spinor = (q + 1j * u) * np.exp(2j * turn)
+        values, path = self._noisy(np.array([i, spinor.real, spinor.imag]), rms), self._path()
         header = fits.Header(cards | {"BUNIT": "uK", "POLCCONV": "COSMO", "CTYPE3": "STOKES"})
         fits.writeto(path, values.reshape(3, *shape), header)
-        return self._add(path, values, theta, phi, 0 * phi, rms)
+        return self._add(path, values, theta, phi, turn, rms)
 
     def channels(self, **options):
         return [found.channel(self.stokes, **options) for found in self.maps]
@@ -95,6 +100,10 @@ class Sky:
         likelihood = DenseBands(
             templates, variance, linalg.block_diag(*offsets) if offsets else None
         )
+        if edges[-1] < cl["TT"].size:  # the sky above the bands is known
+            above = {name: c * (np.arange(c.size) >= edges[-1]) for name, c in cl.items()}
+            fixed = self.covariances([above], cl["TT"].size - 1)[0]
+            likelihood.noise += likelihood.keep.T @ fixed @ likelihood.keep
         return likelihood.maximum(np.concatenate([m.data.ravel() for m in self.maps]))
 
     def _path(self):

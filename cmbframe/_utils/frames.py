@@ -10,7 +10,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.units import is_stated
-from cmbframe.errors import warn
+from cmbframe.errors import InputError, suggest, warn
 
 _FRAMES = {
     "galactic": re.compile(r"G|GAL.*|GLON.*|GLAT.*"),
@@ -40,6 +40,14 @@ def frame_of(cards: Mapping[str, Any], subject: object) -> str | None:
     if unknown := next(filter(is_stated, (stated[1], stated[-1])), None):
         warn(f"{subject}: {unknown!r} is no known frame, so frames are not compared")
     return None
+
+
+def require_frame(name: str | None) -> str | None:
+    """Refuse a name that is no frame's."""
+    bare = (name or "").strip().upper().split(" (")[0]
+    if name is not None and not any(pattern.fullmatch(bare) for pattern in _FRAMES.values()):
+        raise InputError(f"{name!r} is no known frame; {suggest(name, _FRAMES)}")
+    return name
 
 
 def _system(cards: Mapping[str, Any], stated: Sequence[str]) -> str:
@@ -76,6 +84,11 @@ def wcs_cards(cards: Mapping[str, Any]) -> dict[str, Any]:
         return own
     whole = _as_understood(cards)
     return whole if whole and whole != _as_understood(own) else own
+
+
+def placing_cards(cards: Mapping[str, Any]) -> dict[str, Any]:
+    """Those, and the card that says which axis Q refers to."""
+    return wcs_cards(cards) | {key: cards[key] for key in ("FLATPOL",) if key in cards}
 
 
 def _standard(cards: Mapping[str, Any]) -> dict[str, Any]:

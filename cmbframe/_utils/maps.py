@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from cmbframe._utils.arrays import Array, as_array, attributes_of, unit_of
-from cmbframe._utils.frames import frame_conflicts, frame_of, same_pixels, wcs_cards
+from cmbframe._utils.frames import frame_conflicts, frame_of, placing_cards, same_pixels
 from cmbframe._utils.origins import Origin, origin_of, with_origin
 from cmbframe._utils.units import Band, temperature_power
 from cmbframe.errors import InputError, warn
@@ -104,7 +104,8 @@ def as_map(
         values = values * _signs(values, layout, role, stokes)
     values.flags.writeable = False
     file = str(value.path) if hasattr(value, "path") else None
-    return with_origin(values, Origin(file, frame_of(cards, file or "a map"), wcs_cards(cards)))
+    frame = frame_of(cards, file or "a map")
+    return with_origin(values, Origin(file, frame, placing_cards(cards)))
 
 
 def _from_matrices(values: Array, layout: Layout, quantity: Quantity) -> Array:

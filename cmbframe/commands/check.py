@@ -23,6 +23,9 @@ def describe_run(run: RunFile) -> Iterator[Table | Text | str]:
         yield "\n    ".join([f"  {run.inputs.name(path)}", *notes])
     yield ""
     yield _channels(run.model)
+    for name, channel in zip(run.model.channel_names, run.model.channels, strict=True):
+        if channel.placement:
+            yield f"{name} has its own pixels: {channel.placement.pixels}"
     yield _depth(run.model)
     geometry = run.model.geometry
     if isinstance(geometry, Thinned):

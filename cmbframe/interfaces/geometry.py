@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from cmbframe._utils.arrays import Array, Flags, Indices
+from cmbframe._utils.frames import require_frame
 from cmbframe.errors import InputError
 from cmbframe.interfaces.modes import Modes
 from cmbframe.interfaces.protocols import (
@@ -98,7 +99,7 @@ class Geometry(
     "none" there is no power there: the default if lmax is given."""
     stokes: Literal["I", "QU", "IQU"] = "I"
     """The Stokes parameters in the maps, in the COSMO (HEALPix) convention."""
-    frame: str | None = None
+    frame: Annotated[str | None, AfterValidator(require_frame)] = None
     """The coordinates of the sky and of output maps: "galactic", "equatorial" or "ecliptic".
     Default: those of the maps that have the geometry's pixels."""
 

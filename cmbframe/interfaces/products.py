@@ -85,9 +85,16 @@ def _for_products(geometry: Geometry, maps: Array) -> tuple[Geometry, Array]:
 def values_at(values: Array, geometry: Geometry, grid: Geometry, pixels: Indices) -> Array:
     """A map, at any resolution that the geometry has, read in some pixels of a channel's grid."""
     source = geometry.for_map(values.shape)
-    if not _is_flat(source) and (pointing := grid.pointing(pixels)) is not None:
+    if _is_flat(grid):  # grids on one plane share a corner, from which their positions count
+        places, side = grid.positions(pixels), np.sqrt(np.mean(grid.pixel_area))
+        corners = source.positions(np.arange(source.n_pixels))
+        assert places is not None and corners is not None
+        y, x = source.to_map(corners.T)
+        rows, columns = places.T + side / 2
+        return values[np.searchsorted(y[:, 0], rows) - 1, np.searchsorted(x[0], columns) - 1]
+    if (pointing := grid.pointing(pixels)) is not None:
         return np.asarray(source.to_grid(values, float(values.mean()))[source.locate(pointing)[0]])
-    # Grids on one plane share a corner.
+    # Grids that do not know their places are taken to have the same edges.
     ratio = (np.mean(grid.pixel_area) / np.mean(source.pixel_area)) ** (1 / values.ndim)
     for axis, (side, own) in enumerate(zip(grid.map_shape, values.shape, strict=True)):
         values = values.take(np.minimum((np.arange(side) + 0.5) * ratio, own - 1).astype(int), axis)

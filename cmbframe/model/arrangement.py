@@ -23,7 +23,7 @@ from cmbframe.model.locating import Locations, with_arrays
 from cmbframe.sphere.frames import turn_between, turned
 from cmbframe.sphere.resampling import Pixels, resampled, resampled_mask
 
-_MASKS = ("mask", "polarisation_mask")
+_MASKS, _PLACE = ("mask", "polarisation_mask"), ("longitude_deg", "latitude_deg")
 
 
 class Arrangement(NamedTuple):
@@ -86,7 +86,7 @@ class _Arranger:
             for j, own in enumerate(where.channels)
         ]
         self._has_sizes = len({self._grids[j].shape for j in maps}) > 1
-        self._maps = maps
+        self._maps, self._doubted = maps, set[str]()
 
     def channel(self, j: int, channel: Channel) -> Channel:
         """With its place on the sky, and its masks on its own pixels."""
@@ -149,19 +149,27 @@ class _Arranger:
         self, j: int | None, moves_maps: bool, values: Array, marker: object, key: str
     ) -> Array:
         if isinstance(marker, TableOption):
+            if not set(_PLACE) <= set(marker.holds or ()):
+                return values
+            self._warn_if_unstated(values, key, self.sky.frame)
             return _positions_in(self.sky.frame, values, marker)
-        grid, origin = self.sky if j is None else self._grids[j], origin_of(values)
+        grid = self.sky if j is None else self._grids[j]
         own = self._where.of_array(values, self.sky) or self._where.of_array(values, grid)
         if own is None or not moves_maps or not isinstance(marker, MapOption):
             return values
-        if self.is_mixed and not (origin and origin.frame):
-            subject = (origin and origin.file) or f"a foreground's {key}"
-            warn(f"{subject} states no frame, so it is taken to be {own.frame}")
+        self._warn_if_unstated(values, key, own.frame)
         any_size = j not in self._maps
         if own.matches(grid) and (any_size or own.shape == grid.shape or not self._has_sizes):
             return values
         target = self._target(values, key, own, grid, any_size)
         return _located(resampled(values, own, target, is_sky=j is not None), target)
+
+    def _warn_if_unstated(self, values: Array, key: str, assumed: str | None) -> None:
+        if self.is_mixed and not stated_frame(values):
+            subject = ((origin := origin_of(values)) and origin.file) or f"a foreground's {key}"
+            if subject not in self._doubted:
+                self._doubted.add(subject)
+                warn(f"{subject} states no frame, so it is taken to be {assumed}")
 
     def _target(self, values: Array, key: str, own: Pixels, grid: Pixels, any_size: bool) -> Pixels:
         """The pixels to resample a map to, unless it cannot be done, or looks like a mistake."""
@@ -190,11 +198,11 @@ def _located(values: Array, pixels: Pixels) -> Array:
 
 
 def _positions_in(frame: str | None, table: Array, marker: TableOption) -> Array:
-    """A table with any longitudes and latitudes turned from the frame that it states."""
+    """A table with its longitudes and latitudes turned from the frame that it states."""
     holds, turn = marker.holds or (), turn_between(stated_frame(table), frame)
-    if turn is None or not {"longitude_deg", "latitude_deg"} <= set(holds):
+    if turn is None:
         return table
-    columns = [holds.index("longitude_deg"), holds.index("latitude_deg")]
+    columns = [holds.index(name) for name in _PLACE]
     longitude, latitude = np.radians(table[:, columns].T)
     theta, phi, _ = turned(Pointing(np.pi / 2 - latitude, longitude, 0 * latitude), turn)
     table = table.copy()

@@ -120,6 +120,8 @@ class Locations:
         frame = frame_named(geometry.frame) if "frame" in geometry.model_fields_set else None
         if not frame and not follows_data and is_anchored(geometry):
             frame = frame_of(sky.cards, "geometry")
+        if frame and sky.cards:
+            _require_axes(frame, frame_of(sky.cards, "geometry"))
         if frame and sky.cards:  # an image's axes may leave the equinox to its maps
             frame = next((f for f in of_data if f.split()[0] == frame.split()[0]), frame)
         frame, cards = frame or next(iter([*of_data, *frames]), None), dict(sky.cards)
@@ -127,8 +129,7 @@ class Locations:
         if image and self.is_one_grid and image.frame in (frame, None):
             cards = _zoomed(image, sky.shape)
         if cards:
-            is_flat = getattr(geometry, "q_axis", "meridian") != "meridian"
-            cards["FLATPOL"] = bool(sky.cards.get("FLATPOL", is_flat))
+            cards["FLATPOL"] = getattr(geometry, "q_axis", None) == "grid"
         return Pixels(sky.shape, frame, cards, geometry)
 
     def _completed(self, own: Pixels, frame: str | None) -> Pixels:
@@ -146,6 +147,13 @@ class Locations:
 def frame_named(name: str | None) -> str | None:
     """One name for each frame, however it is spelt."""
     return name if name is None or "(" in name else frame_of({"FRAME": name}, "frame")
+
+
+def _require_axes(frame: str, of_cards: str | None) -> None:
+    if of_cards and of_cards.split()[0] != frame.split()[0]:
+        raise InputError(
+            f"geometry: frame: is {frame}, but the cards of its image are {of_cards}; leave it out"
+        )
 
 
 def is_anchored(geometry: Geometry) -> bool:

@@ -13,6 +13,7 @@ from pydantic import GetCoreSchemaHandler, ValidationInfo
 from pydantic_core import CoreSchema, core_schema
 
 from cmbframe._utils.arrays import Array, as_array, attributes_of, is_container
+from cmbframe._utils.frames import frame_of
 from cmbframe._utils.maps import (
     Layout,
     Quantity,
@@ -231,6 +232,8 @@ class TableOption(Marker):
         rows = given.values
         if any(given.names) or any(given.units):
             rows, _, frame = select_columns(given, kinds, "a table", brightness=brightness)
+            origin = Origin(frame=frame)
+        if not (origin and origin.frame) and (frame := frame_of(attributes_of(value), "a table")):
             origin = Origin(frame=frame)
         table = as_array(rows, "it")
         if not table.size:

@@ -37,6 +37,12 @@ class Pixels:
         is_image = len(geometry.map_shape) == 2 and Projection.of(cards).is_celestial
         return cls(geometry.map_shape, frame, cards if is_image else {}, geometry)
 
+    def __str__(self) -> str:
+        kind = str(self.cards.get("CTYPE1", ""))[5:8] or "a grid of"
+        size = f"{kind} {' x '.join(map(str, self.shape))}"
+        size = f"HEALPix {isqrt(self.shape[0] // 12)}" if self.is_healpix else size
+        return f"{size}, {self.frame or 'in no stated frame'}"
+
     @cached_property
     def projection(self) -> Projection:
         """That of an image."""

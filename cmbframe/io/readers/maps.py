@@ -14,7 +14,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe._utils.atomic import PathLike
-from cmbframe._utils.frames import frame_of, wcs_cards
+from cmbframe._utils.frames import frame_of, placing_cards
 from cmbframe._utils.maps import Quantity, Role, check_values, convention_of, is_odd_in_u
 from cmbframe._utils.origins import Origin, with_origin
 from cmbframe._utils.units import Band, ask_for_unit, is_stated, to_microkelvin
@@ -135,7 +135,7 @@ def read_map(
         values[np.isneginf(values) if is_noise else np.isinf(values)] = np.nan
         check_values(values, role, layer.unit if column is None and not meaning(layer)[0] else None)
     frame = frame_of(header, file)
-    values = with_origin(values, Origin(str(file), frame, wcs_cards(header)))
+    values = with_origin(values, Origin(str(file), frame, placing_cards(header)))
     return SkyMap(values, header, frame, file, tuple(notes))
 
 

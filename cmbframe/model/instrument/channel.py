@@ -8,9 +8,17 @@ from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from cmbframe._utils.arrays import Array, Flags, as_array
+from cmbframe._utils.frames import require_frame
 from cmbframe._utils.maps import place_conflicts
 from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import (
@@ -177,7 +185,7 @@ class MapChannel(SplitsAndSimulations, MapFiltering, Channel):
     of the map before. Default: it has not, with a warning if it looks so."""
     polarisation_beam: Annotated[Beam, PluginOption("beam")] | None = None
     """The beam of E and B, if it differs from `beam`."""
-    frame: str | None = None
+    frame: Annotated[str | None, AfterValidator(require_frame)] = None
     """The map's coordinates, such as "galactic", if it does not state them."""
     grid: Annotated[Geometry, PluginOption("geometry")] | None = None
     """The map's own pixels, as a geometry. Default: those that its header or its size tell."""
