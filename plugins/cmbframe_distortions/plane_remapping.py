@@ -40,10 +40,19 @@ class PlaneRemapping(Remapping):
         self._slots = np.ravel_multi_index(tuple(waves + reach[:, None]), self._box)
         self._axes = [np.arange(-n, n + 1) for n in reach]
         # Counted from the box's corner, the waves are the first of the grid's FFT.
-        nodes = np.indices(lattice.shape).reshape(2, -1).T / lattice.shape
-        self._shift = np.exp(2j * np.pi * nodes @ reach).astype(self._type) / len(nodes)
-        turns = (nodes + deflection.T / lattice.period) % 1
-        self._points = np.ascontiguousarray(2 * np.pi * turns, self._shift.real.dtype)
+        y, x = (np.arange(side) / side for side in lattice.shape)
+        along = (
+            np.exp(2j * np.pi * reach[0] * y) / y.size,
+            np.exp(2j * np.pi * reach[1] * x) / x.size,
+        )
+        self._shift = np.outer(*along).ravel().astype(self._type)
+        turns = (deflection / lattice.period[:, None]).reshape(2, *lattice.shape)
+        turns[0] += y[:, None]
+        turns[1] += x
+        turns -= np.floor(turns)
+        self._points = np.ascontiguousarray(
+            2 * np.pi * turns.reshape(2, -1).T, self._shift.real.dtype
+        )
         self._idle_plans: list[Any] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,7 +87,7 @@ class PlaneRemapping(Remapping):
         return np.asarray(grids.reshape(len(grids), -1) * self._shift.conj())
 
     def _to_fourier(self, coefficients: Array) -> Moments:
-        boxes = np.zeros(((self._rows + 1) // 2, self._box[0] * self._box[1]), self._type)
+        boxes: Moments = np.zeros(((self._rows + 1) // 2, self._box[0] * self._box[1]), self._type)
         for part, row in zip(self._parts(boxes), coefficients.reshape(self._rows, -1), strict=True):
             part[self._slots] = row
         return ((0.5 - 0.5j) * (boxes + 1j * boxes[:, ::-1])).reshape(-1, *self._box)

@@ -99,7 +99,7 @@ class UnknownPotential(UnknownField):
 
         def seen(modes: Array) -> Array:
             """The samples, in units of the rms of the noise of them all."""
-            return whiten * system.response.apply(np.r_[modes, others]) / np.sqrt(samples)
+            return np.asarray(whiten * system.response.apply(np.r_[modes, others]) / samples**0.5)
 
         def image(grid: Grid) -> Array:
             return seen(surface.on_modes(_remapping(_Plan(grid, error), field)) @ sky)

@@ -57,7 +57,7 @@ class Rings(NamedTuple):
         def adjoint(slopes: Array) -> Array:
             maps, threads = slopes.reshape(2, -1), threads_for(count * length)
             alm = ducc0.sht.adjoint_synthesis(map=maps, nthreads=threads, **settings)
-            return sphere.from_alm(alm, lmax)[0]
+            return sphere.from_alm(alm, lmax).ravel()
 
         whole = Linear((2 * count * length, (lmax + 1) ** 2), forward, adjoint)
         return whole.at(np.tile(self.columns, 2 * count))
@@ -115,7 +115,8 @@ class SphereRemapping(Remapping):
             weight, derivative = weighted[spin], partial(self._derivative, alm[rows], spin)
             if spin:
                 at_end += (weight * derivative(-1).conj() - weight.conj() * derivative(1)) / 2
-                twist += spin * (weight.conj() * derivative(0)).imag
+                if self._turning_matters(sky.reshape(self._rows, -1)[rows]):
+                    twist += spin * (weight.conj() * derivative(0)).imag
             else:
                 at_end += weight * derivative(1)
         length, bearing = abs(self._deflection), np.exp(1j * np.angle(self._deflection))
@@ -124,16 +125,21 @@ class SphereRemapping(Remapping):
         total = (local.real + 1j * across) * bearing
         return np.array([total.real, total.imag])
 
+    def _turning_matters(self, sky: Array) -> bool:
+        """Its share of the gradient is the deflection over the sky's typical multipole."""
+        slope = np.linalg.norm(sphere.multipoles(self._lmax) * sky)
+        return bool(abs(self._deflection).max() * np.linalg.norm(sky) > self._error * slope)
+
     def _derivative(self, alm: Moments, spin: int, step: int) -> Moments:
         """At the moved points, the derivative that changes the spin by ``step``; 0 is none."""
         if spin + step > self._lmax:
             return np.zeros(self._area.size, complex)
         if step:
-            ell = np.arange(self._lmax + 1, dtype=self._real)
+            ell = np.arange(self._lmax + 1.0)
             factor = np.sqrt(np.maximum((ell - step * spin) * (ell + step * spin + 1), 0))
-            alm = alm * np.concatenate([factor[m:] for m in range(ell.size)])
+            alm = alm * np.concatenate([factor[m:] for m in range(ell.size)], dtype=self._real)
         values = self._read(alm, spin + step, self._where[: self._area.size])
-        return values * self._turn ** (spin + step)
+        return np.asarray(values * self._turn ** (spin + step))
 
     def _weighted_values(self, modes: Array) -> dict[int, Moments]:
         """The transpose of the analysis, by spin: I and ``Q + iU``."""
