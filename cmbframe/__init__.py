@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from cmbframe.likelihood.likelihood import Likelihood as Likelihood
     from cmbframe.methods.driver import infer as infer
     from cmbframe.methods.em import EM as EM
+    from cmbframe.methods.field_method import FieldMethod as FieldMethod
     from cmbframe.methods.forecast import FisherForecast as FisherForecast
     from cmbframe.methods.forecasting import forecast as forecast
     from cmbframe.methods.gls import GLS as GLS
@@ -61,6 +62,7 @@ _HOMES = {
     "CambSpectrum": "model.spectra.cosmologies",
     "Channel": "model.instrument.channel",
     "EM": "methods.em",
+    "FieldMethod": "methods.field_method",
     "FisherForecast": "methods.forecast",
     "FunctionSpectrum": "model.spectra.parametric",
     "GLS": "methods.gls",

@@ -52,7 +52,7 @@ class Distortion(Options):
 
     @property
     def has_unknown_field(self) -> bool:
-        """Whether it depends on a field that is not given. :meth:`operator` is then never used."""
+        """Whether it depends on a field that is not given. :meth:`operator` must then be ``I``."""
         return False
 
     @property

@@ -4,13 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from cmbframe._utils.arrays import Array
+from cmbframe._utils.arrays import Array, Indices
 from cmbframe._utils.labels import labelled
+from cmbframe.errors import InputError
 from cmbframe.interfaces.geometry import Geometry
 from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
 from cmbframe.interfaces.system import System
@@ -19,6 +21,7 @@ from cmbframe.linalg.operator import Operator
 _SIMULATED_MODES = 100_000  # of the field, over all the skies that measure its Fisher information
 _MOST_SKIES = 200
 _MODES_IN_A_BIN = 500
+_TENSOR_RANGE = 30, 300  # the multipoles from which the ground measures r
 _SETTLED = 0.01  # the change in the residual spectrum at which iterated reconstruction ends
 
 
@@ -189,6 +192,43 @@ class UnknownField(ABC):
         removed = self.scattered(known_sky, known_field) - known_sky
         return np.asarray(self.scattered_power - power - removed)
 
+    def band_of(self, ell: Array) -> Indices:
+        """The band of each multipole: -1 below the first, and their number above the last."""
+        return np.searchsorted(self.bands, ell, "right") - 1
+
+    def band_fisher(self, sky_fraction: float) -> Array:
+        """The information on each band's amplitude, if the iterated ``N0`` were the only noise."""
+        ratio = self.spectrum * self.iterated_fisher
+        each = self.modes.share * self.modes.spread(ratio / (1 + ratio)) ** 2 * sky_fraction / 2
+        sums = np.bincount(self.band_of(self.modes.ell) + 1, each, len(self.bands) + 1)[1:-1]
+        if empty := [
+            f"{a}-{b - 1}"
+            for (a, b), f in zip(pairwise(self.bands), sums, strict=True)
+            if not f > 0
+        ]:
+            raise InputError(
+                f"distortion[0]: bands: the data say nothing of the {self.name} at L = "
+                f"{', '.join(empty)}, where it has no mode or no power; widen or drop those bands"
+            )
+        return sums
+
+    def label_bands(self, amplitude: Array, error: Array, mc_error: Array) -> xr.Dataset:
+        """The field's band powers over the start, for a result's group ``estimate``."""
+        edges, dim = np.array(self.bands), "lensing_band"
+        meaning = f"band power of the {self.name} over the start"
+        return xr.Dataset(
+            {
+                "lensing_power": labelled(dim, amplitude, meaning),
+                "lensing_power_error": labelled(dim, error, "its standard error"),
+                "lensing_power_mc_error": labelled(dim, mc_error, "its Monte Carlo error"),
+            },
+            {
+                dim: labelled(dim, np.arange(edges.size - 1), "band number"),
+                "lensing_ell_min": labelled(dim, edges[:-1], "first multipole of the band"),
+                "lensing_ell_max": labelled(dim, edges[1:] - 1, "last multipole of the band"),
+            },
+        )
+
     def describe(self, *estimators: Literal["quadratic", "iterated"]) -> xr.Dataset:
         """A result's group ``reconstruction``: what these estimators achieve on a uniform sky."""
         ell = np.arange(2, self.experiment.lmax + 1)
@@ -208,9 +248,17 @@ class UnknownField(ABC):
             {"field": self.name},
         )
         if len(power) > 1 and (made := (self.scattered_power - power)[-1, -1, ell]).any():
-            left = [self.power_left(fisher)[-1, -1, ell] for fisher in fishers]
+            beyond = self.unresolved()[-1, -1, ell]
+            made = made + beyond
+            left = np.array([self.power_left(f)[-1, -1, ell] for f in fishers]) + beyond
             group["bb"] = labelled("ell", made, "C_l of the B modes that it makes", "uK^2")
             group["bb_left"] = labelled(dims, left, "C_l of those that are not removed", "uK^2")
+            low, high = _TENSOR_RANGE if ell[-1] >= _TENSOR_RANGE[1] else ell[[0, -1]]
+            weight = (2 * ell + 1) * ((ell >= low) & (ell <= high))
+            meaning = f"share of the B power left after delensing at l = {low}-{high}"
+            group["bb_left_fraction"] = labelled(
+                "estimator", left @ weight / (made @ weight), meaning
+            )
         return group
 
 

@@ -30,6 +30,7 @@ from cmbframe.likelihood.quadratic import QuadraticForm
 from cmbframe.likelihood.traces import Trace, Traces, solve_tolerance
 from cmbframe.likelihood.value import PROBES, closed_form, deviances, require_value
 from cmbframe.linalg.matrices import invert
+from cmbframe.model.delensed import delensed
 from cmbframe.model.model import Model, draw_data
 from cmbframe.model.unknown_field import refuse_unknown_field
 from cmbframe.runtime.run import Job, Run, checked_seed
@@ -256,8 +257,14 @@ class Likelihood:
         They are for a method that takes one Newton step from ``theta`` to its ``estimate``. The
         ``covariance`` of that is by default the inverse of the Fisher matrix. A method with other
         weights gives the ``response`` of its own statistic: to each ``C_l``, with the shape
-        ``(parameter, field, field, l)``, and to the parameters.
+        ``(parameter, field, field, l)``, and to the parameters. With an unknown field they are
+        those of a Gaussian sky that has the power which delensing leaves.
         """
+        if self.model.cmb_parameters.bands is None:
+            return {}
+        if self.model.unknown_field is not None:
+            gaussian = self.with_model(delensed(self.model), "delensed")
+            return gaussian.windows(theta, estimate, covariance, response)
         point = self._point(theta, "band window", needs_data=False)
         with cores(None):
             if response is None:

@@ -10,6 +10,7 @@ _SOLVES_A_PARAMETER = 6  # more, for each free option of a foreground or an inst
 _FISHER_PROBES = 2500  # for each parameter, times the modes that it has
 _MOST_PROBES = 30
 _PROBE_SHARE = 0.45  # of the cost of another method's solve, as most of ml's are rough
+_SOLVES_A_RECONSTRUCTION = 8  # of an unknown field, whose products cost more
 _SOLVES_A_STEP = 3  # of a Markov chain
 
 
@@ -29,6 +30,10 @@ def count_solves(model: Model, method: Method) -> int:
         return int(options["chains"] * (options["warmup"] + options["draws"]) * _SOLVES_A_STEP)
     if method.kind in ("wiener", "gls"):
         return int(count)
+    if method.infers_fields and method.needs_data:
+        parameters = model.parameters.start.size + 1
+        skies = options["simulations"] + 10 + 4 * parameters if "simulations" in options else 1
+        return int((skies + 1) * _SOLVES_A_RECONSTRUCTION)
     estimate = _ML_SOLVES + _SOLVES_A_PARAMETER * len(model.free) + _fisher_probes(model)
     if "mc_error" in options:
         count += estimate * (1 + (0.2 / options["mc_error"]) ** 2) / 2

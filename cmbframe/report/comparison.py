@@ -89,7 +89,19 @@ def _errors(result: xr.DataTree) -> dict[str, float]:
             columns = (own[key].values.tolist() for key in ("ell_min", "ell_max", "dl_error"))
             for low, high, error in zip(*columns, strict=True):
                 errors[f"sigma(D_l {name} {low}-{high}) [uK^2]"] = error
-    return errors
+    return errors | _reconstruction(result)
+
+
+def _reconstruction(result: xr.DataTree) -> dict[str, float]:
+    """The errors of an unknown field's band powers, and the B power that delensing leaves."""
+    estimate, own, rows = group(result, "estimate"), group(result, "reconstruction"), {}
+    if "lensing_power_error" in estimate:
+        keys = "lensing_ell_min", "lensing_ell_max", "lensing_power_error"
+        for low, high, error in zip(*(estimate[key].values.tolist() for key in keys), strict=True):
+            rows[f"sigma({own.attrs['field']} amplitude {low}-{high})"] = error
+    if "bb_left_fraction" in own:
+        rows[own["bb_left_fraction"].attrs["long_name"]] = own["bb_left_fraction"][-1].item()
+    return rows
 
 
 def _coverage(result: xr.DataTree) -> dict[str, Any]:
