@@ -91,7 +91,7 @@ def values_at(values: Array, geometry: Geometry, grid: Geometry, pixels: Indices
         assert places is not None and corners is not None
         y, x = source.to_map(corners.T)
         rows, columns = places.T + side / 2
-        return values[np.searchsorted(y[:, 0], rows) - 1, np.searchsorted(x[0], columns) - 1]
+        return np.asarray(values[y[:, 0].searchsorted(rows) - 1, x[0].searchsorted(columns) - 1])
     if (pointing := grid.pointing(pixels)) is not None:
         return np.asarray(source.to_grid(values, float(values.mean()))[source.locate(pointing)[0]])
     # Grids that do not know their places are taken to have the same edges.

@@ -94,7 +94,7 @@ def _bias(run: Run, theta: Array) -> float:
 def _survey(model: Model) -> Survey:
     """A start spectrum that ends is taken to go on with the same ``D_l``."""
     geometry, observations = model.geometry, model.observations
-    parts = model.spectrum, model.foregrounds, model.channels, observations, observations
+    parts = model.spectrum, model.emitters, model.channels, observations, observations
     survey = Survey(geometry, geometry.lmax, *parts)
     (power, end), to_dl = survey.cmb, dl_per_cl(survey.top)
     power[..., end + 1 :] = power[..., end, None] * to_dl[end] / to_dl[end + 1 :]

@@ -162,6 +162,8 @@ class _Arranger:
         if own.matches(grid) and (any_size or own.shape == grid.shape or not self._has_sizes):
             return values
         target = self._target(values, key, own, grid, any_size)
+        if j is None and target.cards:
+            self._warn_if_cut_short(key)
         return _located(resampled(values, own, target, is_sky=j is not None), target)
 
     def _warn_if_unstated(self, values: Array, key: str, assumed: str | None) -> None:
@@ -170,6 +172,17 @@ class _Arranger:
             if subject not in self._doubted:
                 self._doubted.add(subject)
                 warn(f"{subject} states no frame, so it is taken to be {assumed}")
+
+    def _warn_if_cut_short(self, key: str) -> None:
+        for j in self._maps:
+            own = self._grids[j]
+            centres = turned(own.centres(), turn_between(own.frame, self.sky.frame))
+            if (self.sky.holding(centres)[np.isfinite(centres.theta)] < 0).any():
+                warn(
+                    f"a foreground's {key} is kept only within the geometry's image, and takes its "
+                    f'mean where channel[{j}] reaches beyond that; use the geometry "healpix"'
+                )
+                return
 
     def _target(self, values: Array, key: str, own: Pixels, grid: Pixels, any_size: bool) -> Pixels:
         """The pixels to resample a map to, unless it cannot be done, or looks like a mistake."""

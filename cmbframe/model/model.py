@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property, reduce
-from operator import matmul
+from functools import cached_property
 from typing import NamedTuple
 from warnings import catch_warnings
 
@@ -16,7 +15,7 @@ from numpy.typing import ArrayLike
 from cmbframe._utils.arrays import Array
 from cmbframe.approx.sensitivity import Sensitivity
 from cmbframe.approx.small_scales.layout import lay_out, require_resolved
-from cmbframe.approx.small_scales.sums import ChannelSums
+from cmbframe.approx.small_scales.sums import channel_sums
 from cmbframe.approx.strata import DepthWindows
 from cmbframe.errors import CmbframeWarning, InputError, blame, recording_warnings
 from cmbframe.interfaces import (
@@ -32,16 +31,16 @@ from cmbframe.interfaces import (
 )
 from cmbframe.model.arrangement import arrange
 from cmbframe.model.display import model_html
+from cmbframe.model.distortions import Distortions
 from cmbframe.model.geometry_choice import with_options_from_maps
+from cmbframe.model.index_maps import require_known_laws
 from cmbframe.model.input_checks import warn_of_masks
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.instrument.instrument import Instrument, offset_names
 from cmbframe.model.parameters.derivatives import covariance_slope
 from cmbframe.model.parameters.family import Parameters
-from cmbframe.model.parameters.free import FreeParameters, distortion_names
 from cmbframe.model.parameters.joint import JointParameters
-from cmbframe.model.parameters.options import with_changes
-from cmbframe.model.parts import as_parts
+from cmbframe.model.parts import as_parts, channel_names, free_parameters
 from cmbframe.model.sky.components import Components
 from cmbframe.model.sky.maps import SkyMaps
 from cmbframe.model.sky.variation import with_variations
@@ -88,6 +87,8 @@ class Model:
         The geometry and the modes that are solved for. They go on above ``lmax`` if the sky does.
     observations
         Each channel as linear algebra, at the start.
+    emitters
+        The foregrounds on the geometry's pixels, and then a component for each that varies.
     others
         Every component but the CMB.
     fields
@@ -133,49 +134,26 @@ class Model:
             geometry = with_options_from_maps(geometry, self.channels)
             arranged = arrange(geometry, self.channels, self.foregrounds, self.distortions)
             self.channels, self._seen_by = arranged.channels, arranged.seen_by
-            self._emitters = with_variations(arranged.foregrounds)
-            self._check_names()
-            self.free = FreeParameters(
-                {
-                    "foreground": {foreground.name: foreground for foreground in self._emitters},
-                    "channel": dict(zip(self.channel_names, self.channels, strict=True)),
-                    "distortion": dict(
-                        zip(distortion_names(self.distortions), self.distortions, strict=True)
-                    ),
-                }
-            )
+            self.emitters = with_variations(arranged.foregrounds)
+            self.free = free_parameters(self.emitters, self.channels, self.distortions)
             self._assemble(arranged.geometry, to_simulate=False)
             warn_of_masks(self.channels, arranged.geometry)
 
     def _assemble(self, geometry: Geometry, *, to_simulate: bool) -> None:
-        parts = self.channels, self._spectrum, self._emitters, self.distortions
+        parts = self.channels, self._spectrum, self.emitters, self.distortions
         self.geometry, sky, plan, coarsenings = lay_out(geometry, *parts, to_simulate=to_simulate)
         self.sky_geometry, self.modes, self.small_scales = sky, sky.modes, plan
         self._instrument = Instrument(sky, self.channels, self._seen_by, plan, coarsenings)
         self.observations = self._instrument.start.observations
         require_resolved(self.geometry, self.observations)
+        require_known_laws(sky, self.emitters, self.observations)
         noise = {j: field.prior for j, field in self._instrument.start.noise_fields.items()}
-        self.others = Components(sky, self.channels, self._emitters, noise, self.free, plan)
+        self.others = Components(sky, self.channels, self.emitters, noise, self.free, plan)
         self.mixing, self.fields = self.others.mixing(self.free.start), self.others.fields
-        self._distortions = [self._distortion(k, d) for k, d in enumerate(self.distortions)]
+        self._distortions = Distortions(self.distortions, sky, self.free)
         gaussian, fields = ["cmb", *self.others.names], [field.name for field in self.fields]
         self.maps = SkyMaps(sky, self.geometry.lmax, gaussian, fields)
-        self._sums = self._channel_sums()
-
-    def _channel_sums(self) -> ChannelSums | None:
-        """They need isotropic skies, which the plan has tables of, and channels that stay fixed."""
-        plan, others = self.small_scales, self.others
-        if plan is None or plan.shared or len(self.channels) < 3 or self.fields:
-            return None
-        tables = [table is not None for table in plan.survey.foregrounds]
-        if np.flatnonzero(tables).tolist() != [component.number for component in others.gaussian]:
-            return None
-        through_beams = any(
-            f.response is None for f in self._instrument.start.noise_fields.values()
-        )
-        if through_beams or not others.in_mode_space:
-            return None
-        return ChannelSums.of(plan, self.observations, others.slopes_by_component())
+        self._sums = channel_sums(plan, self._instrument.start, self.others)
 
     @property
     def components(self) -> list[str]:
@@ -190,7 +168,7 @@ class Model:
     @property
     def channel_names(self) -> list[str]:
         """Each channel's ``name``, or else its place in the list."""
-        return [channel.name or f"channel{j}" for j, channel in enumerate(self.channels)]
+        return channel_names(self.channels)
 
     @cached_property
     def data(self) -> Array:
@@ -313,27 +291,13 @@ class Model:
             observations,
             self.others.mixing(values),
             (*skies, *(field.prior for field in noise.values())),
-            distortion=self._all_distortions(values),
+            distortion=self._distortions.at(values),
             couplings=self.others.couplings(values),
             direct=direct,
             correlations=self.others.correlations(values),
             shared_noise=shared_noise,
             joint=self._sums,
         )
-
-    def _all_distortions(self, values: Array) -> Operator | None:
-        operators = list(self._distortions)
-        for k, distortion in enumerate(self.distortions):
-            if changes := self.free.changes(values, "distortion", k):
-                operators[k] = self._distortion(k, with_changes(distortion, changes))
-        return reduce(matmul, operators[::-1]) if operators else None
-
-    def _distortion(self, number: int, distortion: Distortion) -> Operator:
-        with blame(f"distortion[{number}]"):
-            operator = distortion.operator(self.sky_geometry)
-            if operator.shape != (expected := (self.modes.size,) * 2):
-                raise InputError(f"its operator has shape {operator.shape}, not {expected}")
-        return operator
 
     @property
     def fields_shape(self) -> tuple[int, int]:
@@ -372,9 +336,9 @@ class Model:
         if self.small_scales is None:
             return self
         whole = copy(self)
-        for name in ("data", "sensitivity", "cmb_parameters", "parameters", "field_responses"):
-            vars(whole).pop(name, None)
-        vars(whole).pop("unknown_field", None)
+        for name, member in vars(Model).items():
+            if isinstance(member, cached_property):
+                vars(whole).pop(name, None)
         whole._spectrum = self.spectrum
         whole._assemble(self.geometry, to_simulate=True)
         return whole
@@ -415,19 +379,6 @@ class Model:
         }
         channels = zip(self.channel_names, self.channels, self.observations, strict=True)
         return model_html(sky, self.components, self.parameters.names, channels)
-
-    def _check_names(self) -> None:
-        if not self.channels:
-            raise InputError("channel: a model needs at least one")
-        components = ["cmb", *(foreground.name for foreground in self._emitters)]
-        named = {
-            "channel": self.channel_names,
-            "foreground": components,
-            "distortion": distortion_names(self.distortions),
-        }
-        for key, names in named.items():
-            if twice := sorted({name for name in names if names.count(name) > 1}):
-                raise InputError(f"{key}: {twice[0]!r} is used twice; give each its own `name`")
 
 
 def draw_data(system: System, rng: np.random.Generator) -> tuple[Array, Array]:

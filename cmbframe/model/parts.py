@@ -1,10 +1,12 @@
-"""A model's arguments as plugins, however they were given."""
+"""A model's arguments as plugins, however they were given, and their names."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from cmbframe.errors import InputError
 from cmbframe.interfaces import Distortion, Foreground, Geometry, Options
 from cmbframe.model.instrument.channel import Channel
+from cmbframe.model.parameters.free import FreeParameters, distortion_names
 from cmbframe.model.spectra.bandpowers import BandPowers
 from cmbframe.model.spectra.spectrum import Spectrum
 from cmbframe.plugins import as_plugin
@@ -31,6 +33,31 @@ def as_parts(
         _each("foreground", foregrounds),
         _each("distortion", distortions),
     )
+
+
+def channel_names(channels: Sequence[Channel]) -> list[str]:
+    """Each channel's ``name``, or else its place in the list."""
+    return [channel.name or f"channel{j}" for j, channel in enumerate(channels)]
+
+
+def free_parameters(
+    foregrounds: Sequence[Foreground],
+    channels: Sequence[Channel],
+    distortions: Sequence[Distortion],
+) -> FreeParameters:
+    """What the parts' ``fit`` names. Each part must have a name of its own."""
+    if not channels:
+        raise InputError("channel: a model needs at least one")
+    named: dict[Any, tuple[list[str], Sequence[Any]]] = {
+        "foreground": ([foreground.name for foreground in foregrounds], foregrounds),
+        "channel": (channel_names(channels), channels),
+        "distortion": (distortion_names(distortions), distortions),
+    }
+    for key, (own, _) in named.items():
+        names = [*own, "cmb"] if key == "foreground" else own
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise InputError(f"{key}: {twice[0]!r} is used twice; give each its own `name`")
+    return FreeParameters({key: dict(zip(*pair, strict=True)) for key, pair in named.items()})
 
 
 def _each(kind: str, given: object) -> tuple[Any, ...]:

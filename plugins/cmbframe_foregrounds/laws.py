@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import Annotated, ClassVar, Literal, Self, TypeAlias
 
 import ducc0
 import numpy as np
-from pydantic import AfterValidator, Field, PositiveFloat, PrivateAttr, model_validator
+from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 from scipy import constants, ndimage, spatial
 
 from cmbframe import InputError
@@ -55,24 +56,30 @@ class _Pivoted(EmissionLaw):
     pivot_ghz: float = Field(gt=0, lt=1e4)
     """The frequency at which the foreground's amplitude is given, in uK_CMB."""
 
-    _unknown: Flags | None = PrivateAttr(None)
-
     @model_validator(mode="after")
     def _within_ranges(self) -> Self:
         if len({np.shape(getattr(self, name)) for name in self.ranges} - {()}) > 1:
             raise InputError(f"the maps of {' and '.join(self.ranges)} must have one shape")
         for name, (lower, upper) in self.ranges.items():
-            missing = np.isnan(getattr(self, name))
-            if missing.any() and not missing.all():
-                vars(self)[name] = _from_nearest(getattr(self, name), missing)
-                self._unknown = missing if self._unknown is None else missing | self._unknown
             values = np.ravel(getattr(self, name))
+            values = values if np.isnan(values).all() else values[~np.isnan(values)]
             if (bad := values[~((lower <= values) & (values <= upper))]).size:
                 raise InputError(f"{name}: must lie from {lower:g} to {upper:g}, got {bad[0]:g}")
         return self
 
     def unknown_pixels(self) -> Flags | None:
-        return self._unknown
+        gaps = list(self._gaps().values())
+        return np.any(gaps, axis=0) if gaps else None
+
+    def _gaps(self) -> dict[str, Flags]:
+        missing = {name: np.isnan(getattr(self, name)) for name in self.ranges}
+        return {name: flags for name, flags in missing.items() if flags.any()}
+
+    @cached_property
+    def _filled(self) -> Self:
+        """The maps themselves keep their gaps, and with them their place on the sky."""
+        filled = {k: _from_nearest(getattr(self, k), gaps) for k, gaps in self._gaps().items()}
+        return self.model_copy(update=filled)
 
     @abstractmethod
     def rayleigh_jeans(self, frequency_ghz: Array) -> Array:
@@ -80,7 +87,7 @@ class _Pivoted(EmissionLaw):
 
     def emission(self, frequency_ghz: Array) -> Array:
         frequency = np.append(frequency_ghz, self.pivot_ghz)
-        thermodynamic = self.rayleigh_jeans(frequency) / rayleigh_jeans_per_cmb(frequency)
+        thermodynamic = self._filled.rayleigh_jeans(frequency) / rayleigh_jeans_per_cmb(frequency)
         return np.asarray(thermodynamic[..., :-1] / thermodynamic[..., -1:])
 
 

@@ -237,6 +237,32 @@ def test_an_index_map_in_another_frame_is_rotated(tmp_path, beyond_lmax):
     assert np.std(turned - expected) < 0.01 * np.std(covariance("G", colatitude) - expected)
 
 
+def test_an_index_map_with_gaps_keeps_its_frame_and_must_cover_the_data(tmp_path):
+    sky = sky_of("I", tmp_path)
+    sky.healpix(4, "G", 25, cut_deg=35)
+    channels = [sky.channels(frequency_ghz=ghz)[0] for ghz in (100, 353)]
+    in_plane = abs(np.cos(directions(16, "E", "G")[0])) < 0.2
+
+    def model(frame):
+        beta = in_frame(np.where(in_plane, np.nan, 1.5), frame)
+        law = {"kind": "modified_black_body", "pivot_ghz": 353, "beta": beta}
+        dust = GaussianField(sed=law, spectrum={"dl": 1e5})
+        return cf.Model(Healpix(lmax=LMAX), channels, BANDS, [dust])
+
+    model("ecliptic")
+    with pytest.raises(cf.InputError, match=r"missing in \d+ pixels that channel\[0\] observes"):
+        model("galactic")
+
+
+def test_a_foreground_map_that_an_image_cuts_short_is_reported(tmp_path):
+    pairs = zip(two_maps("I", tmp_path).channels(), (353, 100), strict=True)
+    channels = [channel.replace(frequency_ghz=ghz) for channel, ghz in pairs]
+    law, envelope = {"kind": "power_law", "pivot_ghz": 100}, in_frame(np.ones(192), "G")
+    dust = GaussianField(sed=law, spectrum={"dl": 1e3}, modulation=envelope)
+    with pytest.warns(cf.CmbframeWarning, match=r"modulation is kept only within.*channel\[0\]"):
+        cf.Model(CAR(lmax=LMAX), channels, BANDS, [dust])
+
+
 def test_sources_are_turned_if_they_state_a_frame_and_doubted_if_not(tmp_path):
     channels, place = two_maps("I", tmp_path).channels(), [[20.0, -30.0]]
 

@@ -24,6 +24,8 @@ from cmbframe.interfaces import (
     same_grid,
 )
 from cmbframe.interfaces.band_limit import lower_modes
+from cmbframe.model.instrument.instrument import Setting
+from cmbframe.model.sky.components import Components
 
 # Two constants can move a result, through how much sky the sums leave out. For proportional noise,
 # at the start, that adds under 0.05 sigma to chi-square (`SmallScales.negligible_chi2`).
@@ -130,6 +132,21 @@ class ChannelSums:
         others = [pair for pair in known.items() if pair[0] != key]
         self._known = dict([*others, (key, found)][-_REMEMBERED:])
         return found
+
+
+def channel_sums(
+    plan: SmallScales | None, instrument: Setting, components: Components
+) -> ChannelSums | None:
+    """A model's sums. They need isotropic skies that the plan knows, and fixed channels."""
+    if plan is None or plan.shared or len(instrument.observations) < 3 or components.fields:
+        return None
+    tabulated = np.flatnonzero([table is not None for table in plan.survey.foregrounds]).tolist()
+    if tabulated != [component.number for component in components.gaussian]:
+        return None
+    through_beams = any(field.response is None for field in instrument.noise_fields.values())
+    if through_beams or not components.in_mode_space:
+        return None
+    return ChannelSums.of(plan, instrument.observations, components.slopes_by_component())
 
 
 def _are_alike(observations: Sequence[Observation]) -> bool:
