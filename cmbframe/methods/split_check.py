@@ -19,7 +19,7 @@ _MOST_SKY = 0.1  # the power that unlike beams may leave in a band that is teste
 
 def check_differences(model: Model, theta: Array, data: Array, rng: np.random.Generator) -> None:
     """Warn if they do not, at the fitted parameters."""
-    if len(model.channels) < 2 or model.is_simulated or model.fields:
+    if len(model.channels) < 2 or model.fields:
         return
     differences = Differences(model, theta, undeclared=True)
     if not differences.pairs:
