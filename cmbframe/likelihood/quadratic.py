@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from cmbframe._utils.arrays import Array
-from cmbframe.interfaces import Modes
+from cmbframe._utils.arrays import Array, Flags
+from cmbframe.interfaces import MapResponse, Modes, Operator
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.expansion import multipole_power
 from cmbframe.likelihood.mocks import Mocks
@@ -18,7 +19,7 @@ from cmbframe.model.parameters.derivatives import (
     FieldDerivative,
 )
 from cmbframe.model.parameters.priors import straddle
-from cmbframe.solve.solver import Solution
+from cmbframe.solve.solver import Solution, SolveInfo
 
 _STEP = 1e-3  # of finite differences, relative to the parameter
 
@@ -59,25 +60,30 @@ class QuadraticForm:
         self._modes = Modes(modes.ell[kept], modes.lmax, modes.fields)
         self._rows = len(modes.fields) if self._only_cmb else approximate.filter.shape[-1]
 
-    def summary(self, solution: Solution, channels: Sequence[int] | None = None) -> Array:
-        """That of ``u = solution.weighted``.
+    @cached_property
+    def is_power(self) -> Flags:
+        """Whether each parameter is the amplitude of a power, whose ``S_i`` is not negative."""
+        approximate = self._approximate
+        signs = [
+            {f.sign for f in d.factors(approximate.probe_scale)} for d in approximate.derivatives
+        ]
+        return np.array(
+            [own == {1} for own in signs] + [False] * len(approximate.covariance_slopes)
+        )
 
-        The solution may be for some of the ``channels`` alone. ``u`` is then zero in the others.
-        """
-        if channels is not None:
-            weighted = np.zeros(self.system.noise.shape[0])
-            parts = self.system.by_channel(weighted)
-            for j, part in zip(
-                channels, solution.system.by_channel(solution.weighted), strict=True
-            ):
-                parts[j][:] = part
-            solution = replace(solution, system=self.system, weighted=weighted)
-            if not self._only_cmb:
-                solution = replace(solution, filtered=self.system.response.apply_adjoint(weighted))
-        modes = self._approximate.filtered(solution)[: self._rows].take(self._kept, axis=1)
-        if self._approximate.covariance_slopes:
-            return np.append(modes, solution.weighted)
-        return modes.ravel()
+    def summary(self, weighted: Array, channels: Sequence[int]) -> Array:
+        """That of a ``u`` which has these samples in these channels, and is zero in the others."""
+        whole = np.zeros(self.system.noise.shape[0])
+        parts, first = self.system.by_channel(whole), 0
+        for j in channels:
+            parts[j][:], first = weighted[first : first + parts[j].size], first + parts[j].size
+        if self._only_cmb and self.system.distortion is None and 0 not in self.system.couplings:
+            modes = np.sum([self._seen_by(j, parts[j]) for j in channels], axis=0)
+        else:
+            filtered, info = self.system.response.apply_adjoint(whole), SolveInfo(0, 0, 0)
+            solution = Solution(self.system, np.empty(0), whole, filtered, np.empty(0), info)
+            modes = self._approximate.filtered(solution)[: self._rows].take(self._kept, axis=1)
+        return np.append(modes, whole) if self._approximate.covariance_slopes else modes.ravel()
 
     def products(self, summaries: Array) -> Array:
         """Those of every two rows of ``summaries``, of shape ``(row, row, parameter)``."""
@@ -112,6 +118,22 @@ class QuadraticForm:
             return [(high + low) / 2, (high - low) / (ends[1] - ends[0])[index]]
 
         return [Term(2, skies, samples)]
+
+    def _seen_by(self, j: int, weighted: Array) -> Array:
+        """One channel's part of the CMB's ``B^T u``, in the modes that are kept."""
+        modes = self._responses[j].apply_adjoint(weighted).reshape(self._rows, -1)
+        return np.asarray(self.system.mixing[j, 0] * modes.take(self._kept, axis=1))
+
+    @cached_property
+    def _responses(self) -> list[Operator]:
+        """Each channel's, with a transform that stops at the last mode that is kept, if it can."""
+        top = int(np.ceil(self._modes.ell.max()))
+        return [
+            replace(own, lmax=min(own.lmax or top, top))
+            if type(own) is MapResponse and own.before is None and top < own.geometry.lmax
+            else own
+            for own in (observation.response for observation in self.system.observations)
+        ]
 
     def _term(self, factor: Factor) -> Term:
         def samples(signs: Array) -> list[Array]:

@@ -17,7 +17,7 @@ from .labels import warn
 from .maps import MapSet
 from .moments import Moments, Source
 from .noise import ShownNoise, shown_noise
-from .response import cross_response
+from .response import measured_response
 from .statistic import Statistic
 
 NoiseBias = Literal["model", "splits", "simulations"]
@@ -101,6 +101,16 @@ class Inputs:
             return None
         return shown_noise(self._like, self.differences)
 
+    def sources(self, mocks: Any) -> tuple[Source, Source]:
+        """The sky and the noise. If the model describes both, one map holds them, for one solve."""
+        if not self.are_modelled:
+            return self.sky(mocks), self.noise(mocks)
+
+        def whole(like: Likelihood, index: int) -> Array:
+            return np.asarray(mocks.sky(rng := like.rng("sky", index), True) + mocks.noise(rng))
+
+        return Source(whole), Source(whole, 0)
+
     def sky(self, mocks: Any, plain: bool = False) -> Source:
         """Maps of the sky alone; as the map-maker leaves it, unless ``plain``."""
         if self.signal_maps and not plain:
@@ -127,8 +137,8 @@ class Response:
     def of(cls, like: Likelihood, statistic: Statistic) -> Response:
         """Measure it."""
         precision = min(0.03, like.mc_error / 2)
-        if statistic.is_crossed:
-            by_multipole, fisher = cross_response(like, statistic, 1.2 * precision)
+        if not statistic.is_optimal:
+            by_multipole, fisher = measured_response(like, statistic, 1.2 * precision)
             return cls(fisher, by_multipole, 1.2 * precision)
         return cls(like.fisher(like.start), None, 2 * precision)
 
@@ -138,18 +148,19 @@ def calibrate(
     statistic: Statistic,
     response: Response,
     inputs: Inputs,
-    solve_error: float | None,
+    solve_error: float,
+    many_maps: bool,
 ) -> Calibration:
-    """Find the mean and the covariance of ``q``. With no ``solve_error``, maps are solved fully."""
+    """Find the mean and the covariance of ``q``."""
     prior = like.model.parameters.prior
     curvature = prior.curvature(like.start)
     inverse = inverted(response.fisher + curvature, like.names)
     centre = like.start + inverse @ (prior.gradient(like.start) * (np.diag(curvature) > 0))
     to_sigmas = inverse / np.sqrt(np.diag(inverse))[:, None]
-    if inputs.are_modelled:
+    if inputs.are_modelled and statistic.is_optimal:
         mean, error = like.expected_quadratic(like.start)
         tolerance = min(like.solver.tolerance, like.mc_error)
-        if solve_error is not None:
+        if many_maps:
             goal = solve_error if error.any() else min(solve_error, _EXACT)
             tolerance = loosest_tolerance(like, statistic, to_sigmas, goal)
         mc_error, precision = _errors(inverse, error), response.precision * error.any()
@@ -158,7 +169,7 @@ def calibrate(
         )
 
     mocks = inputs.differences.mocks
-    sources = inputs.sky(mocks), inputs.noise(mocks)
+    sources = inputs.sources(mocks)
     tolerance = tolerance_for(like, statistic, to_sigmas, solve_error, inputs)
     found, matrix = moments.measure(like, statistic, sources, tolerance, inverse), inverse
     if inputs.signal_maps:
@@ -177,11 +188,11 @@ def calibrate(
 
 
 def tolerance_for(
-    like: Likelihood, statistic: Statistic, to_sigmas: Array, goal: float | None, inputs: Inputs
+    like: Likelihood, statistic: Statistic, to_sigmas: Array, goal: float, inputs: Inputs
 ) -> float:
     """That for simulations. Overstated noise makes the true errors smaller than the model's."""
     lowest = min(inputs.shown.level.min(), 1) if inputs.shown else 1
-    return loosest_tolerance(like, statistic, to_sigmas / lowest, goal or like.mc_error)
+    return loosest_tolerance(like, statistic, to_sigmas / lowest, min(goal, 2 * like.mc_error))
 
 
 def with_unevenness(found: Moments, shown: ShownNoise, weights: Array) -> Moments:
@@ -200,7 +211,7 @@ def from_moments(
     """The estimate ``matrix @ (q - <q>)``. Its errors include the user's finite number of maps."""
     parts, mean, error = found.covariances, np.zeros(len(matrix)), np.zeros(matrix.shape)
     covariance = parts.sum(axis=0)
-    for kind, source in enumerate(sources[: 1 if crossed else 2]):
+    for kind, source in enumerate(sources[: 1 if crossed or sources[1].count == 0 else 2]):
         mean += found.rows[kind].mean(axis=0)
         if source.count is None:
             error += found.error_of_mean(kind)
@@ -208,7 +219,7 @@ def from_moments(
             error += parts[2 * kind] / source.count
             covariance += parts[2 * kind] / source.count
     rough = np.sqrt(found.roughness(matrix)[1].sum(axis=0).max()) / 2
-    rough = max(rough, 1 / np.sqrt(2 * found.pairs.sum(axis=0).min()))
+    rough = max(rough, 1 / np.sqrt(2 * min(n for n in found.pairs.sum(axis=0) if n)))
     if rough > _ROUGH:
         warn(
             f"so few simulations give the error bars only to {rough:.0%}; use more, or wider bands"

@@ -6,6 +6,7 @@ import io
 import secrets
 import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -31,6 +32,8 @@ class QuadraticEstimator:
     ----------
     names, covariance
         The parameters, and the covariance of their estimate if the start is the truth.
+    iterations
+        The fixed number that weights each map; or 0, if each is solved to a tolerance.
 
     Examples
     --------
@@ -48,6 +51,7 @@ class QuadraticEstimator:
     def __init__(self, like: Likelihood, statistic: Statistic, calibration: Calibration) -> None:
         self._like, self._statistic, self._calibration = like, statistic, calibration
         self.names, self.covariance = like.names, calibration.covariance
+        self.iterations = statistic.polynomial.size
 
     def __call__(self, maps: Sequence[ArrayLike]) -> xr.Dataset:
         """The estimate from a list with each channel's map, labelled as a result's ``estimate``."""
@@ -75,9 +79,11 @@ class QuadraticEstimator:
         path, stream = Path(path).expanduser(), io.BytesIO()
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists; pass overwrite=True to replace it")
-        crossed, signature = self._statistic.is_crossed, _signature(self._statistic)
+        crossed, signature = self._statistic.is_crossed, _signature(self._like, self._statistic)
         fixed = {"format": _FORMAT, "names": self.names, "crossed": crossed, "model": signature}
-        np.savez(stream, **fixed, **self._calibration._asdict())
+        np.savez(
+            stream, **fixed, polynomial=self._statistic.polynomial, **self._calibration._asdict()
+        )
         temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
         try:
             temporary.write_bytes(stream.getvalue())
@@ -93,28 +99,31 @@ class QuadraticEstimator:
             with Path(path).expanduser().open("rb") as stream, np.load(stream) as file:
                 kept = {key: file[key] for key in file.files}
             known = Calibration(**{key: kept[key][()] for key in Calibration._fields})
+            crossed, polynomial = bool(kept["crossed"]), kept["polynomial"]
             is_ours, names, signature = kept["format"] == _FORMAT, kept["names"], kept["model"]
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{path}: cannot be read as a saved estimator: {error}") from None
         if not is_ours:
             raise InputError(f"{path}: has another format than {_FORMAT!r}")
         like = Likelihood(model, seed=0, solver=solver)
-        statistic = Statistic.of(like, bool(kept["crossed"]))
-        own = _signature(statistic)
+        statistic = replace(Statistic.of(like, crossed), polynomial=polynomial)
+        own = _signature(like, statistic)
         if like.names != names.tolist() or not (
-            own.shape == signature.shape and np.allclose(own, signature, rtol=1e-7, atol=0)
+            own.shape == signature.shape and np.allclose(own, signature, rtol=1e-5, atol=0)
         ):
             raise InputError(
                 f"{path}: was prepared for another model; the bands, start spectra, masks, beams, "
-                "noise and splits must be the same"
+                "noise, splits and preconditioner must be the same"
             )
         return cls(like, statistic, known)
 
 
-def _signature(statistic: Statistic) -> Array:
-    """A few numbers that change with the model's signal, noise, templates or splits."""
+def _signature(like: Likelihood, statistic: Statistic) -> Array:
+    """A few numbers that change with the model's signal, noise, templates, splits or weights."""
     system = statistic.form.system
     pattern = system.projector.apply(np.cos(np.arange(system.noise.shape[0]) ** 1.5))
     images = system.gain.apply(system.gain.apply_adjoint(pattern)), system.noise.apply(pattern)
     norms = [np.linalg.norm(part) for image in images for part in system.by_channel(image)]
+    if statistic.polynomial.size and statistic.can_be_polynomial(like):
+        norms += list(np.linalg.norm(statistic.summary(like, pattern, None), axis=1))
     return np.array([*norms, *(j for (part,) in statistic.splits for j in part.channels)])

@@ -13,9 +13,10 @@ import numpy as np
 import xarray as xr
 
 from cmbframe import InputError, Likelihood
-from cmbframe.interfaces import Array, Indices, System
+from cmbframe.interfaces import Array, Flags, Indices, System
 
 from . import moments
+from .accuracy import shortest_polynomial
 from .calibration import Inputs, from_moments, tolerance_for, with_unevenness
 from .labels import band_coordinates, band_edges, labelled
 from .response import traces
@@ -61,11 +62,20 @@ class FrequencyForm:
         """Those of the kept modes with ``low <= l < high``."""
         return slice(*np.searchsorted(self.ell, [low, high]))
 
-    def summary(self, solution: Any, channels: Sequence[int] | None = None) -> Array:
-        """The weighted modes, in the place of their frequency."""
-        found, modes = np.zeros(self.shape), self.system.modes
-        row = next(k for k, group in enumerate(self._groups) if (channels or [0])[0] in group)
-        found[row] = solution.filtered[: modes.size].reshape(modes.shape)[:, self.kept]
+    @property
+    def is_power(self) -> Flags:
+        """Whether each is an auto spectrum of one frequency."""
+        autos = (self.pairs[0] == self.pairs[1])[:, None, None] & np.eye(self.shape[1], dtype=bool)
+        return np.repeat(autos.ravel(), len(self.edges) - 1)
+
+    def summary(self, weighted: Array, channels: Sequence[int]) -> Array:
+        """The weighted modes of one frequency's channels, in the place of that frequency."""
+        found, system = np.zeros(self.shape), self.system
+        row = next(k for k, group in enumerate(self._groups) if channels[0] in group)
+        ends = np.cumsum([system.observations[j].data.size for j in channels])
+        for j, part in zip(channels, np.split(weighted, ends[:-1]), strict=True):
+            modes = system.observations[j].response.apply_adjoint(part)
+            found[row] += system.mixing[j, 0] * modes.reshape(system.modes.shape)[:, self.kept]
         return found.ravel()
 
     def products(self, summaries: Array) -> Array:
@@ -90,6 +100,7 @@ def spectra(like: Likelihood, inputs: Inputs, solve_error: float) -> xr.Dataset:
     form = FrequencyForm(mocks.system, groups, edges, model.geometry.lmax)
     parts = splits(model) if crossed else [[Part(tuple(group)) for group in groups]]
     statistic = Statistic(form, parts, Weights(mocks.system))
+    statistic = replace(statistic, polynomial=shortest_polynomial(like, statistic, solve_error))
 
     # Axes: pair, spectrum and band of the statistic; true spectrum; and multipole or band.
     response = _response(like, statistic, form)
@@ -104,7 +115,7 @@ def spectra(like: Likelihood, inputs: Inputs, solve_error: float) -> xr.Dataset:
 
     to_sigmas = matrix / np.sqrt(2 * abs(np.diag(matrix)))[:, None]
     tolerance = tolerance_for(like, statistic, to_sigmas, solve_error, inputs)
-    sources = inputs.sky(mocks), inputs.noise(mocks)
+    sources = inputs.sources(mocks)
     found = moments.measure(like, statistic, sources, tolerance, matrix)
     if inputs.shown:
         weights = abs(windows / form.flat).reshape(len(matrix), -1)

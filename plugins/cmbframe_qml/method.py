@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from cmbframe import Likelihood, Method, Model, Solver
 from cmbframe.interfaces import Array
 
 from . import frequencies
+from .accuracy import default_solve_error, shortest_polynomial
 from .calibration import Inputs, NoiseBias, Response, calibrate
 from .estimator import QuadraticEstimator
 from .findings import Table, findings
@@ -58,9 +60,10 @@ class QML(Method):
     mc_error: float = Field(default=0.05, gt=0, le=1)
     """The Monte Carlo error aimed for, in units of the statistical error. All maps share it. The
     cost of the set-up grows as its inverse square."""
-    solve_error: float = Field(default=0.1, gt=0, le=1)
-    """The most by which stopping a simulation's solve early should move its estimate, in the same
-    units."""
+    solve_error: float | None = Field(default=None, gt=0, le=1)
+    """How far cheaper weights may move an estimate from the exact one, as an rms in the same units.
+    From 0.1 on they are a few fixed iterations, which add no bias. Default: 0.2 for over 100,000
+    samples, which widens the errors by 2% at most; else 0.1 with splits, and 0.02 without."""
 
     def prepare(
         self, model: Model, *, seed: int, solver: Solver | None = None
@@ -79,7 +82,9 @@ class QML(Method):
         estimator, response = self._prepare(like, inputs, many_maps=bool(maps))
         tolerance = min(like.solver.tolerance, self.mc_error)
         (theta,) = like.map(lambda like, _: estimator.values(like, like.data, tolerance), [0])
-        estimate = estimator.label(theta).assign_attrs(noise_bias=self.noise_bias)
+        estimate = estimator.label(theta).assign_attrs(
+            noise_bias=self.noise_bias, iterations=estimator.iterations
+        )
         _warn_if_far(estimate)
         own = None if response.by_multipole is None else (response.by_multipole, response.fisher)
         groups = {"estimate": estimate} | like.windows(like.start, theta, estimator.covariance, own)
@@ -93,7 +98,7 @@ class QML(Method):
             tests = NullTests.of(like, inputs.differences, noise, inputs.shown)
             groups["nulls"] = tests.group(like.data)
         if self.frequency_spectra:
-            groups["frequency_spectra"] = frequencies.spectra(like, inputs, self.solve_error)
+            groups["frequency_spectra"] = frequencies.spectra(like, inputs, self._solve_error(like))
         if maps:
             groups["simulations"] = _simulations(like, estimator, maps, tests)
         return groups
@@ -112,14 +117,18 @@ class QML(Method):
         )
         return {title: plot(result) for title, name, plot in plots if name in result}
 
+    def _solve_error(self, like: Likelihood) -> float:
+        return self.solve_error or default_solve_error(like, self.noise_bias == "splits")
+
     def _prepare(
         self, like: Likelihood, inputs: Inputs, many_maps: bool
     ) -> tuple[QuadraticEstimator, Response]:
         statistic = Statistic.of(like, crossed=self.noise_bias == "splits")
         inputs.check()
+        goal = self._solve_error(like)
+        statistic = replace(statistic, polynomial=shortest_polynomial(like, statistic, goal))
         response = Response.of(like, statistic)
-        solve_error = self.solve_error if many_maps or not inputs.are_modelled else None
-        calibration = calibrate(like, statistic, response, inputs, solve_error)
+        calibration = calibrate(like, statistic, response, inputs, goal, many_maps)
         return QuadraticEstimator(like, statistic, calibration), response
 
 

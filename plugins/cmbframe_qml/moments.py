@@ -57,7 +57,9 @@ class Moments:
 
     def error_of_mean(self, kind: int) -> Array:
         """The covariance of the mean of the sky's rows (0) or of the noise's (1)."""
-        return np.atleast_2d(np.cov(self.rows[kind].T)) / len(self.rows[kind])
+        if len(rows := self.rows[kind]) < 2:
+            return np.zeros(self.terms.shape[2:])
+        return np.atleast_2d(np.cov(rows.T)) / len(rows)
 
     def roughness(self, to_estimate: Array) -> tuple[Array, Array]:
         """The estimates' variances; and the variance of each of their three parts, over theirs."""
@@ -80,7 +82,8 @@ def measure(
     ``to_estimate`` turns ``q`` into the estimate, whose mean and error bars must converge.
     """
     count = len(to_estimate)
-    room = _BYTES / statistic.summary(like, 0 * like.data, 1.0).nbytes
+    one = statistic.form.summary(0 * like.data, range(len(like.model.channels)))
+    room = _BYTES / (one.nbytes * len(statistic.splits))
     size = int(max(min(np.clip(count / 8, *_BLOCK), room), 2))
     least = max(_LEAST_BLOCKS, int(_PAIRS * count / (2 * size**2)) + 1)
     most = max(least, int(1.5 / like.mc_error**2 / size))
@@ -90,7 +93,12 @@ def measure(
     while (wanted > done).any():
         items = [
             [
-                range(size * (a + k), min(size * min(a + k + 1, b), source.count or size * b))
+                range(
+                    size * (a + k),
+                    min(
+                        size * min(a + k + 1, b), size * b if source.count is None else source.count
+                    ),
+                )
                 for a, b, source in zip(done, wanted, sources, strict=True)
             ]
             for k in range((wanted - done).max())

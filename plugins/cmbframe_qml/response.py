@@ -1,4 +1,4 @@
-"""How the cross products of splits respond to the parameters, measured by probes."""
+"""How a statistic with any symmetric weights responds to the parameters, measured by probes."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from cmbframe.interfaces import Array
 
 from .statistic import Statistic
 
-_PILOT = 6
+_PILOT = 4
 
 Probe = Callable[[Likelihood, int, Array], Array]
 """Takes a trace's number and a vector ``z``, and gives ``z^T M z`` for each of its matrices."""
@@ -54,7 +54,9 @@ def _probes_needed(rows: list[Array], size: int, precision: float) -> int:
     return size if needed > 0.7 * size else int(min(np.ceil(needed), 4 * len(rows)))
 
 
-def cross_response(like: Likelihood, statistic: Statistic, precision: float) -> tuple[Array, Array]:
+def measured_response(
+    like: Likelihood, statistic: Statistic, precision: float
+) -> tuple[Array, Array]:
     """``d<q_i> / dC_l``, of shape ``(parameter, field, field, l)``; and ``d<q_i> / d theta_j``.
 
     The second is symmetric, so a probe of parameter j gives both its row and its column.
@@ -67,11 +69,12 @@ def cross_response(like: Likelihood, statistic: Statistic, precision: float) -> 
         summaries = np.array([statistic.summary(like, one, None) for one in term.samples(signs)])
         row, (left, right) = statistic.products(summaries)[0, -1], summaries[[0, -1]]
         by_multipole = form.by_multipole(left.sum(axis=0), right.sum(axis=0))
-        by_multipole -= sum(map(form.by_multipole, left, right))
+        if statistic.is_crossed:
+            by_multipole -= sum(map(form.by_multipole, left, right))
         by_multipole[..., like.model.geometry.lmax + 1 :] = 0
         return np.asarray(term.weight * np.concatenate([row[[j]], row, by_multipole.ravel()]))
 
-    found = traces(like, probe, [term.size for _, term in terms], precision, "response of splits")
+    found = traces(like, probe, [term.size for _, term in terms], precision, "response")
     rows = np.zeros((like.start.size, found[0].size - 1))
     for (j, _), values in zip(terms, found, strict=True):
         rows[j] += values[1:]

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
 
 from cmbframe import Likelihood
-from cmbframe.interfaces import Array, System
+from cmbframe.interfaces import Array, Flags, System
 
+from . import polynomial
 from .weights import Part, Weights, joined, splits
 
 _PROBE_ERROR = 0.01  # the bound on a probe's error, over the norm of its solution
@@ -21,8 +23,12 @@ class Form(Protocol):
 
     system: System
 
-    def summary(self, solution: Any, channels: Sequence[int] | None = None) -> Array:
-        """What the products need of a solution."""
+    @property
+    def is_power(self) -> Flags:
+        """Whether each product of a map with itself is a sum of squares."""
+
+    def summary(self, weighted: Array, channels: Sequence[int]) -> Array:
+        """What the products need of these channels' weighted samples."""
 
     def products(self, summaries: Array) -> Array:
         """Of shape ``(row, row, parameter)``."""
@@ -38,11 +44,14 @@ class Statistic:
     ----------
     splits
         The parts of each split. Without splits, there is one list.
+    polynomial
+        The coefficients of the weights. If there are none, maps are solved to a tolerance.
     """
 
     form: Form
     splits: list[list[Part]]
     weights: Weights
+    polynomial: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, like: Likelihood, crossed: bool) -> Statistic:
@@ -56,6 +65,16 @@ class Statistic:
         """Whether it is made of splits."""
         return len(self.splits) > 1
 
+    @property
+    def is_optimal(self) -> bool:
+        """Whether it is the data's part of the likelihood's gradient."""
+        return not (self.is_crossed or self.polynomial.size)
+
+    def can_be_polynomial(self, like: Likelihood) -> bool:
+        """Whether every part's preconditioner stands for ``S^-1``."""
+        posteriors = [self.weights.posterior(like, part) for split in self.splits for part in split]
+        return all(posterior.inverse.space == "data" for posterior in posteriors)
+
     def __call__(self, like: Likelihood, samples: Array, tolerance: float) -> Array:
         """``q`` for these samples."""
         return np.asarray(self.products(self.summary(like, samples, tolerance)[None])[0, 0])
@@ -68,6 +87,19 @@ class Statistic:
             found.append(sum(parts[1:], parts[0]))
         return np.array(found)
 
+    def term_summaries(self, like: Likelihood, samples: Array, count: int) -> Array:
+        """Those of a polynomial's first terms, of shape ``(term, split, number)``."""
+
+        def of_part(part: Part) -> Array:
+            terms = polynomial.terms(
+                self.weights.posterior(like, part), self.weights.samples(part, samples)
+            )
+            return np.array(
+                [self.form.summary(term, part.channels) for term in islice(terms, count)]
+            )
+
+        return np.stack([np.sum([*map(of_part, split)], axis=0) for split in self.splits], axis=1)
+
     def products(self, summaries: Array) -> Array:
         """``q`` between every two summaries, of shape ``(summary, summary, parameter)``."""
         found = self.form.products(summaries.sum(axis=1, dtype=float))
@@ -79,11 +111,13 @@ class Statistic:
         self, like: Likelihood, part: Part, samples: Array, tolerance: float | None
     ) -> Array:
         posterior, own = self.weights.posterior(like, part), self.weights.samples(part, samples)
-        if tolerance is None:
-            solution = _solve_probe(posterior, own)
+        if self.polynomial.size:
+            weighted = polynomial.weigh(posterior, own, self.polynomial)
+        elif tolerance is None:
+            weighted = _solve_probe(posterior, own).weighted
         else:
-            solution = posterior.solve(own, tolerance=tolerance)
-        return self.form.summary(solution, None if own.size == samples.size else part.channels)
+            weighted = posterior.solve(own, tolerance=tolerance).weighted
+        return self.form.summary(weighted, part.channels)
 
 
 def _solve_probe(posterior: Any, samples: Array) -> Any:
