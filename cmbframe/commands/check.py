@@ -31,6 +31,8 @@ def describe_run(run: RunFile) -> Iterator[Table | Text | str]:
     if isinstance(geometry, Thinned):
         yield f"All pixels were checked. These figures are from one in {geometry.step} of them."
         geometry = geometry.whole
+    else:
+        yield from run.method.check(run.model)
     yield f"Geometry: {geometry!r}"
     yield f"Parameters: {', '.join(run.model.parameters.names)}"
     yield f"Method: {run.method!r}"

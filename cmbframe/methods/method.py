@@ -11,6 +11,7 @@ from cmbframe._utils.labels import Groups
 from cmbframe.interfaces import Options
 from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.non_gaussian.alternation import Alternation
+from cmbframe.model.model import Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +59,13 @@ class Method(Options):
     def kept_draws(self) -> int:
         """Posterior draws of the sky to put in the result."""
         return 0
+
+    def check(self, model: Model) -> Iterable[str]:
+        """For ``cmbframe check``: read what else the method needs, and say what was found.
+
+        It raises :class:`~cmbframe.InputError` for whatever would stop :meth:`run`.
+        """
+        return ()
 
     @abstractmethod
     def run(self, like: Likelihood) -> Groups:

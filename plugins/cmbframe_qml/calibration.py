@@ -19,6 +19,7 @@ from .moments import Moments, Source
 from .noise import ShownNoise, shown_noise
 from .response import measured_response
 from .statistic import Statistic
+from .weights import splits
 
 NoiseBias = Literal["model", "splits", "simulations"]
 
@@ -62,20 +63,23 @@ class Inputs:
             raise InputError('noise_bias = "simulations" needs `noise_simulations` in each channel')
         if noise_bias != "simulations" and self.noise_maps:
             warn('noise_simulations are not used unless noise_bias = "simulations"')
+        if noise_bias == "splits":
+            splits(like.model)
         if self.signal_maps:
             transfer.free_spectra(like)
-        for maps in self._used:
+        for maps in self.used:
             if len(maps) < _LEAST_MAPS:
                 raise InputError(f"{maps.key}: needs {_LEAST_MAPS} or more maps, got {len(maps)}")
 
     @property
-    def _used(self) -> list[MapSet]:
+    def used(self) -> list[MapSet]:
+        """The user's maps of the sky and of the noise."""
         sets = [self.signal_maps, self.noise_maps][: 1 + (self.noise_bias == "simulations")]
         return [maps for maps in sets if maps]
 
     def check(self) -> None:
         """Read every map that will be needed."""
-        for maps in self._used:
+        for maps in self.used:
             maps.check(self._like)
 
     @property

@@ -70,15 +70,16 @@ class QML(Method):
     ) -> QuadraticEstimator:
         """Do the set-up once, for any number of maps."""
         like = Likelihood(model, seed=seed, solver=solver, mc_error=self.mc_error)
-        return self._prepare(like, Inputs(like, self.noise_bias), many_maps=True)[0]
+        inputs = Inputs(like, self.noise_bias)
+        inputs.check()
+        return self._prepare(like, inputs, many_maps=True)[0]
+
+    def check(self, model: Model) -> list[str]:
+        inputs, maps = self._checked(Likelihood(model, seed=0))
+        return [f"Read {len(each)} {each.key}" for each in (maps, *inputs.used) if each]
 
     def run(self, like: Likelihood) -> dict[str, xr.Dataset]:
-        inputs, maps = Inputs(like, self.noise_bias), MapSet(like.model, "simulations")
-        if self.nulls:
-            require_pairs(inputs.differences)
-        if self.frequency_spectra:
-            frequencies.require_usable(like, inputs)
-        maps.check(like)
+        inputs, maps = self._checked(like)
         estimator, response = self._prepare(like, inputs, many_maps=bool(maps))
         tolerance = min(like.solver.tolerance, self.mc_error)
         (theta,) = like.map(lambda like, _: estimator.values(like, like.data, tolerance), [0])
@@ -117,6 +118,17 @@ class QML(Method):
         )
         return {title: plot(result) for title, name, plot in plots if name in result}
 
+    def _checked(self, like: Likelihood) -> tuple[Inputs, MapSet]:
+        """All that can be found wrong before the long work starts."""
+        inputs, maps = Inputs(like, self.noise_bias), MapSet(like.model, "simulations")
+        if self.nulls:
+            require_pairs(inputs.differences)
+        if self.frequency_spectra:
+            frequencies.require_usable(like, inputs)
+        inputs.check()
+        maps.check(like)
+        return inputs, maps
+
     def _solve_error(self, like: Likelihood) -> float:
         return self.solve_error or default_solve_error(like, self.noise_bias == "splits")
 
@@ -124,7 +136,6 @@ class QML(Method):
         self, like: Likelihood, inputs: Inputs, many_maps: bool
     ) -> tuple[QuadraticEstimator, Response]:
         statistic = Statistic.of(like, crossed=self.noise_bias == "splits")
-        inputs.check()
         goal = self._solve_error(like)
         statistic = replace(statistic, polynomial=shortest_polynomial(like, statistic, goal))
         response = Response.of(like, statistic)
