@@ -163,14 +163,14 @@ def calibrate(
     to_sigmas = inverse / np.sqrt(np.diag(inverse))[:, None]
     if inputs.are_modelled and statistic.is_optimal:
         mean, error = like.expected_quadratic(like.start)
-        tolerance = min(like.solver.tolerance, like.mc_error)
-        if many_maps:
-            goal = solve_error if error.any() else min(solve_error, _EXACT)
-            tolerance = loosest_tolerance(like, statistic, to_sigmas, goal)
-        mc_error, precision = _errors(inverse, error), response.precision * error.any()
-        return Calibration(
-            centre - inverse @ mean, inverse, inverse, mc_error, precision, tolerance
-        )
+        # Where bands are nearly degenerate, probes of the trace do worse than simulations.
+        if _errors(to_sigmas, error).max() < 1.5 * like.mc_error:
+            tolerance = min(like.solver.tolerance, like.mc_error)
+            if many_maps:
+                goal = solve_error if error.any() else min(solve_error, _EXACT)
+                tolerance = loosest_tolerance(like, statistic, to_sigmas, goal)
+            errors = _errors(inverse, error), response.precision * error.any()
+            return Calibration(centre - inverse @ mean, inverse, inverse, *errors, tolerance)
 
     mocks = inputs.differences.mocks
     sources = inputs.sources(mocks)

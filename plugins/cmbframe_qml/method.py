@@ -160,7 +160,7 @@ def _simulations(
 
     def analyse(like: Likelihood, index: int) -> Array:
         samples = maps.samples(like, index)
-        return np.append(estimator.values(like, samples), tests.powers(samples) if tests else [])
+        return np.append(estimator.values(like, samples), tests.measure(samples) if tests else [])
 
     rows = np.array(like.map(analyse, range(len(maps)), "simulations"))
     values, powers = np.split(rows, [like.start.size], axis=1)
@@ -175,7 +175,7 @@ def _simulations(
     for name, column in zip(like.names[first:], values.T[first:], strict=True):
         group[name] = labelled(("simulation",), column, name.replace("_", " "))
     if tests:
-        each, overall = tests.p_values(powers.reshape(-1, *tests.simulated.shape[1:]))
+        each, overall = tests.p_values(powers)
         dims = ("simulation", "null", "null_spectrum")
         group["null_p_value"] = labelled(dims, each, "p-value of each null test")
         group["overall_null_p_value"] = labelled(dims[:1], overall, "that of all together")

@@ -14,14 +14,14 @@ import numpy as np
 from cmbframe import Likelihood
 from cmbframe.interfaces import Array, Operator, synthesis_below
 
+from .smoothing import smooth
+from .stripes import Stripes, flatness
 from .weights import skies
 
 _SIMULATIONS = 48
-_SCALES = np.array(
-    [0, 0, 0, 0, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2]
-)  # a prior on ln r's steps
+_FREE = 900.0  # the prior variance of a level that is not known at all
+_ALIKE = 10.0  # the odds that E and B, or two splits, have noise of one shape
 _LEAST = 0.1  # of the least ratio in any of a split's differences
-_MOST_UNEVEN = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,7 @@ class ShownNoise:
     level, shape
         Its mean for each split, and the dependence on ``l`` that the splits of a sky share.
     unevenness
-        The mean square of the noise's power over the modes at one ``l``, over its squared mean, and
-        over the same in the model. Stripes raise it, and with it the variance of a spectrum.
+        The factor by which stripes raise the variance of its spectrum, as `stripes` finds it.
     """
 
     ell: Array
@@ -46,6 +45,7 @@ class ShownNoise:
     level: Array
     shape: Array
     unevenness: Array
+    stripes: Stripes
     syntheses: list[Operator | None]
     mocks: Any
 
@@ -80,25 +80,26 @@ class ShownNoise:
 
 def shown_noise(like: Likelihood, differences: Any) -> ShownNoise:
     """Compare the data's differences with those of the model's simulations."""
-    edges, mocks, partners = differences.edges, differences.mocks, _partners(differences.pairs)
+    edges, mocks = differences.edges, differences.mocks
+    white = np.sqrt(np.concatenate([one.noise.variance for one in mocks.system.observations]))
 
-    def moments(samples: Array) -> Array:
-        squares = differences.modes(samples) ** 2
-        return np.array(
-            [differences.band_means(x, edges) for x in (squares, squares * squares[partners])]
-        )
+    def power(modes: Array) -> Array:
+        return np.asarray(differences.band_means(modes**2, edges).clip(1e-150))
 
     def simulate(like: Likelihood, index: int) -> Array:
-        noise = mocks.noise(rng := like.rng("stated noise", index))
-        return np.array([moments(noise), moments(noise + mocks.sky(rng))])
+        rng = like.rng("stated noise", index)
+        floor = differences.modes(white * rng.standard_normal(white.size))
+        noise = differences.modes(mocks.noise(rng))
+        whole = noise + differences.modes(mocks.sky(rng))
+        return np.array(
+            np.broadcast_arrays(*map(power, (floor, noise, whole)), flatness(differences, whole))
+        )
 
-    data = moments(like.data)
-    found = np.reshape(
-        like.map(simulate, range(_SIMULATIONS), "stated noise"), (-1, 2, *data.shape)
-    )
-    both = np.concatenate([data[None], found[:, 1]]).clip(1e-150)  # the data, then the simulations
-    logarithm = np.log(both[:, 0]) - np.log(both[1:, 0]).mean(axis=0)
-    share = (found[:, 0, 0].mean(axis=0) / both[1:, 0].mean(axis=0)).clip(1e-3, 1)  # the noise's
+    data = differences.modes(like.data)
+    rows = like.map(simulate, range(_SIMULATIONS), "stated noise")
+    floor, noise, simulated, flat = np.swapaxes(rows, 0, 1)
+    logarithm = np.log([power(data), *simulated]) - np.log(simulated).mean(axis=0)
+    share = (noise.mean(axis=0) / simulated.mean(axis=0)).clip(1e-3, 1)  # the noise's
 
     model, fields = like.model, len(differences.fields)
     ratio = np.ones((len(model.channels), fields, len(edges) - 1))
@@ -118,16 +119,16 @@ def shown_noise(like: Likelihood, differences: Any) -> ShownNoise:
             common = np.log(shared).mean(axis=0)
             shape[group, rows] = np.exp(common - np.average(common, weights=weights.sum(axis=0)))
 
-    flatness = np.mean(both[:, 1] / (both[:, 0] * both[:, 0][:, partners]), axis=(1, 2))
-    excess = flatness / flatness[1:].mean(axis=0).clip(1e-150) - 1
-    unevenness = (1 + _smooth(excess, has_level=True)).clip(1 / _MOST_UNEVEN, _MOST_UNEVEN)
+    redness = np.mean(noise.mean(axis=0) / floor.mean(axis=0), axis=(0, 1))
+    redness *= np.mean(shape / shape.min(axis=-1, keepdims=True), axis=(0, 1))
+    stripes = Stripes(differences, flat[:, 0, 0], 1 - 1 / redness.clip(1))
     paired, lmax = set(np.ravel(differences.pairs)), model.geometry.lmax
     syntheses = [
         synthesis_below(one.geometry, lmax, one.pixels) if j in paired else None
         for j, one in enumerate(mocks.system.observations)
     ]
     ell = differences.band_means(differences.ell, edges)
-    return ShownNoise(ell, ratio, level, shape, unevenness, syntheses, mocks)
+    return ShownNoise(ell, ratio, level, shape, stripes.unevenness(data), stripes, syntheses, mocks)
 
 
 def field_sets(fields: str) -> list[slice]:
@@ -135,43 +136,22 @@ def field_sets(fields: str) -> list[slice]:
     return [slice(0, 1)] * ("T" in fields) + [slice(-2, None)] * ("E" in fields)
 
 
-def _partners(pairs: list[tuple[int, int]]) -> list[int]:
-    """For each difference, one with independent noise of the same kind; or else itself."""
-    linked = {frozenset(pair) for pair in pairs}
-    return [
-        next((q for q, (c, d) in enumerate(pairs) if not {a, b} & {c, d} and {a, c} in linked), p)
-        for p, (a, b) in enumerate(pairs)
-    ]
-
-
 def _smooth_parts(values: Array) -> tuple[Array, Array]:
     """From ``(1 + simulation, pair, field, band)``: what all pairs share, and the whole."""
     mean = values.mean(axis=(1, 2), keepdims=True)
     by_field, by_pair = (
-        np.array([_smooth(rows) for rows in (values - mean).mean(axis=axis).swapaxes(0, 1)])
+        np.array(
+            [_smooth(rows, odds=_ALIKE) for rows in (values - mean).mean(axis=axis).swapaxes(0, 1)]
+        )
         for axis in (1, 2)
     )
-    shared = _smooth(mean[:, 0, 0], has_level=True) + by_field
+    shared = _smooth(mean[:, 0, 0], _FREE) + by_field
     return shared[None], shared + by_pair[:, None]
 
 
-def _smooth(rows: Array, has_level: bool = False) -> Array:
-    """The posterior mean of the first row, whose errors are the scatter of the others.
-
-    Its prior is a random walk about a level. The sizes of both are marginalised, and may be zero,
-    unless it ``has_level``.
-    """
-    values, noise = rows[0], np.diag(rows[1:].var(axis=0, ddof=1) + 1e-12)
-    steps = np.arange(values.size)
-    centring = np.eye(values.size) - 1 / values.size
-    walk = centring @ np.minimum.outer(steps, steps) @ centring
-    priors = np.array(
-        [a**2 + b**2 * walk for a in ([30.0] if has_level else _SCALES) for b in _SCALES]
-    )
-    solved = np.linalg.solve(priors + noise, values[:, None])[..., 0]
-    evidence = -(solved @ values + np.linalg.slogdet(priors + noise)[1]) / 2
-    weights = np.exp(evidence - evidence.max())
-    return np.asarray(np.einsum("k,kij,kj->i", weights, priors, solved) / weights.sum())
+def _smooth(rows: Array, known: float = 0.0, odds: float = 0.0) -> Array:
+    """The first row, whose errors are the scatter of the others."""
+    return smooth(rows[0], rows[1:].var(axis=0, ddof=1), known, odds)
 
 
 def _of_noise(logarithm: Array, share: Array) -> Array:

@@ -5,7 +5,7 @@ Whatever is done to the data is done to simulations too, which give the errors a
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ from .moments import Source
 from .noise import ShownNoise, field_sets
 from .weights import skies
 
-_SIMULATIONS = 300
+_SIMULATIONS = (200, 800)  # the fewest and the most of the model's, by mc_error
+_COUNTED = 10  # simulations beyond a value, with fewer of which its p-value is extrapolated
 _FAILS = 1e-3  # the overall p-value below which a run warns
 _DIMS = ("null", "spectrum", "band")
 
@@ -40,20 +41,20 @@ class NullTests:
 
     Attributes
     ----------
-    simulated
-        The band powers ``(simulation, pair, spectrum, band)`` of differences with no systematic.
+    shown
+        The noise that the splits show, if the stated noise is not trusted.
     groups
-        If no noise is trusted, the pairs of each sky. Each difference then has a free level, and
-        three or more splits share a free shape.
-    unevenness
-        The factor on each band's variance that the simulations lack.
+        In that case, the pairs of each sky. Each difference then has a free level, three or more
+        splits share a free shape, and each data set's own stripes widen its errors.
+    rows
+        What :meth:`measure` gives for simulations with no systematic.
     """
 
     differences: Any
     edges: Indices
-    simulated: Array
+    shown: ShownNoise | None
     groups: list[list[int]]
-    unevenness: Array | float
+    rows: Array
 
     @classmethod
     def of(
@@ -62,35 +63,47 @@ class NullTests:
         """Simulate the differences, with this ``noise``; or with that which the splits show."""
         edges = band_edges(like)
         edges = differences.edges if edges is None else np.unique(edges.clip(2))
+        pairs, groups = list(enumerate(differences.pairs)), skies(like.model).values()
+        chosen = [[p for p, pair in pairs if pair[0] in group] for group in groups if shown]
+        tests = cls(differences, edges, shown, [own for own in chosen if own], np.empty(0))
         alike = shown and shown.for_nulls(like)
 
         def simulate(like: Likelihood, index: int) -> Array:
             rng = like.rng("nulls", index)
             own = alike.draw(rng) if alike else noise.samples(like, index)
-            return np.asarray(
-                differences.powers(differences.modes(own + differences.mocks.sky(rng)), edges)
-            )
+            return tests.measure(own + differences.mocks.sky(rng))
 
-        found = like.map(simulate, range(noise.count or _SIMULATIONS), "null tests")
-        shape = (-1, len(differences.pairs), len(differences.spectra), len(edges) - 1)
-        simulated = np.reshape(found, shape)
-        if shown is None:
-            return cls(differences, edges, simulated, [], 1.0)
-        pairs, groups = list(enumerate(differences.pairs)), skies(like.model).values()
-        chosen = [[p for p, pair in pairs if pair[0] in group] for group in groups]
-        unevenness = shown.at((edges[:-1] + edges[1:]) / 2, shown.unevenness)
-        return cls(differences, edges, simulated, [own for own in chosen if own], unevenness)
+        count = noise.count or int(np.clip(2 / like.mc_error**2, *_SIMULATIONS))
+        rows = like.map(simulate, range(count), "null tests")
+        return replace(tests, rows=np.array(rows))
 
-    def powers(self, samples: Array) -> Array:
-        """The band powers of some data's differences."""
-        return np.asarray(self.differences.powers(self.differences.modes(samples), self.edges))
+    def measure(self, samples: Array) -> Array:
+        """The band powers of some data's differences, and then each band's unevenness."""
+        modes, centres = self.differences.modes(samples), (self.edges[:-1] + self.edges[1:]) / 2
+        shown, unevenness = self.shown, np.ones(centres.size)
+        if shown:
+            unevenness = shown.at(centres, shown.stripes.unevenness(modes))
+        return np.append(self.differences.powers(modes, self.edges), unevenness)
 
-    def p_values(self, powers: Array) -> tuple[Array, Array]:
+    def _unpacked(self, rows: Array) -> tuple[Array, Array]:
+        """The powers ``(set, pair, spectrum, band)``; and the unevenness, to broadcast with them."""
+        bands, spectra = len(self.edges) - 1, len(self.differences.spectra)
+        return rows[:, :-bands].reshape(len(rows), -1, spectra, bands), rows[:, None, None, -bands:]
+
+    @property
+    def simulated(self) -> Array:
+        """The simulations' band powers."""
+        return self._unpacked(self.rows)[0]
+
+    def p_values(self, rows: Array) -> tuple[Array, Array]:
         """For several data sets, those of each pair and spectrum, and of all together."""
-        simulated, found = self._residuals(self.simulated)[1], self._residuals(powers)[1]
+        simulated, found = (
+            self._residuals(powers)[1] / np.sqrt(unevenness)
+            for powers, unevenness in map(self._unpacked, (self.rows, rows))
+        )
         count, mean = len(simulated), simulated.mean(axis=0)
         variance = simulated.var(axis=0, ddof=1).clip(1e-24)
-        chi2 = np.sum((found - mean) ** 2 / (variance * self.unevenness), axis=-1)
+        chi2 = np.sum((found - mean) ** 2 / variance, axis=-1)
         # Each simulation is judged by the others, as the data are by all of them.
         squares = (simulated - mean) ** 2 * count / (count - 1)
         others = ((count - 1) * variance - squares).clip(1e-24) / (count - 2)
@@ -99,11 +112,12 @@ class NullTests:
 
     def group(self, samples: Array) -> xr.Dataset:
         """The result's group ``nulls``, with a warning if the tests fail."""
-        powers, names = self.powers(samples)[None], self.differences
-        (each,), (overall,) = self.p_values(powers)
+        rows, names = self.measure(samples)[None], self.differences
+        (each,), (overall,) = self.p_values(rows)
+        powers, unevenness = self._unpacked(rows)
         simulated = self._residuals(self.simulated)[0]
         dl = self._residuals(powers)[0][0] - simulated.mean(axis=0)
-        error = simulated.std(axis=0, ddof=1) * np.sqrt(self.unevenness)
+        error = simulated.std(axis=0, ddof=1) * np.sqrt(unevenness[0])
         if min(overall, each.min() * each.size) < _FAILS:
             pair, spectrum = np.unravel_index(each.argmin(), each.shape)
             warn(
@@ -146,7 +160,7 @@ class NullTests:
             shared = np.median(crossed, axis=1, keepdims=True)
             expected[:, pairs, count:] = shared * scale[:, pairs, count:]
         gaussian = (powers - expected) / scale
-        gaussian[:, :, :count] = found / fitted
+        gaussian[:, :, :count] = found / fitted - 1
         return powers - expected, gaussian
 
 
@@ -169,7 +183,16 @@ def _fit(roots: Array, variance: Array, fields: str) -> Array:
 
 
 def _tail(values: Array, simulated: Array) -> Array:
-    """The chance of larger values, by the gamma law with the simulations' first three moments."""
+    """The chance of larger values: the share of the simulations, and a fitted law beyond them."""
+    count, kept = len(simulated), min(_COUNTED, len(simulated) // 2)
+    above = np.array([np.count_nonzero(simulated >= row, axis=0) for row in values])
+    edge = np.sort(simulated, axis=0)[-kept]
+    beyond = _gamma_tail(values, simulated) / _gamma_tail(edge, simulated).clip(1e-300)
+    return np.asarray(np.where(values > edge, kept * beyond, above + 0.5) / (count + 1))
+
+
+def _gamma_tail(values: Array, simulated: Array) -> Array:
+    """That of the gamma law with the simulations' first three moments."""
     mean, deviation = simulated.mean(axis=0), simulated.std(axis=0, ddof=1).clip(1e-12)
     skew = np.mean(((simulated - mean) / deviation) ** 3, axis=0)
     least = 2 * deviation / mean.clip(1e-12)  # that of a chi-square, which few samples understate
