@@ -12,9 +12,9 @@ from scipy import linalg
 
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.interfaces import Observation, synthesis_below
+from cmbframe.interfaces.geometry import same_grid
 from cmbframe.likelihood.mocks import Mocks
 from cmbframe.model.model import Model
-from cmbframe.model.settings import describe
 from cmbframe.model.spectra.spectrum import SPECTRA
 
 _WIDTH = 1.3  # the ratio of one default edge to the last
@@ -133,8 +133,7 @@ def _overlap(first: Observation, second: Observation) -> bool:
     """Whether they are maps on one grid, with pixels in common."""
     if first.pixels is None or second.pixels is None or first.pixels.shape != second.pixels.shape:
         return False
-    same_grid = describe(first.geometry) == describe(second.geometry)
-    return same_grid and bool((first.pixels & second.pixels).any())
+    return same_grid(first.geometry, second.geometry) and bool((first.pixels & second.pixels).any())
 
 
 def _edges(ell: Array, lmax: int) -> Iterator[int]:

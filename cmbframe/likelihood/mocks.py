@@ -54,8 +54,7 @@ def _remainders(model: Model) -> list[dict[int, Array]]:
     """For the maps on each grid, the root ``(sample, k)`` of what the smallest scales add."""
     if (plan := model.small_scales) is None:
         return []
-    channels = dict(enumerate(model.channels))
-    gains = dict.fromkeys(range(len(model.channels)), np.ones(len(model.modes.fields)))
+    channels, gains = dict(enumerate(model.channels)), model.remainder_gains
     return [
         dict(zip(group, plan.sky_remainder(group, channels, gains), strict=True))
         for group in plan.survey.groups()

@@ -176,6 +176,11 @@ class Model:
         parts = [observation.data for observation in self.observations]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
+    @property
+    def remainder_gains(self) -> dict[int, Array]:
+        """By channel, the factor on the rms of the sky that counts as white noise."""
+        return self._instrument.gains
+
     def samples_of(self, maps: Sequence[ArrayLike]) -> Array:
         """Other data as a vector like :attr:`data`, masked and averaged as the model's own are.
 

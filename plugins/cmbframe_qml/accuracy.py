@@ -46,7 +46,8 @@ def shortest_polynomial(like: Likelihood, statistic: Statistic, goal: float) -> 
         exact = statistic.summary(like, samples, tolerance)
         # Each split counts alone, as their errors do not cancel in the cross products.
         by_split = np.concatenate([rows, exact[None]]).swapaxes(0, 1)
-        return np.asarray(sum(map(statistic.form.products, by_split)).T[statistic.form.is_power])
+        products = np.sum([statistic.form.products(own) for own in by_split], axis=0)
+        return np.asarray(products.T[statistic.form.is_power])
 
     first, second = (like.map(pilot, [index], "choosing the weights")[0] for index in range(2))
     for count in range(1, _MOST_TERMS + 1) if first.size else ():

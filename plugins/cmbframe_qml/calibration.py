@@ -177,7 +177,7 @@ def calibrate(
     tolerance = tolerance_for(like, statistic, to_sigmas, solve_error, inputs)
     found, matrix = moments.measure(like, statistic, sources, tolerance, inverse), inverse
     if inputs.signal_maps:
-        plain = inputs.sky(mocks, plain=True)._replace(count=_PLAIN_SKIES)
+        plain = inputs.sky(mocks, plain=True)._replace(size=_PLAIN_SKIES)
         expected = moments.sky_mean(like, statistic, plain, tolerance)
         matrix = inverse @ np.linalg.inv(
             transfer.mixing(like, found.rows[0].mean(axis=0), expected)
@@ -215,13 +215,13 @@ def from_moments(
     """The estimate ``matrix @ (q - <q>)``. Its errors include the user's finite number of maps."""
     parts, mean, error = found.covariances, np.zeros(len(matrix)), np.zeros(matrix.shape)
     covariance = parts.sum(axis=0)
-    for kind, source in enumerate(sources[: 1 if crossed or sources[1].count == 0 else 2]):
+    for kind, source in enumerate(sources[: 1 if crossed or sources[1].size == 0 else 2]):
         mean += found.rows[kind].mean(axis=0)
-        if source.count is None:
+        if source.size is None:
             error += found.error_of_mean(kind)
         else:
-            error += parts[2 * kind] / source.count
-            covariance += parts[2 * kind] / source.count
+            error += parts[2 * kind] / source.size
+            covariance += parts[2 * kind] / source.size
     rough = np.sqrt(found.roughness(matrix)[1].sum(axis=0).max()) / 2
     rough = max(rough, 1 / np.sqrt(2 * min(n for n in found.pairs.sum(axis=0) if n)))
     if rough > _ROUGH:

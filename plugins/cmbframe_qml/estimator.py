@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -80,7 +80,12 @@ class QuadraticEstimator:
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists; pass overwrite=True to replace it")
         crossed, signature = self._statistic.is_crossed, _signature(self._like, self._statistic)
-        fixed = {"format": _FORMAT, "names": self.names, "crossed": crossed, "model": signature}
+        fixed: dict[str, Any] = {
+            "format": _FORMAT,
+            "names": self.names,
+            "crossed": crossed,
+            "model": signature,
+        }
         np.savez(
             stream, **fixed, polynomial=self._statistic.polynomial, **self._calibration._asdict()
         )

@@ -1,5 +1,7 @@
 """Figures of the checks on an estimate: null tests, and simulations."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -27,7 +29,7 @@ def plot_nulls(result: xr.DataTree) -> Figure:
         named = np.argsort(p_values)[:_MOST_NAMED]
         for k, null in enumerate(own["null"].values):
             label = f"{null}: p = {p_values[k]:.2g}".replace("$", r"\$")
-            style = {"label": label} if k in named else {"color": "0.6"}
+            style: dict[str, Any] = {"label": label} if k in named else {"color": "0.6"}
             axes.plot(own["ell"] + (k - (count - 1) / 2) * spread, sigmas[k], "o", ms=3.5, **style)
         axes.set(title=name, xlabel=r"multipole $\ell$", ylabel=r"excess power / $\sigma$")
         axes.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))

@@ -59,7 +59,7 @@ class Simulated(NamedTuple):
 def findings(result: xr.DataTree) -> Iterator[Table | str]:
     """Those of the groups that the result has."""
     if "noise" in result:
-        ratio = np.sqrt(result["noise"]["ratio"].values)
+        ratio = np.sqrt(result["noise"].to_dataset()["ratio"].values)
         yield f"Noise in the splits: {ratio.min():.3g} to {ratio.max():.3g} times the stated rms"
     if "nulls" in result:
         nulls = result["nulls"].to_dataset()

@@ -88,7 +88,7 @@ class FrequencyForm:
             gram = gram.reshape((count, *self.shape[:2]) * 2).transpose(0, 3, 1, 4, 2, 5)
             found.append(gram[:, :, first, second])
         products = np.stack(found, axis=-1).reshape(count, count, -1)
-        return np.asarray(products + products.swapaxes(0, 1)) / 2
+        return np.asarray((products + products.swapaxes(0, 1)) / 2)
 
 
 def spectra(like: Likelihood, inputs: Inputs, solve_error: float) -> xr.Dataset:
@@ -148,8 +148,8 @@ def _response(like: Likelihood, statistic: Statistic, form: FrequencyForm) -> Ar
             sky = np.zeros((len(system.priors), *system.modes.shape))
             sky[0, field, form.kept[own]] = signs * np.sqrt(form.flat[form.ell[own]])
             found.append(statistic.summary(like, system.response.apply(sky.ravel()), None))
-        seen = np.reshape(found, (fields, -1, *form.shape)).transpose(1, 2, 0, 3, 4)
-        seen = seen.reshape(len(seen), groups * fields**2, -1)  # by split
+        by_split = np.reshape(found, (fields, -1, *form.shape)).transpose(1, 2, 0, 3, 4)
+        seen = by_split.reshape(len(by_split), groups * fields**2, -1)
         coadd, sums = seen.sum(axis=0), []
         for ell in range(form.flat.size):
             at = form.modes_between(ell, ell + 1)
@@ -212,8 +212,7 @@ def _labelled(
     group["bandpass"] = labelled(
         ("tracer", "node"), table[1], "weight of a Rayleigh-Jeans temperature"
     )
-    return group.assign_coords(
-        **band_coordinates(form.edges),
+    return group.assign_coords(band_coordinates(form.edges)).assign_coords(
         tracer=labelled(("tracer",), names, "name of the channel, or of its splits"),
         tracer_1=labelled(("pair",), names[form.pairs[0]], "tracer of the first field"),
         tracer_2=labelled(("pair",), names[form.pairs[1]], "tracer of the second field"),

@@ -98,9 +98,9 @@ def _read(item: Any, model: Model, j: int) -> Any:
         columns *= len(stokes)
     if len(columns) != len(stokes):
         raise InputError(f"column: stokes = {stokes!r} needs {len(stokes)}, got {columns}")
-    options = {"unit": item.get("unit"), "bandpass": model.channels[j].frequency_weights()}
+    unit, bandpass = item.get("unit"), model.channels[j].frequency_weights()
     maps = [
-        cmbframe.read_map(item["file"], column=column, stokes=name, **options)
+        cmbframe.read_map(item["file"], column=column, stokes=name, unit=unit, bandpass=bandpass)
         for name, column in zip(stokes, columns, strict=True)
     ]
     return maps if len(maps) > 1 else maps[0]

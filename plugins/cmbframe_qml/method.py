@@ -193,7 +193,8 @@ def _noise_group(like: Likelihood, shown: ShownNoise) -> xr.Dataset:
         "ratio": labelled(dims, shown.ratio, "noise power that the splits show, over the stated"),
         "unevenness": labelled(dims[2:], shown.unevenness, "factor on its spectrum's variance"),
     }
-    labels = like.model.channel_names, list(like.model.geometry.fields), shown.ell
+    model = like.model
+    labels = np.array(model.channel_names), np.array([*model.geometry.fields]), shown.ell
     return xr.Dataset(
         variables, {d: labelled((d,), v, d) for d, v in zip(dims, labels, strict=True)}
     )

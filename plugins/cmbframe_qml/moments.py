@@ -27,7 +27,7 @@ class Source(NamedTuple):
     """Maps of the sky or of the noise: the user's, or without end from the model."""
 
     samples: Callable[[Likelihood, int], Array]
-    count: int | None = None
+    size: int | None = None
 
 
 @dataclass(frozen=True)
@@ -88,16 +88,14 @@ def measure(
     least = max(_LEAST_BLOCKS, int(_PAIRS * count / (2 * size**2)) + 1)
     most = max(least, int(1.5 / like.mc_error**2 / size))
     task = partial(_block, statistic, sources, tolerance)
-    wanted = np.array([least if s.count is None else -(-s.count // size) for s in sources])
+    wanted = np.array([least if s.size is None else -(-s.size // size) for s in sources])
     done, blocks, results = np.zeros(2, int), [], []
     while (wanted > done).any():
         items = [
             [
                 range(
                     size * (a + k),
-                    min(
-                        size * min(a + k + 1, b), size * b if source.count is None else source.count
-                    ),
+                    min(size * min(a + k + 1, b), size * b if source.size is None else source.size),
                 )
                 for a, b, source in zip(done, wanted, sources, strict=True)
             ]
@@ -117,7 +115,7 @@ def sky_mean(like: Likelihood, statistic: Statistic, source: Source, tolerance: 
     def task(like: Likelihood, index: int) -> Array:
         return statistic(like, source.samples(like, index), tolerance)
 
-    return np.asarray(np.mean(like.map(task, range(source.count or 0), "unfiltered sky"), axis=0))
+    return np.asarray(np.mean(like.map(task, range(source.size or 0), "unfiltered sky"), axis=0))
 
 
 def _block(
@@ -161,7 +159,7 @@ def _growth(
 ) -> Array:
     """The factor by which each of the model's sources has too few maps."""
     variance, roughness = moments.roughness(to_estimate)
-    endless = np.array([source.count is None for source in sources])
+    endless = np.array([source.size is None for source in sources])
     averaged = endless & [True, not crossed]
     errors = [np.diag(to_estimate @ moments.error_of_mean(k) @ to_estimate.T) for k in (0, 1)]
     of_mean = np.array(errors) / variance * averaged[:, None] * averaged.sum() / goal**2

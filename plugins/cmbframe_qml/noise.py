@@ -75,7 +75,7 @@ class ShownNoise:
 
     def at(self, ell: Array, values: Array) -> Array:
         """Values that were measured at :attr:`ell`, read at other multipoles."""
-        return np.interp(np.log(ell.clip(1)), np.log(self.ell), values)
+        return np.asarray(np.interp(np.log(ell.clip(1)), np.log(self.ell), values))
 
 
 def shown_noise(like: Likelihood, differences: Any) -> ShownNoise:
@@ -96,8 +96,8 @@ def shown_noise(like: Likelihood, differences: Any) -> ShownNoise:
         )
 
     data = differences.modes(like.data)
-    rows = like.map(simulate, range(_SIMULATIONS), "stated noise")
-    floor, noise, simulated, flat = np.swapaxes(rows, 0, 1)
+    found = like.map(simulate, range(_SIMULATIONS), "stated noise")
+    floor, noise, simulated, flat = np.swapaxes(found, 0, 1)
     logarithm = np.log([power(data), *simulated]) - np.log(simulated).mean(axis=0)
     share = (noise.mean(axis=0) / simulated.mean(axis=0)).clip(1e-3, 1)  # the noise's
 

@@ -73,7 +73,7 @@ class NullTests:
             own = alike.draw(rng) if alike else noise.samples(like, index)
             return tests.measure(own + differences.mocks.sky(rng))
 
-        count = noise.count or int(np.clip(2 / like.mc_error**2, *_SIMULATIONS))
+        count = noise.size or int(np.clip(2 / like.mc_error**2, *_SIMULATIONS))
         rows = like.map(simulate, range(count), "null tests")
         return replace(tests, rows=np.array(rows))
 
@@ -86,7 +86,7 @@ class NullTests:
         return np.append(self.differences.powers(modes, self.edges), unevenness)
 
     def _unpacked(self, rows: Array) -> tuple[Array, Array]:
-        """The powers ``(set, pair, spectrum, band)``; and the unevenness, to broadcast with them."""
+        """The powers ``(set, pair, spectrum, band)``; and the unevenness, shaped to match."""
         bands, spectra = len(self.edges) - 1, len(self.differences.spectra)
         return rows[:, :-bands].reshape(len(rows), -1, spectra, bands), rows[:, None, None, -bands:]
 

@@ -82,7 +82,7 @@ class Weights:
 def _alone(system: System, part: Part, skies: int) -> System:
     """The system of some channels. Components after the ``skies`` are channels' own noise."""
     channels = list(part.channels)
-    kept = [p for p, seen in enumerate(system.mixing[channels].any(axis=0)) if seen or p < skies]
+    kept = [p for p, column in enumerate(system.mixing[channels].T) if p < skies or column.any()]
     priors = [system.priors[p].scaled(1 / part.share if p < skies else 1) for p in kept]
     chosen = np.isin(np.arange(len(system.observations)), channels)
     return replace(

@@ -45,7 +45,7 @@ def write_maps(folder, count):
 
 
 def prepared(folder, model, solve_error):
-    """All maps share the Monte Carlo error, so it matters neither to the time nor to the scatter."""
+    """All maps share the Monte Carlo error, so it changes neither the time nor the scatter."""
     path = folder / f"estimator_{solve_error}.npz"
     with suppress(cf.InputError):
         return QuadraticEstimator.load(path, model)
@@ -82,7 +82,8 @@ def show_scatter(ours, error, theirs, edges):
         own, best = ours[:, s, b], theirs[:, :, s, b].std(axis=1).argmin()
         other = theirs[best, :, s, b]
         print(
-            f"{('EE', 'BB')[s]} {edges[b]:3}-{edges[b + 1] - 1:<7}{own.mean():7.3f}{error[s, b]:7.3f}"
+            f"{('EE', 'BB')[s]} {edges[b]:3}-{edges[b + 1] - 1:<7}"
+            f"{own.mean():7.3f}{error[s, b]:7.3f}"
             f"{own.std(ddof=1):9.4f}{best:24}{other.std(ddof=1):9.4f}"
             f"{own.std() / other.std():7.2f}{excess(own, other):7.1f}"
         )

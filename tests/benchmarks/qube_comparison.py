@@ -1,10 +1,11 @@
-"""E and B at nside 16: `ml` beside the quadratic estimator of qube-qml (pip install qube-qml).
+"""E and B at nside 16: `ml` and `qml` beside qube-qml's quadratic estimator (pip install qube-qml).
 
 python tests/benchmarks/qube_comparison.py [--nside 16] [--lmax 32] [--cut 0.3]
 
 qube-qml takes one quadratic step from a fiducial spectrum; `ml` iterates that step to the maximum.
 So given ml's estimate as its fiducial spectrum, qube-qml must return that estimate and its errors.
-The sky comes from healpy.
+Given the start, it must return what `qml` does, by dense algebra or by probes. The sky comes
+from healpy.
 """
 
 import argparse
@@ -85,12 +86,25 @@ def compare(nside, lmax, cut):
     beam[model.modes.ell.astype(int)] = model.observations[0].transfer[0]
     (theirs, their_error), seconds = timed(lambda: with_qube(nside, edges, mask, qu, beam, cls))
     exact = "dense algebra" if not estimate["amplitude_mc_error"].any() else "probes"
+    start = {"EE": ee, "BB": bb, "EB": 0 * ee}
+    one_step, their_step_error = with_qube(nside, edges, mask, qu, beam, start)
+
+    def beside_qml(dense):
+        result = cf.infer(model, "qml", seed=1, solver=cf.Solver(dense=dense))
+        found = result["estimate"].sel(spectrum=list(SPECTRA))
+        own, sigma = (np.ravel(found[key] * levels) for key in ("amplitude", "amplitude_error"))
+        return (
+            f"qml, dense = {dense}: within {abs((own - one_step) / sigma).max():.2g} sigma, "
+            f"and errors within {abs(their_step_error / sigma - 1).max():.2g}"
+        )
+
     return [
         f"{2 * mask.sum()} samples, lmax {lmax}",
         f"cmbframe, by {exact}, to the maximum: {ours}",
         f"qube-qml, one step: {seconds}",
         f"largest difference: {abs((theirs - power.ravel()) / error.ravel()).max():.2g} sigma",
         f"largest ratio of errors, less 1: {abs(their_error / error.ravel() - 1).max():.2g}",
+        *map(beside_qml, (True, False) if nside > 8 else ()),
     ]
 
 

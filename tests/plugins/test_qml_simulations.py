@@ -36,9 +36,9 @@ def healpy_sky(spectra, nside, lmax, rng):
     return hp.alm2map(np.squeeze(white * np.sqrt([cl[ell] for cl in spectra])), nside)
 
 
-def write(path, values):
+def write(path, values, coord="G"):
     path.parent.mkdir(exist_ok=True, parents=True)
-    hp.write_map(path, values, column_units="uK", dtype=float, overwrite=True)
+    hp.write_map(path, values, column_units="uK", dtype=float, coord=coord, overwrite=True)
 
 
 @pytest.fixture
@@ -76,8 +76,9 @@ def test_each_is_analysed_as_the_map_is_and_shown(run_file, cli, tmp_path):
         lambda path: path.write_bytes(path.read_bytes()[:3000]),
         lambda path: write(path, np.zeros(192)),
         lambda path: write(path, np.full(48, np.nan)),
+        lambda path: write(path, np.ones(48), coord="C"),
     ],
-    ids=["missing", "damaged", "misshapen", "blank"],
+    ids=["missing", "damaged", "misshapen", "blank", "other frame"],
 )
 @pytest.mark.parametrize("command", ["run", "check"])
 def test_a_bad_one_is_named_before_any_solve(run_file, cli, tmp_path, spoil, command, monkeypatch):

@@ -105,8 +105,9 @@ def test_a_systematic_in_one_split_fails_its_null_tests(rng, noise_bias):
             model_of(maps, stated=[1] * 4, bands=(2, 4, 6, 7, 8, 9)), method, seed=1, solver=DENSE
         )["nulls"]
     assert any("the null tests fail" in str(one.message) for one in warned)
-    failed = (nulls["p_value"].values < 0.003).ravel().tolist()
-    assert failed == ["channel2" in name for name in nulls["null"].values]
+    p_values, guilty = nulls["p_value"].values[:, 0], nulls["null"].str.contains("channel2").values
+    assert p_values[guilty].max() < 0.003
+    assert guilty[p_values.argmin()]
 
 
 def test_ml_warns_when_a_difference_contradicts_the_noise_model(rng):

@@ -105,6 +105,7 @@ class Instrument:
         self._first = for_each_channel(channels, self._start)
         self._variants: list[dict[object, _Variant]] = [{} for _ in channels]
         self.start = self._setting(self._first)
+        self.gains = {j: variant.gain for j, variant in enumerate(self._first)}
         self._latest: tuple[list[_Variant], Setting] = self._first, self.start
 
     def at(self, changes: Sequence[Changes]) -> Setting:
