@@ -25,6 +25,15 @@ def test_the_cmb_from_five_wmap_bands_is_nearer_to_smica_than_an_ilc_is(shared, 
     assert min(values.std() for name, values in differences.items() if "band" in name) > 8
 
 
+@pytest.mark.slow
+def test_tau_from_a_dense_inverse_noise_and_a_dust_template_matches_direct_integration(tmp_path):
+    draws, mean, width = runpy.run_path(str(EXAMPLES / "tau.py"))["main"](tmp_path)
+    effective = cf.open_result(tmp_path / "tau.nc")["diagnostics"]["ess_bulk"].item()
+    assert effective > 500
+    assert abs(draws.mean() - mean) < z_limit(2) * width / np.sqrt(effective)
+    assert abs(draws.std() / width - 1) < z_limit(2) / np.sqrt(effective)
+
+
 def test_the_tensor_survey_recovers_r(tmp_path):
     z = hp.pix2vec(8, np.arange(768))[2]
     hp.write_map(tmp_path / "hits.fits", np.clip(z - 0.5, 0, None), dtype=float)
