@@ -22,6 +22,10 @@ _SEAL_SIZE = len(_SEAL % 0)
 def save_result(result: xr.DataTree, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a result. Whatever goes wrong, an earlier file at `path` stays whole.
 
+    The file is netCDF-4, with no pickles. It is built in memory, written beside its destination,
+    flushed to disk and then renamed. It ends in a checksum, by which :func:`open_result` refuses a
+    damaged copy. Other netCDF readers ignore that, and editing the file with them removes it.
+
     Examples
     --------
     >>> import numpy as np, cmbframe as cf, cmbframe_healpix as healpix

@@ -160,6 +160,33 @@ def test_a_damaged_source_is_reported(tmp_path, damaged, place):
         Inputs(tmp_path).table("list", PLACES)
 
 
+def test_a_name_that_ends_in_a_decimal_needs_quotes(tmp_path):
+    rows = [f"S{n} {lon} {lat}" for n, (lon, lat) in enumerate(PLACED)]
+    text = "\n".join(["name glon glat", *rows])
+    (tmp_path / "list").write_text(text.replace("S2", '"4C 39.25"').replace("S5", '"#5"'))
+    assert_allclose(Inputs(tmp_path).table("list", PLACES), PLACED)
+    (tmp_path / "list").write_text(text.replace("S2", "4C 39.25"))
+    with pytest.raises(cf.InputError, match=r"line 4.*in quotes"):
+        Inputs(tmp_path).table("list", PLACES)
+
+
+@pytest.mark.parametrize("beyond_lmax", ["none", "start"])
+def test_a_noise_curve_may_start_at_lmin_in_polarisation_too(rng, beyond_lmax):
+    ell, maps = np.arange(2, 200), rng.normal(0, 1, (2, 192))
+    curve = np.c_[ell, 0.05 * (1 + (8 / ell) ** 2)]
+    sky = Healpix(nside=4, lmax=9, stokes="QU", beyond_lmax=beyond_lmax)
+
+    def fit(table, lmin=5):
+        noise, beam = {"kind": "spectrum", "table": table}, {"kind": "gaussian", "fwhm_arcmin": 900}
+        channel = cf.MapChannel(map=maps, lmin=lmin, beam=beam, noise=noise)
+        like = cf.Likelihood(cf.Model(sky, channel, cf.BandPowers(bands=[5, 10])), seed=1)
+        return np.r_[like.gradient(like.start), like.fisher(like.start).ravel()]
+
+    assert_allclose(fit(curve[3:]), fit(curve), rtol=1e-4)
+    with pytest.raises(cf.InputError, match="lmin = 5"):
+        fit(curve[3:], lmin=4)
+
+
 def test_white_noise_as_a_depth_or_a_net():
     samples = Samples(np.ones((3, 48), bool), Healpix(nside=2, lmax=2, stokes="IQU"))
     side, hits = hp.nside2resol(2, arcmin=True), np.arange(1.0, 49)

@@ -103,6 +103,14 @@ def read_spectrum(
     """Read spectra from a text or FITS table with a row for every multipole.
 
     `columns`, `form` and `unit` override the file, and each turns off one check of plausibility.
+    Without `columns`, a table with no header needs positive EE and BB, with TT > EE > BB and
+    |TE| > BB. Without `form`, TT must not have the slope of the other form, which differs by l^2.
+    Without `unit`, the peak of TT's D_l must lie between 0.05 and 1e8 uK^2. A table with no TT is
+    checked on its polarisation.
+
+    A lone column ``Dl`` is TT, unless the file's name or comments say EE, TE or BB. A table from
+    ``healpy.write_cl`` has EB and then TB, as ``anafast`` orders them, whatever its labels say; but
+    a fifth column that is too large for EB is TB.
 
     Parameters
     ----------

@@ -191,6 +191,8 @@ def _body(
             raise InputError(
                 f"line {n} has {len(cells)} values where other rows have {width} "
                 f"({' '.join(cells)[:60]!r}); complete or remove it"
+                + ", or put its name in quotes"
+                * (len(places) < width < len(cells))
             )
     return body
 
