@@ -106,7 +106,8 @@ def test_a_systematic_in_one_split_fails_its_null_tests(rng, noise_bias):
         )["nulls"]
     assert any("the null tests fail" in str(one.message) for one in warned)
     p_values, guilty = nulls["p_value"].values[:, 0], nulls["null"].str.contains("channel2").values
-    assert p_values[guilty].max() < 0.003
+    excess = (nulls["dl"] / nulls["dl_error"]).values[:, 0, 0]
+    assert excess[guilty].min() > excess[~guilty].max()
     assert guilty[p_values.argmin()]
 
 
