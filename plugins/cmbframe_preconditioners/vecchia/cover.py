@@ -10,6 +10,9 @@ see the same strong sky in one place also meet in one stack there. So each grid 
 2. a few stacks of fewer channels, around the pixels that the first serves badly or not at all;
 3. a stack of one, for each channel that still has such pixels;
 4. where a finer grid overlaps it, stacks that include those maps: see :mod:`.regridding`.
+
+Up to a dozen small stacks can overlap at the edge of a survey, and each would count the same sky
+again. So a stack's weight in the sum is the share of its samples that no earlier stack serves well.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,14 +31,16 @@ from .stack import Layer, Stack, layers_by_grid
 _OVERLAP = 4  # rings of pixels
 _MOST_STACKS = 8  # of several channels, on one grid
 _WORTH = 100.0  # signal over noise, summed over pixels, in the second best channel of a stack
-_SERVED, _USABLE = 4.0, 1e4  # inflations of the sources' noise, over that at the typical depths
+_SERVED, _USABLE = 4.0, 30.0  # inflations of the sources' noise, over that at the typical depths
+_LEAST_WEIGHT = 0.3
+_REGRIDDED = 0.6  # a factor on the weight of stacks whose maps are all in other stacks too
 
 
 class Cover:
     """The sum of the stacks' inverses, for I or for Q and U."""
 
     def __init__(self, system: System, spectra: Spectra, rows: slice) -> None:
-        self.plans = list(_plans(system, spectra, rows))
+        self.plans, self._weights = zip(*_plans(system, spectra, rows), strict=True)
         self._counts = [np.count_nonzero(o.depth[rows]) for o in system.observations]
 
     def change(self, spectra: Spectra) -> float:
@@ -56,28 +61,29 @@ class Cover:
     @cached_property
     def _gather(self) -> Operator:
         starts = np.cumsum([0, *self._counts])
-        return Sparse(sparse.vstack([plan.stack.gather(starts) for plan in self.plans]))
+        pairs = zip(self.plans, self._weights, strict=True)
+        return Sparse(sparse.vstack([plan.stack.gather(starts) * w**0.5 for plan, w in pairs]))
 
 
-def _plans(system: System, spectra: Spectra, rows: slice) -> Iterator[Plan]:
+def _plans(system: System, spectra: Spectra, rows: slice) -> Iterator[tuple[Plan, float]]:
+    """Each with its weight."""
     grids = sorted(layers_by_grid(system, rows), key=lambda layers: _area(layers[0].geometry))
     for number, layers in enumerate(grids):
         whole = Stack.whole(layers)
         if whole.is_alike():
-            yield Plan(system, spectra, rows, whole)
+            yield Plan(system, spectra, rows, whole), 1.0
         else:
             pending = whole.observed.copy()
             yield from _joint_plans(system, spectra, rows, layers, pending)
             for layer in layers:
                 if (left := pending & (layer.depth > 0)).any():
                     region = _widened(layer.geometry, left) & (layer.depth > 0)
-                    yield Plan(system, spectra, rows, Stack([layer], region))
+                    yield Plan(system, spectra, rows, Stack([layer], region)), _weight(left, region)
         guests = [one for finer in grids[:number] for one in regridded(finer, whole, spectra, rows)]
         if guests:
             shared = Stack.whole(guests).observed
-            yield from _joint_plans(
-                system, spectra, rows, [*guests, *layers], shared, shared.copy()
-            )
+            found = _joint_plans(system, spectra, rows, [*guests, *layers], shared, shared.copy())
+            yield from ((plan, _REGRIDDED * weight) for plan, weight in found)
 
 
 def _joint_plans(
@@ -87,7 +93,7 @@ def _joint_plans(
     layers: Sequence[Layer],
     pending: Flags,
     within: Flags | None = None,
-) -> Iterator[Plan]:
+) -> Iterator[tuple[Plan, float]]:
     """Stacks of several layers. The samples that they serve well are struck from ``pending``."""
     geometry, seen = layers[0].geometry, np.array([layer.depth > 0 for layer in layers])
     for pattern in _patterns(layers, spectra.rows(rows), seen, pending)[:_MOST_STACKS]:
@@ -106,7 +112,12 @@ def _joint_plans(
         if within is not None:
             region &= within
         ratio[region & ~served] = plan.inflation(region & ~served)
-        yield plan.on(region & (ratio < _USABLE))
+        region &= ratio < _USABLE
+        yield plan.on(region), _weight(served & region, region)
+
+
+def _weight(new: Flags, region: Flags) -> float:
+    return max(np.count_nonzero(new) / max(np.count_nonzero(region), 1), _LEAST_WEIGHT)
 
 
 def _patterns(layers: Sequence[Layer], spectra: Spectra, seen: Flags, pending: Flags) -> Flags:
