@@ -117,7 +117,7 @@ def _joint_plans(
 
 
 def _weight(new: Flags, region: Flags) -> float:
-    return max(np.count_nonzero(new) / max(np.count_nonzero(region), 1), _LEAST_WEIGHT)
+    return max(int(new.sum()) / max(int(region.sum()), 1), _LEAST_WEIGHT)
 
 
 def _patterns(layers: Sequence[Layer], spectra: Spectra, seen: Flags, pending: Flags) -> Flags:

@@ -15,8 +15,9 @@ from scipy import sparse
 
 from cmbframe.interfaces import Array, Indices
 
+from .blocks import Blocks, slot_order, swapped
 from .means import Means
-from .spinors import Complex, SpinCorrelation, as_rows, relative
+from .spinors import Complex, SpinCorrelation, relative
 from .tiles import Floats, Tiles
 
 # Shares of a variance that are added to it as noise, to outweigh the errors of the table for
@@ -36,16 +37,20 @@ class PairCovariance:
         The spectra ``(2, l)`` of E and B, in the sky and in the noise where its envelope is 1.
     side
         About the angle between neighbouring means.
+    together
+        Rows of means, with -1 for none. Exact moments will be recorded within each row.
     """
 
-    def __init__(self, means: Means, tiles: Tiles, power: Array, noise: Array, side: float) -> None:
+    def __init__(
+        self, means: Means, tiles: Tiles, power: Array, noise: Array, side: float, together: Indices
+    ) -> None:
         self.means, self.tiles, self._size = means, tiles, means.cells.code.size
         spread, extent = float(np.median(means.spread)), 2.2 * tiles.reach + 6 * side
         spectra = [_smoothed(p, spread) for p in ([power, noise] if noise.any() else [power])]
         self._far = SpinCorrelation(spectra[0], extent, side / _STEPS, *spectra[1:])
         self._varying = _varying_share(spectra, side)
-        are_pixels, own = not means.spread.any(), np.arange(self._size)
-        self._keys = _pairs_within(own[:, None] if are_pixels else tiles.cells, self._size)
+        cells = np.where(together >= 0, means.place[0][together], -1)
+        self._keys = _pairs_within(cells, self._size)
         self._exact = np.full((self._keys.size, 2, 4, 4), np.nan, np.complex64)
         self._lock = Lock()
 
@@ -63,17 +68,17 @@ class PairCovariance:
         first, second, moments = first[wanted], second[wanted], moments[:, wanted]
         same = cell[first] == cell[second]
         self._store(at, slot[first], slot[second], moments)
-        self._store(at[same], slot[second[same]], slot[first[same]], _swap(moments[:, same]))
+        self._store(at[same], slot[second[same]], slot[first[same]], swapped(moments[:, same]))
 
     def whole(self) -> Array:
         """The matrix of all the means, if there is one tile that sees them all."""
         first, second = np.tril_indices(self._size)
         moments = self._moments(np.arange(self._size), first, second)
-        return _Lookup(moments, first, second).matrix(*self.means.place).astype(float)
+        return Blocks(moments, first, second).among(*self.means.place).astype(float)
 
     def of_tiles(self, chunk: slice, coarser: "PairCovariance") -> Iterator[Floats]:
-        """The matrix of each tile's slots. Their parents' moments are recorded on the way."""
-        seen, whole = self.tiles.cells[chunk], self.tiles.whole[chunk]
+        """The upper triangle of each tile's matrix. Its parents' moments are recorded too."""
+        seen = self.tiles.cells[chunk]
         cells, local = np.unique(np.where(seen >= 0, seen, seen.max()), return_inverse=True)
         keys = _pairs_within(np.where(seen >= 0, local, -1), cells.size)
         first, second = np.divmod(keys, cells.size)
@@ -85,19 +90,18 @@ class PairCovariance:
         parents = moments[:, 0, 0] * np.where(first == second, 1 + _MARGIN * self._varying, 1)
         coarser.record(cells[first], cells[second], parents)
 
-        lookup, columns = _Lookup(moments, first, second), np.arange(seen.shape[1])
-        column = np.append(columns, columns[-whole.shape[1] :].repeat(3))
-        member = np.append(0 * columns, np.tile([1, 2, 3], whole.shape[1]))
+        blocks, lenders = Blocks(moments, first, second), self.tiles.whole.shape[1] - 4
         absent = self.slots[chunk].repeat(2, axis=1) < 0
         for start in range(0, len(seen), _TILES):
-            matrices = lookup.matrix(local[start : start + _TILES, column], member)
+            matrices = blocks.of_tiles(local[start : start + _TILES], lenders)
             tile, slot = np.nonzero(absent[start : start + _TILES])
             matrices[tile, slot], matrices[tile, :, slot], matrices[tile, slot, slot] = 0, 0, 1
             yield from matrices
 
     @cached_property
     def slots(self) -> Indices:
-        return self.tiles.slots(self.means.cells)
+        """Those of the tiles, in the order of their matrices."""
+        return self.tiles.slots(self.means.cells)[:, slot_order(self.tiles)]
 
     def _store(self, at: Indices, row: Indices, column: Indices, moments: Complex) -> None:
         """Threads round a common pair differently. The larger is kept, whichever came first."""
@@ -130,29 +134,6 @@ class PairCovariance:
         at = np.searchsorted(self._keys, keys).clip(max=self._keys.size - 1)
         found = np.flatnonzero(self._keys[at] == keys)
         return found, at[found]
-
-
-class _Lookup:
-    """Assembles matrices from the moments ``(2, 4, 4, pair)`` of pairs with ``first >= second``."""
-
-    def __init__(self, moments: Complex, first: Indices, second: Indices) -> None:
-        both = np.concatenate([moments, _swap(moments).swapaxes(1, 2)], axis=3)
-        self._rows, self._stride = as_rows(both).reshape(2, -1), 2 * first.size
-        self._pair = np.zeros((first.max() + 1,) * 2, np.intp)
-        self._pair[second, first] = first.size + np.arange(first.size)
-        self._pair[first, second] = np.arange(first.size)
-
-    def matrix(self, cell: Indices, member: Indices) -> Floats:
-        """The covariance of Q and U in turn, for these members of each row of cells."""
-        index = self._pair[cell[..., None], cell[..., None, :]]
-        index += self._stride * (4 * member[:, None] + member)
-        rows = np.stack([part.take(index) for part in self._rows], axis=-2)
-        return rows.view(np.float32).reshape(*cell.shape[:-1], 2 * member.size, -1)
-
-
-def _swap(moments: Complex) -> Complex:
-    """The moments of each pair taken in the other order."""
-    return np.stack([moments[0].conj(), moments[1]])
 
 
 def _pairs_within(groups: Indices, size: int) -> Indices:

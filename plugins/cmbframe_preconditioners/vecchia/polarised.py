@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Linear, Operator, Select
+from cmbframe.interfaces import Array, Indices, Linear, Operator, Select
 
 from .means import Means
 from .pairs import PairCovariance
@@ -57,10 +57,10 @@ def _factorise(means: Means, noise: Complex, single: Map) -> SparseInverse:
             levels.append(WhiteLevel(means.merge, means.weight))
             means, noise = means.parents, np.outer([2 + 0j, 0], 1 / means.parents.weight)
     side = single.side
-    pairs = _pairs(means, single, side * 2 ** len(levels))
+    pairs = _pairs(means, single, side * 2 ** len(levels), np.arange(means.code.size)[:, None])
     pairs.add_noise(noise)
     while (means := pairs.means).code.size > _DENSE:
-        coarser = _pairs(means.parents, single, side * 2 ** (len(levels) + 1))
+        coarser = _pairs(means.parents, single, side * 2 ** (len(levels) + 1), pairs.tiles.cells)
         covariance = partial(pairs.of_tiles, coarser=coarser)
         levels.append(Level(means.merge, pairs.slots, 2, covariance, _CHUNK))
         pairs = coarser
@@ -68,10 +68,12 @@ def _factorise(means: Means, noise: Complex, single: Map) -> SparseInverse:
     return SparseInverse((size, 2), levels, pairs.whole(), least)
 
 
-def _pairs(means: Means, single: Map, side: float) -> PairCovariance:
+def _pairs(means: Means, single: Map, side: float, together: Indices) -> PairCovariance:
     cells = means.parents
     if means.code.size > _DENSE:
         tiles = Tiles.of(cells.position, cells.code, _EARLIER, _FURTHER)
     else:
         tiles = Tiles.single(cells.position)
-    return PairCovariance(means, tiles, trimmed(single.signal), trimmed(single.noise), side)
+    return PairCovariance(
+        means, tiles, trimmed(single.signal), trimmed(single.noise), side, together
+    )

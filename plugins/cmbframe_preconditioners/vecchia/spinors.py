@@ -94,16 +94,6 @@ def _tabulate(power: Array, extent: float, angles: Array) -> Floats:
     return np.asarray(CubicSpline(theta, [f, g], axis=1)(angles), np.float32, order="C")
 
 
-def as_rows(moments: Complex) -> Complex:
-    """From ``<conj(P) P'>`` and ``<P P'>`` along the first axis, to ``<Q P'>`` and ``<U P'>``."""
-    rows = np.empty_like(moments)
-    np.add(moments[0], moments[1], out=rows[0])
-    np.subtract(moments[0], moments[1], out=rows[1])
-    rows[0] *= 0.5
-    rows[1] *= 0.5j
-    return rows
-
-
 def _wigner_sum(power: Array, theta: Array, sign: int) -> Array:
     """``sum_l (2l + 1) / 4 pi  C_l d^l_{2, 2 sign}(theta)``, a synthesis of m = 2 alone."""
     alm = np.zeros((2, power.size), complex)

@@ -26,6 +26,8 @@ _TURN = np.array([0, 2, 3, 1])  # tiles take turns like a chessboard's squares, 
 # Bytes of rows that stay in the processor's cache between their two products. With fewer, threads
 # would queue for the interpreter's lock.
 _CACHE = 2_000_000
+# By the bytes of a number: the factorisation, the triangular solve, and about their rounding.
+_ROUTINES = {4: (lapack.spotrf, blas.strsm, 1.2e-5), 8: (lapack.dpotrf, blas.dtrsm, 2.2e-14)}
 
 
 class Cells(NamedTuple):
@@ -115,7 +117,8 @@ class Level:
     Parameters
     ----------
     covariance
-        Gives the matrix of each of a range of tiles, with a row for each slot and component.
+        Gives the matrix of each of a range of tiles, with a row for each slot and component. Only
+        its upper triangle is read.
     chunk
         How many tiles to ask it for at once.
     """
@@ -131,7 +134,8 @@ class Level:
         size = sum(merge.shape) + 1  # empty slots read a zero at the end
         self._merge, self._spread, self._slots = merge, merge.T, slots % size
         columns = np.arange(slots.size + 1, dtype=np.int32)
-        entries = np.ones(slots.size, np.float32), self._slots.ravel().astype(np.int32), columns
+        point = np.complex64 if components == 2 else np.float32  # Q and U move as one number
+        entries = np.ones(slots.size, point), self._slots.ravel().astype(np.int32), columns
         self._collect = sparse.csc_array(entries, shape=(size, slots.size))
         shape = (len(slots), DETAILS * components, slots.shape[1] * components)
         self._rows = np.empty(shape, np.float32)
@@ -152,7 +156,8 @@ class Level:
         for start in range(0, len(terms), step):
             rows, part = self._rows[start : start + step], terms[start : start + step]
             np.matmul(part @ rows.swapaxes(1, 2), rows, out=part)
-        return parents, (self._collect @ terms.reshape(-1, values.shape[1]))[:-1]
+        total = self._collect @ terms.ravel().view(self._collect.dtype)
+        return parents, total.view(np.float32).reshape(known.shape)[:-1]
 
     def ascend(self, term: Floats, from_parents: Array) -> Array:
         """Add the coarser levels' terms, and bring the sum back to the points."""
@@ -228,12 +233,12 @@ class SparseInverse(Operator):
 
 def _last_rows_of_inverse_root(matrix: Floats, count: int) -> Floats:
     """The last rows of ``L^-1``, where ``L L^T`` is the matrix."""
-    cholesky = lapack.get_lapack_funcs("potrf", [matrix])
-    solve = blas.get_blas_funcs("trsm", [matrix])
-    (root, failed), boost = cholesky(matrix.T, lower=1, clean=0), 100 * np.finfo(matrix.dtype).eps
+    cholesky, solve, boost = _ROUTINES[matrix.itemsize]
+    root, failed = cholesky(matrix.T, lower=1, clean=0)
     while failed and boost < 1e3:  # the covariance's errors have outweighed the noise
         boost *= 10
-        root, failed = cholesky(matrix + np.diag(boost * np.diag(matrix)), lower=1, clean=0)
-    last = np.eye(len(matrix), count, count - len(matrix), matrix.dtype, "F")
+        root, failed = cholesky(matrix.T + np.diag(boost * np.diag(matrix)), lower=1, clean=0)
+    last = np.zeros((len(matrix), count), matrix.dtype, "F")
+    last.T.reshape(-1)[len(matrix) - count :: len(matrix) + 1] = 1
     rows: Floats = solve(1, root, last, lower=1, trans_a=1, overwrite_b=1).T
     return rows
