@@ -54,6 +54,9 @@ class Estimator(SkyMethod):
     posterior draws, or the scatter of the method on simulations."""
     error_samples: int = Field(default=200, ge=8)
     """How many draws or simulations the error bars use."""
+    fit_above_lmax: bool = True
+    """Whether to fit the amplitudes of the sky above lmax too, if the data contradict their start
+    by enough to move the estimate. That takes several times as long. If false, the run warns."""
 
     @abstractmethod
     def estimate(self, like: Likelihood, chain: SkyChain | None = None) -> Estimate:

@@ -21,20 +21,20 @@ def run_following_tails(like: Likelihood, method: Method) -> tuple[Likelihood, G
     """The likelihood that was used in the end, and what the method found with it.
 
     If the start spectra above lmax would move the estimate, ``ml``, ``em`` and ``mcmc`` fit their
-    amplitudes too. Any other method warns.
+    amplitudes too, unless they are told not to. Any other method warns.
     """
     model = like.model
     if not (method.uses_spectrum and method.needs_data and has_tails(model)):
         return like, _run(like, method)
-    if isinstance(method, MCMC) and not model.fields:
+    may_fit = isinstance(method, Estimator | MCMC) and method.fit_above_lmax and not model.fields
+    if isinstance(method, MCMC) and may_fit:
         return _sample(like, method)
-    can_refit = isinstance(method, Estimator) and not model.fields
     with holding_warnings() as held:
         groups = _run(like, method)
-        if (fit := Fit.read(groups, model, with_chi2=can_refit)) is None:
+        if (fit := Fit.read(groups, model, with_chi2=may_fit)) is None:
             return like, groups
         tails, shift = misjudged_tails(like.run, fit)
-        if tails and can_refit:
+        if tails and may_fit:
             wider, outdated = like.with_model(WithFreeTails(model, tails), _NAME), len(held)
             wider.start[: fit.theta.size] = fit.theta
             try:

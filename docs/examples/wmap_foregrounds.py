@@ -130,7 +130,8 @@ def draw(model, result, difference):
 
 def main(folder, figure=None, quick=False):
     model = build_model(folder)
-    result = cf.infer(model, "wiener" if quick else cf.ML(mc_error=0.4), seed=1, progress=True)
+    method = cf.Wiener() if quick else cf.ML(mc_error=0.4, fit_above_lmax=False)
+    result = cf.infer(model, method, seed=1, progress=True)
     differences = compare_maps(folder, model, result)
     print(f"chi-square per degree of freedom: {result['fit']['chi2'] / result['fit']['dof']:.2f}")
     for name, difference in differences.items():

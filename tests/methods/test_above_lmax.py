@@ -111,15 +111,17 @@ def test_probes_em_and_chains_follow_it_too(method, dense):
     np.testing.assert_allclose(found_errors[1:], errors[1:], rtol=0.35)
 
 
-def test_a_method_that_cannot_refit_warns():
+def test_a_method_that_cannot_or_may_not_refit_warns():
     class OneStep(cf.Method):
         def run(self, like):
             covariance = np.linalg.inv(like.fisher(like.start))
             theta = like.start + covariance @ like.gradient(like.start)
             return {"estimate": like.label(theta, covariance)}
 
-    with pytest.warns(cf.CmbframeWarning, match="start spectrum of cmb TT.*fixed above lmax = 15"):
-        cf.infer(cmb_model(3, 3), OneStep(), seed=1)
+    for method in OneStep(), cf.ML(fit_above_lmax=False):
+        with pytest.warns(cf.CmbframeWarning) as said:
+            assert TAIL not in cf.infer(cmb_model(3, 3), method, seed=1)["estimate"]
+        assert "start spectrum of cmb TT, which this run holds fixed" in str(said[-1].message)
 
 
 def dusty_model(factor):
@@ -141,6 +143,15 @@ def test_a_foregrounds_index_does_not_rest_on_its_start(factor):
     truths = {"dust_beta": 1.5, "dust_amplitude": 1 / factor, "dust_TT_above_lmax": 1 / factor}
     for name, truth in truths.items():
         assert abs(estimate[name] - truth) < 3 * estimate[f"{name}_error"]
+
+
+@pytest.mark.slow
+def test_a_second_fit_is_resumed_from_the_checkpoint(tmp_path):
+    options = {"seed": 1, "solver": cf.Solver(dense=False), "checkpoint": tmp_path / "kept"}
+    first, again = (cf.infer(cmb_model(3, 3), resume=r, **options) for r in (False, True))
+    assert TAIL in first["estimate"]
+    for name in ("estimate", "solver"):  # the solver's log has the first run's times
+        assert first[name].to_dataset().identical(again[name].to_dataset())
 
 
 def test_the_factors_give_the_covariance_of_a_start_that_has_them():

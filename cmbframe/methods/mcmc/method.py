@@ -60,6 +60,9 @@ class MCMC(FittingMethod):
     template_errors: bool | None = None
     """Whether to spend a solve on the error of each template's amplitude. By default only
     foregrounds with at most 100 templates get errors."""
+    fit_above_lmax: bool = True
+    """Whether to fit the amplitudes of the sky above lmax too, if the data contradict their start
+    by enough to move the estimate. That takes several times as long. If false, the run warns."""
 
     def run(self, like: Likelihood) -> Groups:
         run = like.run
