@@ -17,14 +17,12 @@ from scipy import linalg, sparse
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.errors import InputError
 from cmbframe.linalg.operator import Linear, Operator
-from cmbframe.linalg.triangular import InverseFactor
+from cmbframe.linalg.pivots import PivotedInverse
+from cmbframe.linalg.triangular import Numbers
 
 _LOST = 1e-8  # a mode of which less is left counts as removed
 _SYMMETRIC = 1e-6  # the greatest relative asymmetry that counts as rounding
 _MOST_FOR_SVD = 8000  # samples
-_MOST_PIVOTS = 40_000  # three matrices of this size take 38 GB
-_BATCH = 768  # rows that are tried as pivots together
-_PIVOT_RANGE = 100  # the largest pivot of a batch over the smallest that is taken
 _LOUD, _MOST_LOUD = 2.0, 128  # a mode's extra variance; and how many such a preconditioner gets
 
 
@@ -116,28 +114,18 @@ class Deconvolution(ABC):
 
 
 class _ByPivots(Deconvolution):
-    """From the rows ``B_J`` that span ``B = I - R``, which are no more than the filter's templates.
-
-    With ``B = B_J^T B_JJ^-1 B_J``, Woodbury's identity gives ``W = B_J^T L^-T``, where
-    ``L L^T = B_JJ - B_J B_J^T``.
-    """
+    """From the rows that span ``I - R``, which are no more than the filter's templates."""
 
     def __init__(self, filtering: Whitened, error: float, order: Indices) -> None:
         self._filtering, least = filtering, max(_LOST, 30 * error)
-        pivots, self._rows = _spanning_rows(filtering, least)
-        self._square = self._rows[:, pivots]
-        gram = _less_outer_product(self._square.toarray(), self._rows, order).T
-        self.lost = np.zeros((filtering.size, 0))
-        if (factor := self._factor_if_nothing_is_lost(gram, least)) is None:
-            root = linalg.cholesky(self._square.toarray().T, lower=True, overwrite_a=True)
-            lost = _null_space(gram, root, least)
-            self.lost = self._rows.T @ _solve(root, lost, transposed=True)
-            if lost.size:  # give the lost modes unit variance, in place of an infinite one
-                gram = linalg.blas.dsyrk(1.0, root @ lost, 1.0, gram, lower=True, overwrite_c=True)
-            del root
-            factor = InverseFactor(linalg.cholesky(gram, lower=True, overwrite_a=True))
-        self._factor = factor
-        self.extra = Linear((filtering.size, pivots.size), self._spread, self._collect)
+        self._form = form = _Spin(filtering) if _Spin.suits(filtering, error) else _Real(filtering)
+        try:
+            self._inverse = PivotedInverse(form, least, order[order < form.size])
+        except linalg.LinAlgError:
+            raise InputError("has negative eigenvalues, which no fitted filter leaves") from None
+        self.lost = form.columns(self._inverse.lost)
+        shape = filtering.size, form.parts * self._inverse.rank
+        self.extra = Linear(shape, self._spread, self._collect)
 
     def solve(self, values: Array) -> Array:
         found = values + self.excess(values)
@@ -147,7 +135,7 @@ class _ByPivots(Deconvolution):
         return found
 
     def excess(self, values: Array) -> Array:
-        return np.asarray(self._rows.T @ self._factor.solve(self._rows @ values))
+        return self._form.unpack(self._inverse.excess(self._form.pack(values)))
 
     def weigh(self, values: Array) -> Array:
         lost = self.lost @ (values @ self.lost) / 2
@@ -155,32 +143,73 @@ class _ByPivots(Deconvolution):
 
     @cached_property
     def loudest(self) -> Array:
-        basis = self._leading(self._factor, _MOST_LOUD)[1]
-        columns = self._spread(basis)
+        columns = self._form.columns(self._inverse.leading(_MOST_LOUD // self._form.parts))
         values, vectors = np.linalg.eigh(columns.T @ columns)
         return np.asarray(columns @ vectors[:, values > _LOUD])
 
     def _spread(self, amplitudes: Array) -> Array:
-        return np.asarray(self._rows.T @ self._factor.transposed_times(amplitudes))
+        return self._form.unpack(self._inverse.spread(self._form.pack(amplitudes)))
 
     def _collect(self, values: Array) -> Array:
-        return self._factor.times(self._rows @ values)
+        return self._form.unpack(self._inverse.collect(self._form.pack(values)))
 
-    def _factor_if_nothing_is_lost(self, gram: Array, least: float) -> InverseFactor | None:
-        """This spares the search for lost modes, which costs several times more."""
-        try:
-            factor = InverseFactor(linalg.cholesky(gram, lower=True, check_finite=False))
-        except linalg.LinAlgError:
-            return None
-        return factor if self._leading(factor, 1)[0] * least < 1 else None
 
-    def _leading(self, factor: InverseFactor, count: int) -> tuple[float, Array]:
-        """About the top eigenvalue, and leading vectors, of ``L^-1 B_JJ L^-T = I + W^T W``."""
-        basis = np.random.default_rng(0).standard_normal((factor.size, min(factor.size, count)))
-        for _ in range(3):
-            image = factor.times(self._square @ factor.transposed_times(basis))
-            basis, triangle = np.linalg.qr(image)
-        return float(abs(triangle).max(initial=0)), basis
+class _Real:
+    """``R`` as it is. :class:`_Spin` is the other form in which it can be factorised."""
+
+    parts = 1
+
+    def __init__(self, filtering: Whitened) -> None:
+        self._filtering, self.size = filtering, filtering.size // self.parts
+
+    def pack(self, values: Array) -> Numbers:
+        return values
+
+    def unpack(self, values: Numbers) -> Array:
+        return values
+
+    def columns(self, values: Numbers) -> Array:
+        """Real columns with the same outer product."""
+        return values
+
+    def times(self, values: Numbers) -> Numbers:
+        return self.pack(self._filtering.times(self.unpack(values)))
+
+    def rows(self, chosen: Indices) -> Any:
+        return self._filtering.rows(chosen)
+
+
+class _Spin(_Real):
+    """``R`` as a complex matrix on ``Q + iU``, which halves the work and the memory.
+
+    It is one if both demodulated streams of each detector were filtered and weighted alike.
+    """
+
+    parts = 2
+
+    @classmethod
+    def suits(cls, filtering: Whitened, error: float) -> bool:
+        """Whether ``R`` commutes with a turn of the polarisation, as nearly as it is symmetric."""
+        if filtering.size % 2:
+            return False
+        form, probe = cls(filtering), np.random.default_rng(0).standard_normal(filtering.size)
+        image, turned = form.times(form.pack(probe)), form.times(1j * form.pack(probe))
+        return bool(
+            np.linalg.norm(turned - 1j * image) <= (2 * error + 1e-12) * np.linalg.norm(image)
+        )
+
+    def pack(self, values: Array) -> Numbers:
+        return np.asarray(values[: len(values) // 2] + 1j * values[len(values) // 2 :])
+
+    def unpack(self, values: Numbers) -> Array:
+        return np.concatenate([values.real, values.imag])
+
+    def columns(self, values: Numbers) -> Array:
+        return self.unpack(np.hstack([values, 1j * values]))
+
+    def rows(self, chosen: Indices) -> Any:
+        rows = self._filtering.rows(chosen)
+        return rows[:, : self.size] - 1j * rows[:, self.size :]
 
 
 class _BySingularValues(Deconvolution):
@@ -206,80 +235,3 @@ class _BySingularValues(Deconvolution):
     def loudest(self) -> Array:
         columns = self._extra[:, -_MOST_LOUD:]
         return np.asarray(columns[:, np.sum(columns**2, axis=0) > _LOUD])
-
-
-def _less_outer_product(square: Array, rows: Any, order: Indices) -> Array:
-    """Subtract ``rows @ rows.T`` from the upper triangle of a matrix, in place.
-
-    Samples that follow one another in ``order`` are neighbours, so few scans cross a tile of them,
-    and only the rows on those scans take part in its product.
-    """
-    columns = rows.T.tocsr()
-    for start in range(0, order.size if len(square) else 0, _BATCH):
-        tile = columns[order[start : start + _BATCH]].toarray()
-        used = np.flatnonzero(tile.any(axis=0))
-        tile = tile.take(used, axis=1)
-        product = tile.T @ tile
-        for k, row in enumerate(used):
-            square[row][used[k:]] -= product[k, k:]
-    return square
-
-
-def _spanning_rows(filtering: Whitened, least: float) -> tuple[Indices, Any]:
-    """Pivots ``J``, and the rows ``B_J``.
-
-    It is a pivoted Cholesky factorisation that never forms its tall factor. A few random probes
-    show what each row has left, and rows are tried as pivots in proportion to that.
-    """
-    rng, size = np.random.default_rng(0), filtering.size  # any seed gives the same B
-    probes = rng.standard_normal((size, 4))
-    left = images = (probes - filtering.times(probes)) / 2
-    pivots, rows, root = np.zeros(0, np.intp), sparse.csr_array((0, size)), np.zeros((0, 0))
-    while (norms := np.linalg.norm(left, axis=1)).max(initial=0) > least:
-        if pivots.size > _MOST_PIVOTS:
-            raise InputError(
-                f"changes over {_MOST_PIVOTS} independent modes, which is more than can be "
-                "factorised; make the map with larger pixels"
-            )
-        order = np.argsort(norms / rng.exponential(size=size))
-        tried = np.sort(order[-min(_BATCH, size - pivots.size) :])
-        new = sparse.eye_array(size, format="csr")[tried] - filtering.rows(tried)
-        known = _solve(root, new[:, pivots].toarray().T)
-        schur = new[:, tried].toarray() - known.T @ known
-        if not (largest := schur.diagonal().max()) > least:
-            break
-        lower, order, rank, _ = linalg.lapack.dpstrf(
-            schur, max(largest / _PIVOT_RANGE, least), True
-        )
-        taken, before = order[:rank] - 1, pivots.size
-        root, old = np.zeros((before + rank,) * 2, order="F"), root
-        root[:before, :before], root[before:, :before] = old, known[:, taken].T
-        root[before:, before:] = np.tril(lower[:rank, :rank])
-        del old
-        pivots, rows = np.append(pivots, tried[taken]), sparse.vstack([rows, new[taken]], "csr")
-        left = images - rows.T @ _solve(root, _solve(root, images[pivots]), transposed=True)
-        left[pivots] = 0
-    return pivots, rows
-
-
-def _null_space(gram: Array, root: Array, least: float) -> Array:
-    """Orthonormal columns that ``root^-1 gram root^-T`` takes to less than about ``least``."""
-    if not (count := len(root)):
-        return np.zeros((0, 0))
-    matrix = linalg.lapack.dsygst(gram, root, lower=True)[0]
-    # A mode that is spread over all the pivots leaves a last one of `count` times its eigenvalue.
-    lower, order, rank, _ = linalg.lapack.dpstrf(matrix, least * np.sqrt(count), True, True)
-    rank = rank if lower[0, 0] ** 2 > least else 0  # LAPACK never tests the first
-    null = np.zeros((count, count - rank))
-    if rank < count:
-        null[order[:rank] - 1] = -_solve(lower[:rank, :rank], lower[rank:, :rank].T, True)
-        null[order[rank:] - 1] = np.eye(count - rank)
-    return np.asarray(np.linalg.qr(null).Q)
-
-
-def _solve(lower: Array, values: Array, transposed: bool = False) -> Array:
-    """``L^-1 values``, or ``L^-T values``."""
-    if not values.size:
-        return np.zeros(values.shape)
-    options = {"trans": int(transposed), "lower": True, "check_finite": False}
-    return np.asarray(linalg.solve_triangular(lower, values, **options))

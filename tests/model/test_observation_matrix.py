@@ -7,6 +7,7 @@ import os
 import pickle
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import healpy as hp
 import numpy as np
@@ -14,7 +15,7 @@ import pytest
 from scipy import linalg, sparse
 
 import cmbframe as cf
-from cmbframe.linalg.triangular import InverseFactor
+from cmbframe.linalg.pivots import PivotedInverse
 from cmbframe_healpix import Healpix
 from filtered import BOTH_PATHS, assert_agree, fit, maximum, sky_covariances
 
@@ -223,6 +224,7 @@ def test_weights_that_are_not_the_map_makers_keep_the_sky_exact_and_warn(rng):
         (lambda b: {"matrix": b.matrix, "ordering": "ring"}, "seems to be NESTED, not RING"),
         (lambda b: b.weighted * 40, "weights are up to .* times those of `noise`"),
         (lambda b: {"matrix": b.matrix * 5, "noise_weighted": False}, "multiplies the modes by"),
+        (lambda b: 1.6 * b.matrix - 0.6 * sparse.eye_array(2 * PIXELS), "negative eigenvalues"),
         (lambda b: __file__, "test_observation_matrix.py is no real SciPy sparse matrix"),
     ],
 )
@@ -241,12 +243,18 @@ def test_the_wrong_ordering_is_noticed_on_the_whole_sky_too(rng):
         cf.Model(sky, cf.MapChannel(observation_matrix=matrix, **keys))
 
 
-@pytest.mark.parametrize("size", [0, 1, 700])
-def test_a_factor_in_panels_is_the_inverse(rng, size):
-    lower = np.tril(rng.standard_normal((size, size))) / 50 + np.eye(size)
-    factor, values = InverseFactor(lower.copy("F")), rng.standard_normal((size, 2))
-    np.testing.assert_allclose(lower @ factor.times(values), values, atol=1e-10)
-    np.testing.assert_allclose(lower.T @ factor.transposed_times(values), values, atol=1e-10)
+@pytest.mark.parametrize("imaginary", [0, 1j])
+@pytest.mark.parametrize(("rank", "lost"), [(0, 0), (1, 1), (40, 0), (800, 3)])
+def test_a_few_rows_give_the_inverse_of_a_real_or_complex_filter(rng, imaginary, rank, lost):
+    real, other = rng.standard_normal((2, 900, rank))
+    basis = np.linalg.qr(real + imaginary * other).Q
+    taken = np.where(np.arange(rank) < lost, 1, rng.uniform(0.01, 0.99, rank))
+    matrix = np.eye(900) - basis * taken @ basis.conj().T
+    form = SimpleNamespace(size=900, times=matrix.dot, rows=lambda j: sparse.csr_array(matrix[j]))
+    inverse, image = PivotedInverse(form, 1e-8, np.arange(900)), matrix @ rng.standard_normal(900)
+    assert (inverse.rank, inverse.lost.shape[1]) == (rank, lost)
+    np.testing.assert_allclose(matrix @ inverse.lost, 0, atol=1e-9)
+    np.testing.assert_allclose(matrix @ (image + inverse.excess(image)), image, atol=1e-8)
     np.testing.assert_allclose(
-        lower @ lower.T @ factor.solve(values[:, 0]), values[:, 0], atol=1e-9
+        inverse.spread(inverse.collect(image)), inverse.excess(image), atol=1e-9
     )
