@@ -194,6 +194,13 @@ class Geometry(
         means = (np.bincount(pool, row**2) / np.bincount(pool) for row in rows)
         return np.sqrt([np.interp(np.arange(lmax + 1), whole, mean) for mean in means])
 
+    def unaliased(self, ell: Array | None = None) -> Array | float:
+        """1 for each mode that the pixels resolve, and 0 for one that they take for a lower one.
+
+        Given multipoles, it is the mean over each ring. Where no mode is an exact alias, it is 1.
+        """
+        return 1.0
+
     def offsets(self) -> dict[str, Array]:
         """Named grids that a temperature map does not measure, and that are marginalised."""
         return {"mean": np.ones(self.n_pixels)}

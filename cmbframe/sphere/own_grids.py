@@ -122,6 +122,9 @@ class Cutout(OwnGrid):
     def pixel_window(self) -> Array | float:
         return self.grid.pixel_window()
 
+    def unaliased(self, ell: Array | None = None) -> Array | float:
+        return self.grid.unaliased(ell)
+
     def offsets(self) -> dict[str, Array]:
         return self.grid.offsets()
 

@@ -181,6 +181,15 @@ class FlatSky(Geometry):
     def pixel_window(self) -> Array:
         return np.asarray(np.sinc(self._waves.index.T / self.grid_shape).prod(axis=1))
 
+    def unaliased(self, ell: Array | None = None) -> Array | float:
+        if not self._plane.aliased:
+            return 1.0
+        if ell is None:  # the two signs of a Nyquist frequency are one mode of the map
+            inside = np.sign(self.grid_shape - 2 * abs(self._waves.index.T))
+            return np.asarray(np.prod((1 + inside) / 2, axis=1))
+        outside = np.arccos(np.minimum(np.pi / np.outer(self.pixel_radians, ell + 1e-9), 1))
+        return np.asarray(np.maximum(1 - outside.sum(axis=0) / (np.pi / 2), 0))
+
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         return self._plane.sampling(self._waves, self.modes, pointing, beam)
 

@@ -81,6 +81,7 @@ class SpectrumNoise(Noise):
         ell, power = self.table.T
         floor = self._floor(geometry)
         excess = np.maximum(np.interp(geometry.modes.ell, ell, power, right=floor) - floor, 0)
+        excess *= geometry.unaliased()  # a map's own spectrum already holds what its pixels alias
         if not excess.any():
             return None
         return SkyPrior.isotropic(ModeMatrix(np.eye(len(geometry.fields))[..., None] * excess))

@@ -62,6 +62,7 @@ class RedNoise(WhiteNoise):
         ratio = np.r_[0, self.excess, 0][np.searchsorted(self.bands, ell, "right")]
         if self.knee_ell is not None:
             ratio = ratio + (np.maximum(ell, self.flat_ell) / self.knee_ell) ** self.slope
+        ratio = ratio * geometry.unaliased()  # N_l is the map's own, aliases included
         power = ratio * (ell <= geometry.ell_limit) * np.mean(geometry.pixel_area)
         return SkyPrior.isotropic(ModeMatrix(np.eye(len(geometry.fields))[..., None] * power))
 

@@ -115,3 +115,24 @@ def test_dense_noise_conforms_and_gives_exact_draws(rng):
 def test_a_bad_dense_matrix_is_refused(matrix, cause):
     with pytest.raises(cf.InputError, match=cause):
         with_noise(sphere(nside=2, bands=(2, 7)), DenseNoise(matrix=matrix))
+
+
+@pytest.mark.parametrize("kind", ["spectrum", "red"])
+def test_a_flat_map_has_the_stated_noise_in_every_mode_of_its_fft(kind):
+    """The modes above the Nyquist frequency must not alias onto those below and add to them."""
+    sky = FlatSky(shape=(96, 128), pixel_arcmin=8, padding=0, lmax=900, beyond_lmax="start")
+    ly, lx = (2 * np.pi * np.fft.fftfreq(n, np.radians(8 / 60)) for n in sky.shape)
+    ell, modes = np.arange(1.0, 9000), np.maximum(np.hypot(ly[:, None], lx), 2)
+    noise = {
+        "spectrum": {"table": np.c_[ell, sky.pixel_area * (1 + (ell / 3000) ** -2)]},
+        "red": {"rms": 1, "knee_ell": 3000},
+    }[kind]
+    channel = cf.MapChannel(
+        beam={"kind": "gaussian", "fwhm_arcmin": 20}, noise={"kind": kind} | noise
+    )
+    faint = cf.BandPowers(start={"TT": np.full(9000, 1e-20)}, bands=[2, 901])
+    column = cf.Model(sky, channel, faint).system().covariance @ np.eye(1, modes.size)[0]
+    ratio = (1 + (modes / 3000) ** -2) / np.fft.fft2(column.reshape(sky.shape)).real
+    # The mean is the expected chi-square for each mode. The plan may cost half its scatter.
+    assert abs(ratio.mean() - 1) < 0.5 * np.sqrt(2 / ratio.size)
+    np.testing.assert_allclose(ratio[(modes > 2) & (modes < 900)], 1, atol=0.03)

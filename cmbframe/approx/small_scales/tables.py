@@ -58,6 +58,9 @@ class Multipoles(Geometry):
     def ell_limit(self) -> float:
         return self.grid.ell_limit
 
+    def unaliased(self, ell: Array | None = None) -> Array | float:
+        return self.grid.unaliased(self.modes.ell if ell is None else ell)
+
     def synthesis(self, pixels: Flags | None = None) -> Operator:
         raise _NeedsPixelsError
 
