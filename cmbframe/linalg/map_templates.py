@@ -158,6 +158,11 @@ class RowsAndColumns(FilterTemplates):
 
         return _Projection(project, sum(fit.rank for fit in fits))
 
+    def has_functions_of(self, other: RowsAndColumns) -> bool:
+        """Whether the two would be the same under one mask."""
+        pairs = (self._along_y, other._along_y), (self._along_x, other._along_x)
+        return all(np.array_equal(*pair) for pair in pairs)
+
     def distance_to_edge(self) -> Array:
         """For each sample, in pixels, that of the nearest one that is masked or off the map."""
         padded = np.pad(self.observed, ((0, 0), (1, 1), (1, 1)))

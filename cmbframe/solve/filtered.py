@@ -7,15 +7,17 @@ least-squares fit would not do: it turns the bright large scales at a mask's edg
 stripes, which ``M`` weighs heavily.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
 
-from cmbframe._utils.arrays import Array
+from cmbframe._utils.arrays import Array, Flags
 from cmbframe.approx.small_scales.survey import typical_envelope
+from cmbframe.errors import InputError
 from cmbframe.interfaces import (
     ApproximateInverse,
     Diagonal,
@@ -24,6 +26,7 @@ from cmbframe.interfaces import (
     ModeMatrix,
     Observation,
     Operator,
+    Preconditioner,
     Select,
     SkyPrior,
     System,
@@ -32,11 +35,13 @@ from cmbframe.interfaces import (
 from cmbframe.interfaces.system import invertible
 from cmbframe.linalg.map_templates import DenseTemplates, RowsAndColumns
 from cmbframe.model.instrument.covariances import Independent
+from cmbframe.plugins import Registry
 
 Approximation = Callable[[System], ApproximateInverse]
 
 _TAPER = 8  # pixels from a mask's edge, over which the fit of stripes gains its full weight
 _LEAST_WEIGHT = 1e-4
+_UNSEEN = 1e-13  # a column's weight, over that under white noise alone, that is mere rounding
 
 
 def prepare_through_filters(
@@ -47,7 +52,7 @@ def prepare_through_filters(
         return prepare(system)
     stand_in = _StandIn()
     approximate = prepare(start := stand_in(system))
-    tapered = block_diagonal([_tapered_fit(observation) for observation in system.observations])
+    tapered = _without_stripes(system, start.skies)
     loud = _LoudModes.of(system, _in_data_space(approximate(start), start).operator)
 
     def at(system: System) -> ApproximateInverse:
@@ -124,6 +129,63 @@ def _in_data_space(found: ApproximateInverse, system: System) -> ApproximateInve
     return ApproximateInverse.from_wiener_filter(system, wiener)
 
 
+def _without_stripes(system: System, plain: System) -> Operator:
+    """``Z`` for the stripes of all maps.
+
+    ``M`` weighs the differences between maps by their noise alone, so no fit may take from one map
+    sky that another keeps. Some maps therefore predict the sky, and the stripes of the others are
+    fitted to what that leaves.
+    """
+    observations = system.observations
+    sizes = [observation.data.size for observation in observations]
+    fits = [_tapered_fit(observation) for observation in observations]
+    cleaned, same = block_diagonal(fits), Linear(system.noise.shape, np.copy)
+    for leads, follows in _predictions(observations):
+        if (wiener := _wiener_filter(_of_channels(plain, leads))) is None:
+            break
+        leading, following = (Select(np.repeat(flags, sizes)) for flags in (leads, follows))
+        left = following + _of_channels(plain, follows).gain @ wiener @ leading * -1.0
+        own = block_diagonal(list(compress(fits, follows)))
+        change = following.T @ (own + Linear(own.shape, np.negative)) @ left
+        cleaned = (same + change) @ cleaned
+    return cleaned
+
+
+def _predictions(observations: Sequence[Observation]) -> Iterator[tuple[Flags, Flags]]:
+    """In turn, the maps that predict the sky, and those whose stripes are then fitted again."""
+    pairs = enumerate(observation.filters for observation in observations)
+    stripes = {j: found for j, found in pairs if isinstance(found, RowsAndColumns)}
+    areas = np.array([0 if o.pixels is None else o.area for o in observations])
+    if not stripes or np.count_nonzero(areas) < 2:
+        return
+    is_filtered = np.isin(np.arange(areas.size), list(stripes))
+    is_whole = (areas > 0) & ~is_filtered
+    if areas[is_whole].max(initial=0) >= areas.max() / 2:
+        yield is_whole, is_filtered
+        return
+    widest, first = stripes[int(areas.argmax())], np.zeros(areas.size, bool)
+    alike = [j for j in stripes if widest.has_functions_of(stripes[j])]
+    first[[j for j in alike if np.array_equal(stripes[j].observed, widest.observed)]] = True
+    if (is_filtered & ~first).any():
+        yield first | is_whole, is_filtered & ~first
+    if len(alike) < np.count_nonzero(areas):  # the others keep sky that the first have lost
+        yield (areas > 0) & ~first, first
+
+
+def _of_channels(system: System, chosen: Flags) -> System:
+    observations = tuple(compress(system.observations, chosen))
+    return replace(system, observations=observations, mixing=system.mixing[chosen], couplings={})
+
+
+def _wiener_filter(system: System) -> Operator | None:
+    """An approximate one that is nearly exact inside a mask, if the model allows it."""
+    try:
+        extension: Preconditioner = Registry().create("preconditioner", "extension")
+        return extension.prepare(system)(system).wiener
+    except InputError:
+        return None
+
+
 def _tapered_fit(observation: Observation) -> Operator:
     """What a fit of the stripes leaves, if its weights fall smoothly to the edges of the mask."""
     filters, shape = observation.filters, (observation.data.size,) * 2
@@ -155,12 +217,17 @@ class _LoudModes(NamedTuple):
         columns = block_diagonal([Linear(w.shape, w.dot, w.T.dot) for w, _ in parts])
         prior = np.concatenate([own for _, own in parts])
         weighted, gram = np.empty(columns.shape[::-1]), np.diag(prior)
+        white, scale = np.empty(prior.size), np.zeros(prior.size)
+        variance = np.concatenate([one.noise.variance for one in system.observations])
         for k, unit in enumerate(np.eye(prior.size)):
-            weighted[k] = inverse.apply(columns.apply(unit))
+            weighted[k] = inverse.apply(column := columns.apply(unit))
             gram[k] += columns.apply_adjoint(weighted[k])
-        norm = np.sqrt(np.diag(gram))
-        solution = linalg.pinvh(gram / norm / norm[:, None]) if prior.size else gram
-        return cls(columns, solution / norm / norm[:, None] @ weighted, prior)
+            white[k] = column @ (column / variance)
+        seen = np.diag(gram) > _UNSEEN * white  # M may remove a column, as it does an offset
+        scale[seen] = np.diag(gram)[seen] ** -0.5
+        scales = np.outer(scale, scale)
+        solution = linalg.pinvh(gram * scales, rtol=1e-10) if prior.size else gram
+        return cls(columns, solution * scales @ weighted, prior)
 
     def around(self, inverse: Operator) -> Operator:
         """``(I - W X)^T M (I - W X) + X^T X``: Woodbury's identity, to second order in ``X``."""

@@ -6,13 +6,18 @@ from dataclasses import astuple
 import numpy as np
 
 from cmbframe.errors import InputError
-from cmbframe.interfaces import Filter, FilterTemplates, Timeline
+from cmbframe.interfaces import Filter, FilterTemplates, Geometry, Samples, Timeline
 from cmbframe.model.instrument.filters import checked_templates
+from cmbframe.model.instrument.map_filters import stripe_templates
 from cmbframe.testing.conformance import check_operator, require, require_close
 
 
 def check_filter(
-    filter: Filter, rng: np.random.Generator, timeline: Timeline | None = None
+    filter: Filter,
+    rng: np.random.Generator,
+    timeline: Timeline | None = None,
+    *,
+    geometry: Geometry | None = None,
 ) -> None:
     """Its templates are well formed, repeatable and far from a doubtful degeneracy.
 
@@ -20,12 +25,17 @@ def check_filter(
     ----------
     timeline
         Default: three detectors at 1 Hz, in six sweeps with turnarounds, behind a turning plate.
+    geometry
+        For a filter of maps, an image on which to check its stripes, in place of a timeline.
 
     Examples
     --------
     >>> from cmbframe_filters import PolynomialFilter
     >>> check_filter(PolynomialFilter(order=2), np.random.default_rng(0))
     """
+    if geometry is not None:
+        _check_stripes(filter, rng, geometry)
+        return
     timeline = timeline or _sweeping()
     before = deepcopy(timeline)
     try:
@@ -47,6 +57,17 @@ def check_filter(
     values = np.linalg.svd(dense / np.maximum(np.linalg.norm(dense, axis=0), 1e-300))[1]
     law = "templates must be either degenerate or distinct to 1e-5; make them more orthogonal"
     require(not np.any((values > 1e-11) & (values < 1e-5)), law)
+
+
+def _check_stripes(filter: Filter, rng: np.random.Generator, geometry: Geometry) -> None:
+    samples = Samples(geometry.to_grid(np.ones((1, *geometry.map_shape)), 0) > 0, geometry)
+    try:
+        templates, again = (stripe_templates([filter], samples) for _ in range(2))
+    except InputError as error:
+        raise AssertionError(f"a filter must give valid stripes: {error}") from None
+    require(templates.has_functions_of(again), "a filter must give the same stripes each time")
+    require(templates.rank > 0, "a filter must have a stripe that is not zero")
+    check_operator(templates, rng)
 
 
 def _sweeping() -> Timeline:

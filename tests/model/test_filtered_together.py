@@ -89,7 +89,10 @@ def three_maps(rng, **keys):
 
 @pytest.mark.parametrize(
     ("preconditioner", "keys"),
-    [("vecchia", {"noise_scale": 0.5}), ("diagonal", {"calibration": 1.1})],
+    [
+        ("vecchia", {"noise_scale": 0.5}),
+        pytest.param("diagonal", {"calibration": 1.1}, marks=pytest.mark.slow),
+    ],
 )
 def test_filtered_maps_that_share_the_sky_above_lmax_are_solved_rightly(rng, preconditioner, keys):
     model = three_maps(rng, **keys)
@@ -100,3 +103,20 @@ def test_filtered_maps_that_share_the_sky_above_lmax_are_solved_rightly(rng, pre
     image = system.gain @ miss
     assert miss @ miss + image @ (system.weight @ image) <= solution.info.error**2 <= 0.1**2
     assert solution.chi2(model.data) == pytest.approx(exact.chi2(), abs=0.011)
+
+
+@pytest.mark.parametrize("second", [[], [{"kind": "fourier", "ly": 300}]], ids=["plain", "other"])
+def test_a_filter_adds_few_iterations_beside_a_map_that_keeps_other_modes(rng, second):
+    sky = FlatSky(shape=64, pixel_arcmin=4, lmax=2500, beyond_lmax="start")
+    beam, counts = {"kind": "gaussian", "fwhm_arcmin": 7}, []
+    y, x = np.indices(sky.shape)
+    masks = np.hypot(y - 20, x - 30) > 5, np.hypot(y - 45, x - 15) > 4
+    for filters in ([], []), ([{"kind": "fourier", "lx": 180, "ly": 100}], second):
+        channels = [
+            cf.MapChannel(beam=beam, noise={"kind": "white", "rms": rms}, mask=mask, filters=own)
+            for rms, mask, own in zip((2, 6), masks, filters, strict=True)
+        ]
+        system = cf.Model(sky, channels, cf.BandPowers(bands=[2, 2501])).system()
+        data = system.gain @ rng.standard_normal(system.gain.shape[1])
+        counts.append(cf.Solver().prepare(system)(system).solve(data).info.iterations)
+    assert counts[1] <= 3 * counts[0]

@@ -8,8 +8,9 @@ from scipy import linalg
 
 import cmbframe as cf
 from cmbframe.interfaces import Filter, FourierGrid, Samples
-from cmbframe.testing import check_operator
+from cmbframe.testing import check_filter, check_operator
 from cmbframe_car import CAR
+from cmbframe_filters import FourierFilter
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
 from cmbframe_noise import Spectrum2DNoise
@@ -244,6 +245,13 @@ def test_bad_keys_are_refused_by_name(keys, message):
     keys = {"beam": {"kind": "gaussian", "fwhm_arcmin": 20}, "noise": WHITE} | keys
     with pytest.raises(cf.InputError, match=message):
         cf.Model(FlatSky(shape=(8, 10), pixel_arcmin=8, lmax=900), cf.MapChannel(**keys))
+
+
+def test_the_conformance_check_passes_a_fourier_filter_and_fails_a_lopsided_one(rng):
+    sky = FlatSky(shape=(8, 10), pixel_arcmin=8, lmax=900)
+    check_filter(FourierFilter(lx=300, ly=50), rng, geometry=sky)
+    with pytest.raises(AssertionError, match="valid stripes"):
+        check_filter(Lopsided(), rng, geometry=sky)
 
 
 def test_a_fourier_filter_needs_an_image():

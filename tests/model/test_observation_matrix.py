@@ -16,6 +16,8 @@ from scipy import linalg, sparse
 
 import cmbframe as cf
 from cmbframe.linalg.pivots import PivotedInverse
+from cmbframe.testing import DenseReference
+from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
 from filtered import BOTH_PATHS, assert_agree, fit, maximum, sky_covariances
 
@@ -241,6 +243,20 @@ def test_the_wrong_ordering_is_noticed_on_the_whole_sky_too(rng):
     keys = {"beam": SHARP, "noise": {"kind": "white", "hits": hits, "sigma0": 1}}
     with pytest.raises(cf.InputError, match="ordering seems to be RING"):
         cf.Model(sky, cf.MapChannel(observation_matrix=matrix, **keys))
+
+
+@pytest.mark.parametrize("preconditioner", ["vecchia", "extension", "diagonal"])
+def test_a_masked_image_whose_matrix_removes_its_offset_is_simulated_and_solved(
+    rng, preconditioner
+):
+    sky, mask = FlatSky(shape=(8, 9), pixel_arcmin=20, lmax=500), rng.uniform(size=(8, 9)) > 0.1
+    keys = {"beam": {"kind": "gaussian", "fwhm_arcmin": 40}, "noise": {"kind": "white", "rms": 9}}
+    channel = cf.MapChannel(mask=mask, observation_matrix=np.eye(72) - 1 / 72, **keys)
+    model = cf.Model(sky, channel, cf.BandPowers(bands=[2, 501])).simulate(rng).model
+    system = model.system()
+    solution = cf.Solver(preconditioner=preconditioner).prepare(system)(system).solve(model.data)
+    assert system.observations[0].dof == mask.sum() - 1
+    assert solution.chi2(model.data) == pytest.approx(DenseReference(model).chi2(), abs=0.011)
 
 
 @pytest.mark.parametrize("imaginary", [0, 1j])

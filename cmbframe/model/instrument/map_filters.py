@@ -89,7 +89,7 @@ class MapFiltering(Options):
         if self.transfer_2d is not None or self.beam_2d is not None:
             observation = self._convolved(observation)
         if self.filters:
-            sets = (TemplateSet(_stripes(self.filters, samples)),)
+            sets = (TemplateSet(stripe_templates(self.filters, samples)),)
             return replace(observation, template_sets=sets)
         if self.observation_matrix is None:
             return observation
@@ -114,7 +114,7 @@ class MapFiltering(Options):
         if self.observation_matrix is None:
             return values[samples.observed]
         found = self._unfiltering(samples, noise)
-        blank = ~samples.observed & (values == 0) & values.any()
+        blank = ~samples.observed & (values == 0) & values[found.known].any()
         if missing := np.count_nonzero(found.known & (blank | ~np.isfinite(values))):
             raise InputError(
                 f"lacks {missing} samples that the channel's own map has. Undoing the observation "
@@ -189,7 +189,8 @@ class _Product(Beam):
         return np.asarray(np.prod([beam.transfer(ell, field) for beam in self.factors], axis=0))
 
 
-def _stripes(filters: Sequence[Filter], samples: Samples) -> RowsAndColumns:
+def stripe_templates(filters: Sequence[Filter], samples: Samples) -> RowsAndColumns:
+    """The templates of all of a map's filters."""
     with blame("filters"):
         grid, parts = FourierGrid(_geometry(samples)), []
     for number, one in enumerate(filters):
