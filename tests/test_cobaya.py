@@ -2,6 +2,7 @@ import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
+import ducc0
 import healpy as hp
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import linalg
 
 import cmbframe as cf
 from cmbframe.model.spectra.cosmologies import PLANCK_2018
+from cmbframe_car import CAR
 from cmbframe_healpix import Healpix
 from pixel_space import PixelSpace
 from stored import model_of, result_of
@@ -88,10 +90,13 @@ def test_cobaya_finds_the_best_amplitude(tmp_path):
 def test_the_default_form_is_exact_on_a_full_sky_even_on_a_bound_or_with_a_prior(method, tmp_path):
     white = (np.arange(5) >= 2) * 1.0
     start = {"TT": 400 * white, "EE": white, "BB": 0.5 * white, "TE": 12 * white}
-    sky = Healpix(nside=4, lmax=4, stokes="IQU")
+    sky = CAR(shape=(9, 9), step_arcmin=(1200, -2400), first_deg=(-80, 160), lmax=4, stokes="IQU")
+    # These rings integrate products of the modes exactly, and the noise follows their weights.
+    weights = np.outer(ducc0.sht.get_gridweights("F1", 9), np.ones(9) / 9)
+    rms = np.multiply.outer([15, 2, 2], np.sqrt(4 * np.pi / 192 / weights))
     channel = cf.MapChannel(
         beam={"kind": "gaussian", "fwhm_arcmin": 0, "pixel_window": False},
-        noise={"kind": "white", "rms": [15, 2, 2]},
+        noise={"kind": "white", "rms": rms},
     )
     truth = cf.Model(sky, channel, cf.BandPowers(start=start | {"BB": 1e-9 * white}))
     prior = {"TT": {"kind": "gaussian", "mean": 2, "sigma": 0.5}, "BB": {"lower": 0.5}}
@@ -107,7 +112,7 @@ def test_the_default_form_is_exact_on_a_full_sky_even_on_a_bound_or_with_a_prior
         found = np.array(list(map(log_likelihood(file, form=form), points)))
         return np.ptp(found - right)
 
-    assert worst("hamimeche_lewis") < 0.05 and worst("gaussian") > 1
+    assert worst("hamimeche_lewis") < 0.02 and worst("gaussian") > 1
 
 
 @pytest.mark.parametrize("dense", [True, False])
