@@ -59,7 +59,7 @@ def model_of(channel, stokes="QU", lmax=5, **options):
     return cf.Model(geometry, channel, spectrum, **options)
 
 
-@settings(max_examples=settings().max_examples // 6)
+@settings(max_examples=max(settings().max_examples // 4, 6))
 @given(data=st.data())
 def test_draws_have_the_posterior_covariance(data):
     rng = np.random.default_rng(data.draw(st.integers(0, 2**32 - 1)))
@@ -256,14 +256,14 @@ def test_lmin_and_a_noise_scale_combine_with_the_filters(rng):
 
 
 def test_gls_returns_the_pixels_whatever_the_filters_hide(rng):
-    channel = channel_of(rng, scan=sweeps(4), sampling="nearest", hwp_hz=0.13, time_constant_s=0.3)
+    channel = channel_of(rng, scan=sweeps(8), sampling="nearest", hwp_hz=0.13, time_constant_s=0.3)
     model = model_of(channel)
     (observation,), sky = model.observations, rng.standard_normal(model.modes.size)
     noiseless = model_of(channel.with_samples(observation, observation.response @ sky))
     maps = cf.infer(contaminated(noiseless, rng, lost=()), cf.GLS(), seed=0)["maps"]
     expected = (model.geometry.synthesis() @ (observation.transfer.ravel() * sky)).reshape(2, -1)
     deep = maps["hits"].values > 20
-    assert deep.sum() > 20 and maps["hits"].sum() == observation.count
+    assert deep.sum() > 40 and maps["hits"].sum() == observation.count
     np.testing.assert_allclose(maps["gls"][:, deep], expected[:, deep], atol=1e-3)
 
 
