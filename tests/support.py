@@ -72,6 +72,17 @@ def assert_matches(result, amplitude, error):
     np.testing.assert_allclose(estimate["amplitude_error"].values.ravel(), error, rtol=0.1)
 
 
+def assert_errors_follow(estimate, at_truth):
+    """Error bars scatter with the estimate, so they are judged by the forecast at amplitudes of 1.
+
+    If no amplitude is above ``a``, the covariance is at most ``a`` times the true one, and so are
+    the Fisher errors. Probes measure each of the two sets of errors to 3%.
+    """
+    growth = max(1, estimate["amplitude"].max().item())
+    noise = 0.03 * np.sqrt(2) * z_limit(at_truth.size)
+    assert (estimate["amplitude_error"] < growth * (1 + noise) * at_truth).all()
+
+
 def polarised(stokes="QU", seed=0, nside=4, rms=0.25, bands=(2, 6, 11), start=None, **spectrum):
     """A cut sphere whose E and B are both measurable, with noise in P below that in I."""
     sky = Healpix(nside=nside, lmax=bands[-1] - 1, stokes=stokes)

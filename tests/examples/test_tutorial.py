@@ -15,7 +15,7 @@ import pytest
 import cmbframe as cf
 from cmbframe.testing import DenseReference
 from controls import assert_the_data_decide
-from support import z_limit
+from support import assert_errors_follow, z_limit
 
 DOCS = Path(__file__).parents[2] / "docs"
 PACKAGE = DOCS / "examples/cmbframe-lissajous"
@@ -62,7 +62,9 @@ def test_the_package_installs_conforms_and_runs_from_a_run_file(cli, tmp_path, m
     estimate = cf.open_result("result.nc")["estimate"]
     assert (abs(estimate["amplitude"] - 1) < z_limit(2) * estimate["amplitude_error"]).all()
     assert_the_data_decide(cf.load_run("mock/run.toml").model)
-    assert (estimate["amplitude_error"] < 0.45).all()
+    at_truth = cf.forecast(cf.load_run("mock/run.toml").model)["estimate/amplitude_error"]
+    assert_errors_follow(estimate, at_truth)
+    assert (at_truth < 0.4).all()
     exec(blocks("plugins.md", "python")[-1], {})
 
 
