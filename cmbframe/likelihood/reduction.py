@@ -162,7 +162,8 @@ def cholesky(matrix: Array) -> Array:
     if failed:
         raise ConvergenceError(
             "the data's covariance is not positive definite to rounding: the noise may be far too "
-            "low for the signal. Start nearer to the answer, or set solver.dense = false"
+            "low for the signal, or the fit has run away to explain what the model lacks, such as "
+            "power above lmax. Start nearer to the answer, or set solver.dense = false"
         )
     return np.asarray(lower)
 

@@ -128,8 +128,11 @@ def _checked_groups(like: Likelihood, method: Method) -> Groups:
     except ConvergenceError:  # a model that is far from the data may be the cause
         if method.uses_spectrum and not like.model.small_scales:
             # At the start, a sky that is merely brighter would pass for power above lmax.
+            theta = like.start
+            with suppress(ConvergenceError, InputError):  # that power can drive this fit away too
+                theta = rough_fit(like).theta
             with suppress(ConvergenceError, InputError):
-                check_band_limit(like.run, rough_fit(like).theta)
+                check_band_limit(like.run, theta)
         raise
     theta = read_point(groups.get("estimate"), like.model)
     # Without an estimate of the spectrum, only a bad fit prompts a look.

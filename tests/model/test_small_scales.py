@@ -75,14 +75,20 @@ def test_ml_agrees_with_the_whole_sky(stokes, nside, edges, fwhm, rms, maps):
     assert_agrees(*problem(stokes, nside, edges, fwhm, rms, maps))
 
 
-def test_e_above_lmax_does_not_leak_into_b_or_r_on_a_tenth_of_the_sky(rng):
-    nside, rms, edges = 16, 0.01, (2, 12, 25)
-    keep, cl = hp.pix2vec(nside, np.arange(3072))[0] > 0.8, smoothed(240)[1:, :121]
+def tenth_of_the_sky(rng, nside=16, rms=0.01):
+    """A geometry, and a deep map of polarisation with no tensors."""
+    keep = hp.pix2vec(nside, np.arange(3072))[0] > 0.8
     data = healpy_sky(smoothed(240), nside, seed=4)[1:] + rms * rng.standard_normal((2, 3072))
     channel = cf.MapChannel(
         map=data, mask=keep, beam=beam(240), noise={"kind": "white", "rms": rms}
     )
-    sky = Healpix(nside=nside, lmax=24, stokes="QU", beyond_lmax="start")
+    return Healpix(nside=nside, lmax=24, stokes="QU", beyond_lmax="start"), channel
+
+
+def test_e_above_lmax_does_not_leak_into_b_or_r_on_a_tenth_of_the_sky(rng):
+    nside, rms, edges, cl = 16, 0.01, (2, 12, 25), smoothed(240)[1:, :121]
+    sky, channel = tenth_of_the_sky(rng, nside, rms)
+    data, keep = channel.map, channel.mask > 0
     samples = data[:, keep].ravel()
     bands = band_likelihood(nside, keep, cl, edges, samples, rms**2 * np.eye(samples.size))
     assert_agrees(cf.Model(sky, channel, cf.BandPowers(bands=edges)), bands)
@@ -97,8 +103,19 @@ def test_e_above_lmax_does_not_leak_into_b_or_r_on_a_tenth_of_the_sky(rng):
     assert abs(estimate["r"] - r) < 0.3 * error
     assert estimate["r_error"].item() == pytest.approx(error, rel=0.15)
     above = pixel_covariance(nside, keep, cl * (np.arange(121) > 24))
-    cut = WholeSky(samples, bands.covariance(np.ones(4)) - above, [slope])
-    assert cut.log_likelihood([r + 5 * error]) > cut.log_likelihood([r])
+    without = WholeSky(samples, bands.covariance(np.ones(4)) - above, [slope])
+    assert without.log_likelihood([r + 5 * error]) > without.log_likelihood([r])
+    cut = cf.Likelihood(cf.Model(sky.replace(beyond_lmax="none"), channel, spectrum), seed=1)
+    assert cut.gradient([r + 5 * error]) > 0, "with the sky cut at lmax, r takes up the leakage"
+
+
+@pytest.mark.slow
+def test_a_fit_that_the_leakage_drives_away_says_why(rng):
+    sky, channel = tenth_of_the_sky(rng)
+    model = cf.Model(sky.replace(beyond_lmax="none"), channel, cf.TensorRatio(r=0.01))
+    warned = pytest.warns(cf.CmbframeWarning, match="the data show power above lmax")
+    with warned, pytest.raises(cf.ConvergenceError):  # r would grow until rounding stops it
+        cf.infer(model, cf.ML(max_iterations=3), seed=1)
 
 
 def test_foregrounds_go_on_above_lmax_at_their_start(rng):
