@@ -11,7 +11,7 @@ from cmbframe_flatsky import FlatSky
 from cmbframe_foregrounds import GaussianField
 from cmbframe_healpix import Healpix
 from cmbframe_noise import DenseNoise, SpectrumNoise
-from support import PROBES, z_limit
+from support import PROBES, assert_errors_follow, z_limit
 from whole_sky import WholeSky, band_likelihood, healpy_sky, pixel_covariance
 
 TOP = 300
@@ -314,7 +314,9 @@ def test_a_degraded_map_is_right_up_to_four_nside():
     estimate = cf.infer(whole, seed=1)["estimate"]
     pulls = (estimate["amplitude"] - 1) / estimate["amplitude_error"]
     assert abs(pulls).max() < 3
-    assert estimate["amplitude_error"].values[0, -1] < 0.15
+    at_truth = cf.forecast(whole)["estimate/amplitude_error"]
+    assert_errors_follow(estimate, at_truth)
+    assert at_truth.values[0, -1] < 0.1
 
 
 def test_below_lmin_a_channel_may_hold_anything(rng):
