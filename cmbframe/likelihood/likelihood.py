@@ -34,7 +34,7 @@ from cmbframe.model.delensed import delensed
 from cmbframe.model.model import Model, draw_data
 from cmbframe.model.unknown_field import refuse_unknown_field
 from cmbframe.runtime.run import Job, Run, checked_seed
-from cmbframe.solve.solver import SkyPosterior, Solution, Solver
+from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo, Solver
 
 
 class _Shared:
@@ -238,6 +238,10 @@ class Likelihood:
         tasks = [partial(common._perform, function, item) for item in items]
         with cores(None):
             return list(self.run.each(self.start, tasks, stage, solving=False))
+
+    def note_solve(self, iterations: int, error: float, seconds: float) -> None:
+        """Add a solve that a method made itself, such as a solution's ``*info``, to the result."""
+        self.run.log.append(SolveInfo(iterations, error, seconds))
 
     def label(self, theta: Array, covariance: Array, mc_error: Array | None = None) -> xr.Dataset:
         """A result's group ``estimate``, with a warning where its errors would mislead."""

@@ -95,8 +95,7 @@ class QML(Method):
             groups["noise"] = _noise_group(like, inputs.shown)
         tests = None
         if self.nulls:
-            noise = inputs.noise(inputs.differences.mocks)
-            tests = NullTests.of(like, inputs.differences, noise, inputs.shown)
+            tests = NullTests.of(like, inputs)
             groups["nulls"] = tests.group(like.data)
         if self.frequency_spectra:
             groups["frequency_spectra"] = frequencies.spectra(like, inputs, self._solve_error(like))

@@ -15,8 +15,8 @@ from scipy import special
 from cmbframe import InputError, Likelihood
 from cmbframe.interfaces import Array, Indices
 
+from .calibration import Inputs
 from .labels import band_coordinates, band_edges, labelled, warn
-from .moments import Source
 from .noise import ShownNoise, field_sets
 from .weights import skies
 
@@ -57,10 +57,10 @@ class NullTests:
     rows: Array
 
     @classmethod
-    def of(
-        cls, like: Likelihood, differences: Any, noise: Source, shown: ShownNoise | None
-    ) -> NullTests:
-        """Simulate the differences, with this ``noise``; or with that which the splits show."""
+    def of(cls, like: Likelihood, inputs: Inputs) -> NullTests:
+        """Simulate the differences, with the sky and the noise that the estimate assumes."""
+        differences, shown = inputs.differences, inputs.shown
+        sky, noise = inputs.sky(differences.mocks), inputs.noise(differences.mocks)
         edges = band_edges(like)
         edges = differences.edges if edges is None else np.unique(edges.clip(2))
         pairs, groups = list(enumerate(differences.pairs)), skies(like.model).values()
@@ -69,9 +69,10 @@ class NullTests:
         alike = shown and shown.for_nulls(like)
 
         def simulate(like: Likelihood, index: int) -> Array:
-            rng = like.rng("nulls", index)
-            own = alike.draw(rng) if alike else noise.samples(like, index)
-            return tests.measure(own + differences.mocks.sky(rng))
+            own = alike.draw(like.rng("nulls", index)) if alike else noise.samples(like, index)
+            if sky.size:
+                return tests.measure(own + sky.samples(like, index % sky.size))
+            return tests.measure(own + differences.mocks.sky(like.rng("sky of nulls", index)))
 
         count = noise.size or int(np.clip(2 / like.mc_error**2, *_SIMULATIONS))
         rows = like.map(simulate, range(count), "null tests")

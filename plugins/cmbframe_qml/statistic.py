@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from time import perf_counter
 from typing import Any, Protocol
 
 import numpy as np
@@ -71,7 +72,9 @@ class Statistic:
         return not (self.is_crossed or self.polynomial.size)
 
     def can_be_polynomial(self, like: Likelihood) -> bool:
-        """Whether every part's preconditioner stands for ``S^-1``."""
+        """Whether every preconditioner stands for ``S^-1``, and the response could be probed."""
+        if not (self.is_crossed or like.model.in_mode_space):  # probes would miss the noise's part
+            return False
         posteriors = [self.weights.posterior(like, part) for split in self.splits for part in split]
         return all(posterior.inverse.space == "data" for posterior in posteriors)
 
@@ -112,11 +115,16 @@ class Statistic:
     ) -> Array:
         posterior, own = self.weights.posterior(like, part), self.weights.samples(part, samples)
         if self.polynomial.size:
-            weighted = polynomial.weigh(posterior, own, self.polynomial)
-        elif tolerance is None:
-            weighted = _solve_probe(posterior, own).weighted
+            began, weighted = perf_counter(), polynomial.weigh(posterior, own, self.polynomial)
+            like.note_solve(self.polynomial.size, np.nan, perf_counter() - began)  # it has no bound
         else:
-            weighted = posterior.solve(own, tolerance=tolerance).weighted
+            solution = (
+                posterior.solve(own, tolerance=tolerance)
+                if tolerance
+                else _solve_probe(posterior, own)
+            )
+            like.note_solve(*solution.info)
+            weighted = solution.weighted
         return self.form.summary(weighted, part.channels)
 
 

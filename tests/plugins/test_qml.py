@@ -20,8 +20,8 @@ def dense_step(model, data=None):
 
 
 def values(estimate, model, ending=""):
-    others = model.parameters.names[estimate["amplitude"].size :]
-    return np.append(estimate[f"amplitude{ending}"], [estimate[name + ending] for name in others])
+    keys = dict.fromkeys("amplitude" if " " in name else name for name in model.parameters.names)
+    return np.concatenate([np.ravel(estimate[key + ending]) for key in keys])
 
 
 def with_channels(model, **changes):
@@ -38,7 +38,27 @@ def with_dust():
     )
 
 
+def with_tilt():
+    model = sphere(nside=4, bands=(2, 6, 10))
+    return cf.Model(model.geometry, model.channels, cf.AmplitudeTilt(pivot_ell=5))
+
+
+def time_stream():
+    rng, sky = np.random.default_rng(0), sphere(nside=2, bands=(2, 6)).geometry
+    stream = cf.Timestream(
+        signal=rng.normal(0, 40, 300),
+        theta=np.arccos(rng.uniform(-1, 1, 300)),
+        phi=rng.uniform(0, 6, 300),
+        sample_rate_hz=1,
+    )
+    beam, noise = {"kind": "gaussian", "fwhm_arcmin": 900}, {"kind": "white", "rms": 20}
+    channel = cf.TimestreamChannel(timestream=stream, beam=beam, noise=noise)
+    return cf.Model(sky, channel, cf.BandPowers(bands=(2, 4, 7))).simulate(rng).model
+
+
 MODELS = {
+    "parametric": with_tilt,
+    "time stream": time_stream,
     "sphere": lambda: sphere(nside=4, bands=(2, 6, 10)),
     "patch": lambda: patch(size=10),
     "polarised": lambda: polarised("IQU", nside=3, bands=(2, 5, 8)),

@@ -105,6 +105,9 @@ def test_an_interrupted_run_goes_on_from_the_simulation_that_it_had_reached(run_
         cf.infer(model, "qml", seed=1, checkpoint=path)
     found = cf.infer(model, "qml", seed=1, checkpoint=path, resume=True)
     assert len(calls) == 1 + COUNT + 1  # the data, the simulations, and the one that was cut short
+    fewer = [c.replace(simulations=c.simulations.items[:3]) for c in model.channels]
+    shorter = cf.infer(cf.Model(model.geometry, fewer, model.spectrum), "qml", seed=1)
+    assert found["solver"].sizes["solve"] - shorter["solver"].sizes["solve"] == COUNT - 3
     xr.testing.assert_identical(
         found["simulations"].to_dataset(), expected["simulations"].to_dataset()
     )
@@ -126,6 +129,7 @@ def test_dask_gives_the_local_result(run_file):
     )
 
 
+@pytest.mark.slow
 def test_they_are_held_one_at_a_time(tmp_path, rng):
     def peak(count):
         beam, noise = {"kind": "gaussian", "fwhm_arcmin": 0}, {"kind": "white", "rms": 20}
