@@ -24,7 +24,7 @@ def dl_per_cl(lmax: int) -> Array:
 def wrong_slope(cl: Mapping[str, Array], *, too_steep: bool) -> tuple[str, float] | None:
     """The name and index of a D_l that rises as if D_l were taken for C_l, or falls as if reversed.
 
-    That slip tilts D_l by l^2, which no cosmology does. TT's D_l is nearly flat up to l = 100, for
+    That error tilts D_l by l^2, which no cosmology does. TT's D_l is nearly flat up to l = 100, for
     scalars and tensors alike. The scalars' EE goes roughly as l^1.3 up to l = 1000, and that of
     tensors, whose BB is as large, is flat.
     """

@@ -13,7 +13,7 @@ _MATTERS = 0.3  # standard deviations of a band
 _DEEPEST = 1e8  # the signal-to-noise ratio beyond which a band's edge decides, and not its slope
 
 
-def flatness_slips(model: Any) -> Iterator[str]:
+def flatness_warnings(model: Any) -> Iterator[str]:
     """A warning if it could, by 0.3 sigma, given a model's start spectrum, beams and noise."""
     for channel, observation in zip(model.channels, model.observations, strict=True):
         flatness = observation.geometry.flatness(observation.depth.sum(axis=0))

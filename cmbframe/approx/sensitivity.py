@@ -1,10 +1,10 @@
-"""A forecast that needs no solve: each patch of sky is treated as if its depth were uniform.
+"""A prediction that needs no solve: each patch of sky is treated as if its depth were uniform.
 
 The exact methods use it to choose default bands, to scale probes and to size first steps, none of
-which biases an estimate. Two things do depend on its being right. It counts the modes behind each
-band, which sets the skew of an exported likelihood; that is exact for a whole sky of even depth,
-and changes the likelihood only at third order in a band's departure from its estimate. And it is
-the forecast that `cmbframe check` prints.
+which biases an estimate. It also counts the modes behind each band, and so sets the skew of an
+exported likelihood. That is exact for a whole sky of even depth, and ``describe.leakage`` corrects
+it by measurement in bands of few modes. The figures of ``cmbframe check``, and the thresholds of
+some warnings, are no better than it is.
 """
 
 from collections.abc import Sequence

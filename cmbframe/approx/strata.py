@@ -6,6 +6,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.interfaces import Geometry, Observation, same_grid
+from cmbframe.sphere.resampling import moved_weights
 
 _HATS, _PLACES = 3, 4000
 _DISTINCT = 0.01  # the least singular value of the windows that a fit may use
@@ -59,8 +60,7 @@ class DepthWindows:
         )
         windows *= (depth > 0) * source.pixel_area
         if not same_grid(grid, source):
-            fine, coarse = (g.replace(stokes="I").synthesis() for g in (source, grid))
-            windows = np.array([coarse @ (fine.T @ row) * grid.pixel_area for row in windows])
+            windows = moved_weights(windows, source, grid)
             windows *= grid.to_grid(np.ones(grid.map_shape), 0)
         density = _even_density(grid, np.flatnonzero(windows.any(axis=0)))
         return None if density is None else cls(grid, windows, density, sample)

@@ -42,7 +42,7 @@ def forecast_to_files(
         for path in written:
             stack.enter_context(claim_output(path, overwrite=overwrite))
         client = stack.enter_context(connected(scheduler))
-        if len(run_files) > 1:  # so that a slip in the last is found at once
+        if len(run_files) > 1:  # so that a mistake in the last is found at once
             for path in run_files[1:]:
                 load_instrument(path, client=client, to_simulate=False)
         results = {

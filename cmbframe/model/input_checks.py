@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 
 from cmbframe._utils.arrays import Array
-from cmbframe.approx.flatness import flatness_slips
+from cmbframe.approx.flatness import flatness_warnings
 from cmbframe.approx.thinned import grid_area
 from cmbframe.errors import InputError, warn
 from cmbframe.interfaces import Geometry
 from cmbframe.model.instrument.channel import Channel, MapChannel
-from cmbframe.model.instrument.masks import describe_loss, premasking_slips
+from cmbframe.model.instrument.masks import describe_loss, premasking_warnings
 
 _Model = Any  # the model calls these checks, so it cannot be imported here
 
-_UNIT_SLIP = 100
+_WRONG_UNIT = 100
 """The smallest ratio of powers that a wrong spectrum or a foreground is unlikely to explain."""
 
 
 def warn_of_masks(channels: Sequence[Channel], geometry: Geometry) -> None:
     """Warn of sky that soft masks lose, and of maps that seem to have been multiplied by them."""
     for j, channel in enumerate(channels):
-        for message in dict.fromkeys(_mask_slips(channel, geometry)):
+        for message in dict.fromkeys(_mask_warnings(channel, geometry)):
             warn(f"{channel.name or f'channel{j}'}: {message}")
 
 
-def _mask_slips(channel: Channel, geometry: Geometry) -> Iterator[str]:
+def _mask_warnings(channel: Channel, geometry: Geometry) -> Iterator[str]:
     if not isinstance(channel, MapChannel):
         mask = getattr(channel, "mask", None)
         if mask is not None and (loss := describe_loss(mask, adjustable=False)):
@@ -43,21 +43,21 @@ def _mask_slips(channel: Channel, geometry: Geometry) -> Iterator[str]:
             own = channel.own_grid(geometry)
             own = own.for_map(channel.map.shape[-len(own.map_shape) :])
             values = own.to_grid(channel.map.reshape(-1, *own.map_shape)[row], np.nan)
-            yield from premasking_slips(values, mask, own, channel.premasked)
+            yield from premasking_warnings(values, mask, own, channel.premasked)
 
 
 def warn_of_mistakes(model: _Model) -> None:
     """Warn of signs that a unit, the noise or the geometry is wrong, once for each model."""
     if not model.mistakes_reported:
         with suppress(InputError):  # a spectrum that cannot be used is reported by what uses it
-            found = [*_unit_slips(model), *flatness_slips(model)]
+            found = [*_unit_warnings(model), *flatness_warnings(model)]
             model.mistakes_reported = True
             model.warnings += found
             for message in found:
                 warn(message)
 
 
-def _unit_slips(model: _Model) -> Iterator[str]:
+def _unit_warnings(model: _Model) -> Iterator[str]:
     system = model.system()
     channels = zip(model.channel_names, model.observations, system.mixing, strict=True)
     for name, observation, mixing in channels:
@@ -73,7 +73,7 @@ def _unit_slips(model: _Model) -> Iterator[str]:
         some = slice(None, None, observation.data.size // 1_000_000 | 1)
         left = observation.project(observation.data)[some]
         ratio = np.mean(left**2 / (signal + noise.variance[some]))
-        if not 1 / _UNIT_SLIP < ratio < _UNIT_SLIP:
+        if not 1 / _WRONG_UNIT < ratio < _WRONG_UNIT:
             yield (
                 f"{name}: the data's power is {ratio:.2g} times what the start spectrum and the "
                 f"noise predict (signal {np.sqrt(signal):.3g} uK rms, noise "

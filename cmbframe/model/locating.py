@@ -207,10 +207,11 @@ def _is_one_grid(geometry: Geometry, maps: Sequence[Pixels]) -> bool:
         return False
     if not images:
         return True
-    first, axes = images[0], {stated_q_axis(own.cards).get("q_axis") for own in images} - {None}
+    first, axes = images[0], {stated_q_axis(own.cards).get("q_axis") for own in images}
     if any(own.geometry or not accepts(geometry, own.shape) for own in images):
         return False
-    if len(axes) > 1 and "Q" in geometry.stokes:
+    ours = getattr(geometry, "q_axis", "meridian") or "grid"
+    if len(axes) > 1 and axes - {None, ours} and "Q" in geometry.stokes:
         return False
     if not all(own.has_edges_of(first) for own in images):
         return False

@@ -122,7 +122,7 @@ class DataForm(Form):
 
     def __init__(self, system: System, inverse: ApproximateInverse) -> None:
         super().__init__(system, inverse)
-        self._appraise = ErrorBound(system, inverse)
+        self._error_bound_of = ErrorBound(system, inverse)
         self._from_filtered = system.gain @ system.root.T
 
     def apply(self, vector: Array) -> tuple[Array, Array | None]:
@@ -143,7 +143,7 @@ class DataForm(Form):
             if cg.estimated_error() < goal.rough * goal.tolerance:
                 slack = max(_MOST_SLACK, first / cg.distance())
             enough = goal.tolerance * max(slack * goal.rough, 1)
-            error, correction, guess = self._appraise(residual, enough, prove=not goal.rough)
+            error, correction, guess = self._error_bound_of(residual, enough, prove=not goal.rough)
             if not error > enough or cg.iterations >= goal.budget:
                 break
             first = first or error
@@ -160,7 +160,7 @@ class DataForm(Form):
         weighted = cg.x if start is None else start + cg.x
         if goal.tolerance < floor and cg.iterations:
             residual, filtered = self._evaluate(weighted, data, mean)
-            error, correction, _ = self._appraise(residual, enough)
+            error, correction, _ = self._error_bound_of(residual, enough)
         elif self.system.direct and cg.iterations:
             filtered += self.system.response.apply_adjoint(cg.x)
         white = self.system.root.apply_adjoint(filtered)

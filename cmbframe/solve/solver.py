@@ -173,7 +173,9 @@ class SkyPosterior:
         )
 
     @classmethod
-    def appraise(cls, system: System, data: Array, white: Array, solver: Solver) -> Solution:
+    def with_error_bound(
+        cls, system: System, data: Array, white: Array, solver: Solver
+    ) -> Solution:
         """A mean field that was found in some other way, with the bound on its error."""
         unused = ApproximateInverse("mode", Diagonal(np.ones(white.size)))
         return cls(system, unused, solver).solve(data, start=white, tolerance=np.inf)

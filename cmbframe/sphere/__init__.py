@@ -8,6 +8,7 @@ from cmbframe.sphere.geometry import SphericalGeometry
 from cmbframe.sphere.harmonics import Alm, from_alm, multipoles, spins, to_alm
 from cmbframe.sphere.off_grid import Points, wave_sampling
 from cmbframe.sphere.on_grid import lattice_synthesis
+from cmbframe.sphere.patch.bases import Pencil
 from cmbframe.sphere.patch.geometry import PatchGeometry
 from cmbframe.sphere.patch.projection import (
     Places,
@@ -25,6 +26,7 @@ from cmbframe.sphere.waves import Waves
 __all__ = [
     "Alm",
     "PatchGeometry",
+    "Pencil",
     "Places",
     "Points",
     "Projection",

@@ -1,4 +1,10 @@
-"""Bringing masks, templates and maps of parameters to other pixels. Data are never resampled."""
+"""Bringing masks, templates, weights and maps of parameters to other pixels.
+
+Each kind of map must keep something else, so each has its own rule. A mask keeps its holes, a
+template its power, a parameter its range, and weights their sums against the modes. Between pixels
+that nest, a geometry has exact shortcuts: ``regrid_mask``, and ``coarsened`` for sums of hits and
+means of data (:mod:`cmbframe.approx.pixel_means`). Data are never interpolated.
+"""
 
 from __future__ import annotations
 
@@ -210,6 +216,12 @@ def resampled(maps: Array, source: Pixels, target: Pixels, *, is_sky: bool) -> A
     found = np.full((len(layers), known.size), np.nan)
     found[:, known] = values
     return found.reshape(*maps.shape[: maps.ndim - len(source.shape)], *target.shape)
+
+
+def moved_weights(weights: Array, source: Geometry, target: Geometry) -> Array:
+    """Grids of weights on other pixels, with the same sum against every mode that both have."""
+    ours, theirs = (grid.replace(stokes="I").synthesis() for grid in (source, target))
+    return np.array([theirs @ ours.apply_adjoint(row) * target.pixel_area for row in weights])
 
 
 def _in_image(image: Array, where: Array, keep_power: bool) -> Array:

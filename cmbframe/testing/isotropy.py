@@ -6,20 +6,13 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.errors import InputError
-from cmbframe.interfaces import Beam, Geometry, ModeMatrix, Pointing
-from cmbframe.sphere import Projection
+from cmbframe.interfaces import Geometry, ModeMatrix, Pointing
+from cmbframe.sphere import Pencil, Projection
 from cmbframe.testing.laws import require, require_close
 
 _CORRELATION = np.array([[1, 0.5, -0.3], [0.5, 1, 0.3], [-0.3, 0.3, 0.5]])  # of T, E and B
 _COLATITUDE = "theta must be a colatitude in radians, from 0 to pi"
 _NEAREST = 21  # pixels compared on a plane, where further ones may see a periodic image
-
-
-class _Pencil(Beam):
-    """No smoothing."""
-
-    def transfer(self, ell: Array, field: str) -> Array:
-        return np.ones(ell.shape)
 
 
 def map_pixels(geometry: Geometry) -> Indices:
@@ -94,7 +87,7 @@ def check_places(geometry: Geometry, rng: np.random.Generator) -> None:
     for source, pointing, has_axes in _stated_places(geometry, pixels):
         rows = [has_axes or stokes == "I" for stokes in geometry.stokes]
         try:
-            read = (geometry.sampling(pointing, _Pencil()) @ sky).reshape(values.shape)
+            read = (geometry.sampling(pointing, Pencil()) @ sky).reshape(values.shape)
         except InputError:
             continue
         law = f"sampling the sky at {source} must give the synthesis"
@@ -111,7 +104,7 @@ def check_places(geometry: Geometry, rng: np.random.Generator) -> None:
         require_close(where.directions(), pointing.directions(), law, 1e-6)
         turned = where._replace(psi=where.psi + psi)
         law = "locate must give psi from the axis that Q refers to"
-        again = (geometry.sampling(turned, _Pencil()) @ sky).reshape(values.shape)
+        again = (geometry.sampling(turned, Pencil()) @ sky).reshape(values.shape)
         off_pole = np.sin(pointing.theta) > 1e-6
         require_close(again[:, off_pole], values[:, off_pole], law, 1e-5)
 

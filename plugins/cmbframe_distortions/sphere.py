@@ -11,7 +11,6 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from cmbframe import InputError, sphere
 from cmbframe.interfaces import (
     Array,
-    Beam,
     Diagonal,
     Flags,
     Geometry,
@@ -70,11 +69,13 @@ class Sphere(Surface):
             return True
         points = Pointing(np.array([0.7, 2.1]), np.array([1.0, 4.3]), np.zeros(2))
         try:
-            own = geometry.sampling(points, _Pencil())
+            own = geometry.sampling(points, sphere.Pencil())
         except InputError:  # nothing but the order of its multipoles is known
             return True
         sky = np.cos(np.arange(geometry.modes.size) ** 2.0)
-        return np.allclose(own @ sky, sphere.sampling(geometry.modes, points, _Pencil()) @ sky)
+        return np.allclose(
+            own @ sky, sphere.sampling(geometry.modes, points, sphere.Pencil()) @ sky
+        )
 
     def _is_healpix(self, values: Array) -> bool:
         nside = isqrt(values.size // 12)
@@ -97,7 +98,7 @@ class Sphere(Surface):
                 "say that; give a HEALPix map, or complex a_lm"
             )
         lmax = max(isqrt(grid.size // 2) - 1, 0)
-        synthesis = sphere.sampling(Modes(sphere.multipoles(lmax), lmax), pointing, _Pencil())
+        synthesis = sphere.sampling(Modes(sphere.multipoles(lmax), lmax), pointing, sphere.Pencil())
         return _least_squares(synthesis, grid, area)
 
 
@@ -148,7 +149,7 @@ class _Rings(Grid):
         return parts
 
     def _sampling(self, deflection: Array) -> Operator:
-        return self._surface.geometry.sampling(self._rings.moved(deflection), _Pencil())
+        return self._surface.geometry.sampling(self._rings.moved(deflection), sphere.Pencil())
 
 
 class _OwnRemapping(Remapping):
@@ -171,13 +172,6 @@ def _all_but(power: Array, share: float) -> Flags:
     """Leave out the weakest elements, as far as they hold this share of the total."""
     ordered = np.sort(power)
     return np.asarray(power >= ordered[np.searchsorted(np.cumsum(ordered), share * power.sum())])
-
-
-class _Pencil(Beam):
-    """No smoothing."""
-
-    def transfer(self, ell: Array, field: str) -> Array:
-        return np.ones_like(ell)
 
 
 def is_sphere(geometry: Geometry) -> bool:

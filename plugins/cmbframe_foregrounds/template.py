@@ -10,7 +10,6 @@ from pydantic import field_validator
 from cmbframe import InputError
 from cmbframe.interfaces import (
     Array,
-    Beam,
     Foreground,
     Geometry,
     MapOption,
@@ -18,6 +17,7 @@ from cmbframe.interfaces import (
     TableOption,
     TemplateSet,
 )
+from cmbframe.sphere import Pencil
 
 _FEW = 100  # templates; no more are made one by one
 
@@ -72,7 +72,7 @@ class PointSources(Foreground):
         """A point's modes are the adjoint of reading the sky there."""
         skies, pointing = {}, self._pointing()
         for row in range(len(self.positions_deg)):
-            reading = geometry.sampling(pointing.select(slice(row, row + 1)), _Pencil())
+            reading = geometry.sampling(pointing.select(slice(row, row + 1)), Pencil())
             for stokes, unit in zip(geometry.stokes, np.eye(len(geometry.stokes)), strict=True):
                 skies[self._label(row, stokes)] = reading.apply_adjoint(unit)
         return skies
@@ -83,7 +83,7 @@ class PointSources(Foreground):
         if few or type(self).sky_templates is not PointSources.sky_templates:
             return None
         return TemplateSet(
-            geometry.sampling(pointing, _Pencil()).T,
+            geometry.sampling(pointing, Pencil()).T,
             [self._label(row, stokes) for stokes in geometry.stokes for row in rows],
             Pointing(*np.tile(pointing, len(geometry.stokes))),
         )
@@ -94,10 +94,3 @@ class PointSources(Foreground):
 
     def _label(self, row: int, stokes: str) -> str:
         return f"{self.name} {row}" + ("" if stokes == "I" else f" {stokes}")
-
-
-class _Pencil(Beam):
-    """No smoothing: each channel applies its own beam later."""
-
-    def transfer(self, ell: Array, field: str) -> Array:
-        return np.ones_like(ell)

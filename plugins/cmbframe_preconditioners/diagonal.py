@@ -7,7 +7,7 @@ import numpy as np
 from cmbframe.interfaces import ApproximateInverse, Diagonal, Preconditioner, System
 
 from .depth import mean_depth
-from .forecast import Difficulty
+from .difficulty import Difficulty
 from .uniform import posterior_diagonal
 
 

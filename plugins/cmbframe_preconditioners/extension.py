@@ -30,7 +30,7 @@ from cmbframe.interfaces import (
 
 from .colour import scrambled, weight_by_mode
 from .depth import typical_depth
-from .forecast import Difficulty, strongest
+from .difficulty import Difficulty, strongest
 from .uniform import isotropic
 from .wiener import WienerFilter
 

@@ -31,7 +31,7 @@ from cmbframe.interfaces import (
 
 from .colour import weight_by_mode
 from .depth import mean_depth, total_area
-from .forecast import Difficulty
+from .difficulty import Difficulty
 from .uniform import SignalToNoise, signal_power
 
 _BLUR = 2.0  # radians over which the depth is smoothed, times the typical multipole

@@ -84,7 +84,7 @@ class RingSet(sphere.SphericalGeometry):
         return np.inf  # the samples are points, and their aliasing is modelled exactly
 
     def synthesis(self, pixels: Flags | None = None) -> Operator:
-        moments = sphere.beam_harmonics(_Point(), self.lmax, self.fields)
+        moments = sphere.beam_harmonics(sphere.Pencil(), self.lmax, self.fields)
         synthesis: Operator = Torus(self._rings, moments)
         if self.stokes != "I":
             synthesis = self._to_meridian() @ synthesis
@@ -180,10 +180,3 @@ def _take(index: Indices, size: int) -> Operator:
         lambda x: x[index],
         lambda y: np.asarray(np.bincount(index, y, size), float),
     )
-
-
-class _Point(Beam):
-    """No smoothing."""
-
-    def transfer(self, ell: Array, field: str) -> Array:
-        return np.ones(ell.shape)

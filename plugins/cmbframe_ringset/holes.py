@@ -27,7 +27,7 @@ _SHARE = 0.4  # less than 1, because the blocks already supply part of the holes
 _OVERSHOOT = 2.0  # the blocks leave eigenvalues this large in any case
 
 
-class Forecast:
+class EvenDepth:
     """The detectors as if their depth were even, for each l.
 
     Attributes
@@ -87,14 +87,14 @@ class Holes:
         self.share = self.pixels.size / depth.size
         self._factor = splu(self._laplacian(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
 
-    def correction(self, forecast: Forecast, root: Array) -> Operator:
+    def correction(self, even: EvenDepth, root: Array) -> Operator:
         """The term to add to the inverse of the blocks."""
-        ratio, ell = forecast.signal(root), np.arange(root.shape[2])
+        ratio, ell = even.signal(root), np.arange(root.shape[2])
         log_level = np.log(ell * (ell + 1) * ratio + 1e-300)  # D, over the noise power
         level = np.exp(np.average(log_level, weights=(ratio / (1 + ratio)) ** 2 + 1e-300))
         degrees = sphere.multipoles(ell[-1]).astype(np.intp)
         kept = degrees <= self._lmax
-        gain = forecast.filter(root)[:, degrees[kept]] * np.sqrt(level / forecast.depth)
+        gain = even.filter(root)[:, degrees[kept]] * np.sqrt(level / even.depth)
 
         def apply(x: Array) -> Array:
             result = np.zeros((len(root), kept.size))

@@ -12,7 +12,7 @@ from cmbframe import InputError, Registry
 from cmbframe.interfaces import ApproximateInverse, Array, Linear, Preconditioner, System
 
 from .blocks import Layout, Matrix, Transform, by_degree, hermitian, is_isotropic
-from .holes import Forecast, Holes, safe_share
+from .holes import EvenDepth, Holes, safe_share
 from .spin import find_spin
 from .weights import Detector, exact_weights, mean_weights, stream_detectors
 from .wigner import MAX_DEGREE
@@ -46,18 +46,18 @@ class RingPreconditioner(Preconditioner):
         plan = _Plan(system)
         holes, layout, detectors = None, plan.layout, plan.detectors
         if not plan.complete and "T" in system.modes.fields:
-            holes = Holes(plan.observations, Forecast(detectors).reach(_root(system)))
+            holes = Holes(plan.observations, EvenDepth(detectors).reach(_root(system)))
             # The blocks stand for the observed sky, so the holes must not dilute their depth.
             detectors = [replace(d, samples=d.samples / (1 - holes.share)) for d in detectors]
         weights = (exact_weights if plan.on_rings else mean_weights)(layout, detectors)
-        transform, forecast = Transform(layout), Forecast(detectors)
-        share = safe_share(holes.correction(forecast, _root(system)), system) if holes else 0
+        transform, even = Transform(layout), EvenDepth(detectors)
+        share = safe_share(holes.correction(even, _root(system)), system) if holes else 0
 
         def at(system: System) -> ApproximateInverse:
             root = _root(system)
             pairs = zip(layout.blocks, weights, strict=True)
             inverses = [_inverse(block.precision(root, weight)) for block, weight in pairs]
-            correction = holes.correction(forecast, root) if holes and share else None
+            correction = holes.correction(even, root) if holes and share else None
 
             def apply(x: Array) -> Array:
                 parts = zip(inverses, transform.split(x), strict=True)
@@ -127,11 +127,11 @@ class _Plan:
         if self.complete:
             return 1
         diagonal = Registry().create("preconditioner", "diagonal").cost(system)
-        forecast, root = Forecast(self.detectors), _root(system)
+        even, root = EvenDepth(self.detectors), _root(system)
         wander = max(np.std(detector.spin.axes) for detector in self.detectors)
         if system.modes.fields != "T":  # then the holes are left as they are, or partly
             return float(1 + diagonal * min(0.7, 0.3 + 2 * wander))
-        near = (6 + 1.2 * forecast.reach(root) * wander) * (1 + forecast.signal(root)[-1]) ** 0.25
+        near = (6 + 1.2 * even.reach(root) * wander) * (1 + even.signal(root)[-1]) ** 0.25
         return float(1 + min(near, 0.7 * diagonal))
 
 

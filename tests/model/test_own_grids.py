@@ -91,6 +91,29 @@ def test_every_map_reads_the_same_sky_whatever_the_geometry(tmp_path, kind, opti
         assert (abs(left).max(axis=1) < 1e-5 * seen.data.reshape(3, -1).std(axis=1) + 5e-5).all()
 
 
+def test_one_of_two_maps_on_one_grid_may_refer_q_to_the_grid(tmp_path):
+    sky, header = sky_of("QU", tmp_path), cards("STG", 4, 30, turn_deg=30)
+    sky.image(header, (4, 4), 1e-7)
+    sky.image(header | {"FLATPOL": True}, (4, 4), 1e-7)
+    for seen in cf.Model(WCSImage(lmax=LMAX, stokes="QU"), sky.channels(), BANDS).observations:
+        assert_allclose(seen.response @ from_alm(sky.alm[1:], LMAX).ravel(), seen.data, atol=1e-5)
+
+
+def test_fine_maps_in_two_frames_are_averaged_for_their_low_multipoles(tmp_path):
+    sky = sky_of("QU", tmp_path)
+    unsmoothed, sky.alm = sky.alm, hp.smoothalm(sky.alm, np.radians(4), inplace=False)
+    sky.healpix(64, "G", 1e-4)
+    sky.healpix(64, "C", 1e-4)
+    channels = sky.channels(beam=PENCIL | {"fwhm_arcmin": 240}, noise={"kind": "white", "rms": 20})
+    geometry = Healpix(lmax=LMAX, stokes="QU", beyond_lmax="start")
+    model = cf.Model(geometry, channels, cf.BandPowers(bands=EDGES))
+    alm, top = hp.Rotator(coord="CG").rotate_alm(unsmoothed)[1:], model.modes.lmax
+    modes = from_alm(np.array(hp.resize_alm(alm, LMAX, LMAX, top, top)), top)
+    for seen in model.observations:
+        assert seen.count == 2 * 12 * 16**2
+        assert np.std(seen.data - seen.response @ modes.ravel()) < 0.01 * np.std(seen.data)
+
+
 def overlapping(folder, second):
     cl = smoothed_lcdm(700, 40)
     cl["BB"] = cl["EE"] / 4

@@ -87,16 +87,16 @@ class SmallScales:
         """
         groups, whole = survey.groups(), min(lmax + margin, survey.top)
         wanted = np.inf if everywhere else 1.2 * lmax + 5  # a mask couples the multipoles nearby
-        appraisers = [survey.appraiser(g, min(wanted, _corner(survey, g))) for g in groups]
+        by_group = [survey.error_function(g, min(wanted, _corner(survey, g))) for g in groups]
         limit = int(min(max([whole, *(_limit(survey, g, lmax) for g in groups)]), survey.top))
         none = np.zeros(survey.ell.size)
         noise_limit, noise_left = lmax, none
         if any(view.noise_field for view in survey.views):
-            alone = partial(_combined, appraisers, none)
+            alone = partial(_combined, by_group, none)
             handovers = _handovers(alone, survey.ell, lmax, limit, shared=False)
             noise_limit, noise_left, *_ = _cheapest(handovers, _NOISE_SHARE)
 
-        both = partial(_combined, appraisers, noise_left=noise_left)
+        both = partial(_combined, by_group, noise_left=noise_left)
         sharing = (False, True)[: 1 + any(len(group) > 1 for group in groups)]
         options = chain(*(_handovers(both, survey.ell, whole, limit, shared) for shared in sharing))
         sky_limit, left, shared, errors = _cheapest(options, 1 - _BEAM_SHARE)
@@ -204,16 +204,16 @@ def sufficient_lmax(survey: Survey, limit: float) -> int:
 
 def neglect(survey: Survey, lmax: int) -> Errors:
     """The errors of having no sky at all above ``lmax``, apart from those that a mask adds."""
-    appraisers = [survey.appraiser(g, min(lmax, _corner(survey, g))) for g in survey.groups()]
+    by_group = [survey.error_function(g, min(lmax, _corner(survey, g))) for g in survey.groups()]
     above = ramp(survey.ell, lmax, lmax)
-    return _combined(appraisers, above, above, white=False)
+    return _combined(by_group, above, above, white=False)
 
 
 def _combined(
-    appraisers: Sequence[Callable[..., Errors]], left: Array, noise_left: Array, **options: bool
+    by_group: Sequence[Callable[..., Errors]], left: Array, noise_left: Array, **options: bool
 ) -> Errors:
     """Independent data share the weight, so their errors add in quadrature at worst."""
-    errors = np.reshape([appraise(left, noise_left, **options) for appraise in appraisers], (-1, 2))
+    errors = np.reshape([errors_of(left, noise_left, **options) for errors_of in by_group], (-1, 2))
     return Errors(*np.sqrt(np.sum(errors**2, axis=0)).tolist())
 
 
@@ -277,11 +277,11 @@ def _handovers(
         edges.append(min(int(1.06 * edges[-1]) + 1, limit))
 
     @cache
-    def appraise(share: float, high: int) -> Errors:
+    def errors_of(share: float, high: int) -> Errors:
         return errors(ramp(ell, max(whole, share * high), high), shared=shared)
 
     for index, high in enumerate(edges):
         for share in (0.25, 0.6, 0.9):  # the smoothest is the easiest to solve
-            worst = np.max([appraise(share, edge) for edge in edges[index : index + 4]], axis=0)
+            worst = np.max([errors_of(share, edge) for edge in edges[index : index + 4]], axis=0)
             left = ramp(ell, max(whole, share * high), high)
             yield _Handover(high, left, shared, Errors(*worst.tolist()))

@@ -208,7 +208,7 @@ class Survey:
         white = np.sqrt(np.prod(fine) / np.prod(sides))  # all that the fine pixels do not resolve
         return np.where(self.ell < np.pi / fine[0], ratio, white)
 
-    def appraiser(self, group: list[int], wanted: float) -> Callable[..., Errors]:
+    def error_function(self, group: list[int], wanted: float) -> Callable[..., Errors]:
         """:meth:`Lattice.errors` for a group of channels, or its like for a time stream."""
         if self.views[group[0]].sides:
             return self.lattice(group, wanted).errors

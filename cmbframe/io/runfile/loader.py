@@ -28,7 +28,7 @@ from cmbframe.io.runfile.consistency import (
     require_room,
 )
 from cmbframe.io.runfile.inputs import Inputs
-from cmbframe.io.runfile.rehearsal import rehearse, sample_of
+from cmbframe.io.runfile.sampled import sample_of, sampled_model
 from cmbframe.io.runfile.sources import expand_patterns, file_of
 from cmbframe.io.runfile.split import SplitChannel
 from cmbframe.methods.driver import as_method, infer
@@ -126,15 +126,15 @@ def load_run(path: PathLike, *, registry: Registry | None = None, client: object
     ...     print(error.problems[0])
     channel: a run needs at least one [[channel]]
     """
-    return _with_slips(_Loader(path, registry, client).load())
+    return _with_input_checks(_Loader(path, registry, client).load())
 
 
 def load_to_check(path: PathLike, *, client: object = None) -> RunFile:
     """:func:`load_run`; but for large maps the model has only a sample, and cannot be run."""
-    return _with_slips(_Loader(path, None, client, may_sample=True).load())
+    return _with_input_checks(_Loader(path, None, client, may_sample=True).load())
 
 
-def _with_slips(run: RunFile) -> RunFile:
+def _with_input_checks(run: RunFile) -> RunFile:
     if run.method.needs_data:
         warn_of_mistakes(run.model)
     return run
@@ -221,7 +221,7 @@ class _Loader:
         if (
             may_sample
             and spectrum
-            and (model := rehearse(geometry, channels, spectrum, foregrounds))
+            and (model := sampled_model(geometry, channels, spectrum, foregrounds))
         ):
             return model
         with self._naming_files():

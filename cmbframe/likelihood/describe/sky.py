@@ -45,7 +45,7 @@ def describe_sky(
 def _exact_mean(run: Run, theta: Array, dense: DenseLikelihood) -> Solution | None:
     """There is none if rounding keeps it from meeting the solver's bound."""
     system, white = run.model.system(theta), dense.mean_field(theta, run.data)
-    found = SkyPosterior.appraise(system, run.data, white, run.solver)
+    found = SkyPosterior.with_error_bound(system, run.data, white, run.solver)
     if found.info.error > run.solver.tolerance:
         return None
     run.log.append(found.info)

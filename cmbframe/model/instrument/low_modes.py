@@ -4,6 +4,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.interfaces import Diagonal, Geometry, Operator, Select, synthesis_below
+from cmbframe.sphere.resampling import moved_weights
 
 _FEW = 60  # modes, whose Gram matrix is as soon built a column at a time
 
@@ -44,8 +45,7 @@ class LowModes(Operator):
         below = np.tile(grid.modes.ell <= lmax, len(grid.fields))
         if grid.n_pixels >= geometry.n_pixels or below.sum() != self._below.size:
             return None
-        fine, small = (g.replace(stokes="I").synthesis() for g in (doubled, grid))
         maps = Select(self._pixels).apply_adjoint(weights).reshape(self._pixels.shape)
-        moved = np.array([small @ fine.apply_adjoint(row) * grid.pixel_area for row in maps])
+        moved = moved_weights(maps, doubled, grid)
         synthesis = synthesis_below(grid, lmax) @ Select(below).T @ Select(self._below).T
         return synthesis.T @ Diagonal(moved) @ synthesis

@@ -75,7 +75,7 @@ def looks_premasked(values: Array, mask: Array, geometry: Geometry) -> bool | No
     return None
 
 
-def premasking_slips(
+def premasking_warnings(
     values: Array, mask: Array, geometry: Geometry, declared: bool | None
 ) -> Iterator[str]:
     """Signs that a grid of data was multiplied by its mask, or was not, unlike what is declared."""

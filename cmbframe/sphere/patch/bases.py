@@ -64,7 +64,13 @@ class Harmonics:
 
 
 class Pencil(Beam):
-    """No smoothing."""
+    """No smoothing, for reading the sky itself at points.
+
+    Examples
+    --------
+    >>> Pencil().transfer(np.arange(2.0), "T")
+    array([1., 1.])
+    """
 
     def transfer(self, ell: Array, field: str) -> Array:
         return np.ones(ell.shape)

@@ -22,14 +22,25 @@ Bases: TypeAlias = Callable[[int], Basis]
 
 TOLERANCE = 0.1
 """The error of a band power, in standard deviations, up to which a plane may stand in."""
-# Standard deviations for each unit of shear, measured against dense likelihoods: in temperature
-# 1e8 times above the noise, and in the band of EE that holds the reionisation bump.
+
+# These three can move a result: for a sky outside their range, a plane may be chosen whose error is
+# above the tolerance. The model then still warns, from its own spectra (`approx.flatness`).
 _FIRST_ORDER = {False: 55, True: 105}
+"""Standard deviations for each unit of shear, without and with polarisation. They were measured
+against dense likelihoods, in temperature 1e8 times above the noise, and in the band of EE that
+holds the reionisation bump."""
 _SLOPE = 16  # the rms of d ln(C_l b_l^2) / d ln l over the modes with signal
 _E_OVER_B = ((1500, 300), (10_000, 30))  # EE over BB and noise: its rms up to each multipole
-_CHEAP, _AFFORDABLE = 300, 1500  # band limits for the whole sphere, and for a wedge of it
+
+# So can these two, as the period moves one sky's estimate either way from the exact likelihood's.
+# For periods of 2, 4 and 8 times the map's length, the rms distance is 0.18, 0.06 and 0.02 sigma in
+# the plane, and 0.10, 0.05 and 0.04 in a wedge. That is for bands two fundamental modes wide on 16
+# by 16 pixels (`DenseBands.departure` in tests/patches.py), and falls as the root of their width.
 _MODES = 200_000  # a small patch lengthens its period until it has this many
 _PERIODS = (2, 12)  # the least and the most, over the map's length
+
+# These choose by cost among modes that all meet the bounds above.
+_CHEAP, _AFFORDABLE = 300, 1500  # band limits for the whole sphere, and for a wedge of it
 
 
 class Outline:

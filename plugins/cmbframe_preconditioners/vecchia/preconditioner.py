@@ -16,7 +16,7 @@ from cmbframe.interfaces import (
     threads_for,
 )
 
-from ..forecast import Difficulty
+from ..difficulty import Difficulty
 from ..stokes import TEMPERATURE, by_part, observed_parts
 from ..wiener import WienerFilter
 from .cover import Cover

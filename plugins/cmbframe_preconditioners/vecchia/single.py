@@ -6,7 +6,7 @@ import numpy as np
 
 from cmbframe.interfaces import Array, Geometry
 
-from ..forecast import steepness
+from ..difficulty import steepness
 
 _FAINT = 0.4  # power over white noise, below which details count as white
 _WHITE = 0.1  # and below which a whole map does

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cmbframe as cf
-from cmbframe.io.runfile import rehearsal
+from cmbframe.io.runfile import sampled as sampling
 from cmbframe.io.runfile.loader import load_to_check
 from cmbframe.methods import effort
 from cmbframe.model.input_checks import signal_to_noise
@@ -29,8 +29,8 @@ def write(path, values):
 
 @pytest.fixture
 def run_file(tmp_path, monkeypatch, rng):
-    monkeypatch.setattr(rehearsal, "_LEAST_VALUES", 3000)
-    monkeypatch.setattr(rehearsal, "_SLICE", 20_000)
+    monkeypatch.setattr(sampling, "_LEAST_VALUES", 3000)
+    monkeypatch.setattr(sampling, "_SLICE", 20_000)
     x, _, z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
     write(tmp_path / "map.fits", 2e4 + 50 * rng.standard_normal(x.size))
     write(tmp_path / "rms.fits", 20 + 10 * x)

@@ -1,4 +1,4 @@
-"""Forecasts of a solve's cost in applications of ``A``, from which ``auto`` chooses.
+"""Predictions of a solve's cost in applications of ``A``, from which ``auto`` chooses.
 
 The formulae follow each method's condition number. Their constants were fitted to measured solves,
 and they are good to a factor of two or three.

@@ -32,7 +32,7 @@ def sample_of(geometry: Geometry, channels: int) -> Geometry:
     return Thinned.of(geometry, range(0, geometry.n_pixels, steps[0]))
 
 
-def rehearse(
+def sampled_model(
     geometry: Geometry,
     channels: Sequence[Channel],
     spectrum: Spectrum,
