@@ -8,6 +8,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from cmbframe.errors import CmbframeWarning, InputError
+from cmbframe.io.readers import text as text_reader
 from cmbframe.io.readers.beams import read_beam
 from cmbframe.io.readers.spectra import read_spectrum
 
@@ -262,3 +263,23 @@ def test_maps_and_harmonic_coefficients_are_not_tables(tmp_path, read):
         read(tmp_path / "map.fits")
     with pytest.raises(InputError, match="b_lm"):
         read(tmp_path / "alm.fits")
+
+
+@pytest.mark.parametrize(
+    "middle", ["7 1.5E-3\r", "", "7\t+.5", "7 1.0-100", "7 1,5", "7", "7 - 3", "7 2 # a remark"]
+)
+@pytest.mark.parametrize("head", ["", "# l  N_l\n\n", "#N/A 3\n", "Noise\n"])
+def test_a_long_table_is_read_as_a_short_one_would_be(head, middle, monkeypatch):
+    rows = [f"{n} {1 / (n + 3):.6e}" for n in range(12)]
+    source = head + "\n".join([*rows, middle, *rows, ""])
+
+    def outcome():
+        try:
+            table = text_reader.parse_table(source, lambda _: False)
+        except InputError as error:
+            return str(error)
+        return table.values.tolist(), table.preamble, table.delimiter
+
+    expected = outcome()
+    monkeypatch.setattr(text_reader, "_LONG", 10)
+    assert outcome() == expected

@@ -13,6 +13,7 @@ from cmbframe.errors import InputError
 from cmbframe.io.readers.limits import MAX_TABLE_ROWS
 from cmbframe.io.readers.names import Header, join_names
 
+_LONG = 500  # rows
 _QUOTED = re.compile(r'(?<![^\s,;|])"[^"]*"(?![^\s,;|])')
 _COMMENT = re.compile(r"#|%|!|//")
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?[.,]?\d""")
@@ -54,6 +55,8 @@ def parse_table(text: str, is_name: Callable[[str], bool]) -> TextTable:
     """
     text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     lines = text.replace("\ufeff", "").replace("\u200b", "").split("\n")
+    if (plain := _plain_table(lines)) is not None:
+        return plain
     contents = [_uncommented(_SPREADSHEET_ERROR.sub(r"\1\2", line)) for line in lines]
     numeric = _likely_rows(contents)
     if len(numeric) > MAX_TABLE_ROWS:
@@ -75,6 +78,20 @@ def parse_table(text: str, is_name: Callable[[str], bool]) -> TextTable:
     _refuse_shifts({n: contents[n - 1] for n in rows}, delimiter)
     preamble = [line for line in lines[: min(rows) - 1] if line.strip()]
     return TextTable(_numbers(rows, delimiter), preamble, delimiter)
+
+
+def _plain_table(lines: list[str]) -> TextTable | None:
+    """A long table of bare numbers under ``#`` lines, which NumPy reads many times faster."""
+    start = next((n for n, line in enumerate(lines) if line.strip() and line[0] != "#"), len(lines))
+    head, body = [line for line in lines[:start] if line.strip()], lines[start:]
+    if not _LONG < len(body) <= MAX_TABLE_ROWS or re.search(_ERROR_CELL, "\n".join(head)):
+        return None
+    if not re.fullmatch(r"[-+.0-9eE \t\r]*", "".join(body)):
+        return None
+    try:
+        return TextTable(np.loadtxt(body, ndmin=2), head, None)
+    except ValueError:
+        return None
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
