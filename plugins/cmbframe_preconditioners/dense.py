@@ -26,6 +26,8 @@ _SOLVES_A_SPECTRUM = 2
 class DensePreconditioner(Preconditioner):
     """The exact inverse of the precision, for a small sky that is solved for many times.
 
+    It serves up to 8000 modes.
+
     Examples
     --------
     >>> import cmbframe as cf

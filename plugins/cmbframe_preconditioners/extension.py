@@ -7,6 +7,10 @@ noise were even. The exact filter minimises both of
     (I - X G) (I - X G)^T + X N X^T      >=   A^-1
 
 so they are positive definite for any ``X``, and their error is of second order in that of ``X``.
+The first is ``extension``, and the second ``pseudo_inverse``. An iteration of either takes three
+pairs of transforms. The filter knows one noise level, so both are slow on a tapered survey. Its
+continuation is not band-limited, so the iterations also grow as the root of signal over noise at a
+sharp band limit. The narrow pixels of CAR at high latitude cost a few more than HEALPix's.
 """
 
 from __future__ import annotations

@@ -1,4 +1,11 @@
-"""The smoothest continuation of a map into its mask."""
+"""The smoothest continuation of a map into its mask.
+
+It minimises a polynomial in the grid's Laplacian, which is fitted to the start spectrum. Its
+unknowns are the pixels at the mask's edge and ever wider splines inside, and they are factorised
+once a run. A map whose pixels hold little but noise is not continued. On a fine grid, two rings of
+pixels around the mask are denoised as they are continued. A geometry needs ``neighbours`` and
+``quadtree`` for it.
+"""
 
 from itertools import pairwise
 from typing import TypeAlias

@@ -5,7 +5,8 @@ the posterior variance ``1 / (1 + s rho)``. That is fitted by ``a(s) + b(s) w(rh
 
     M = a + b^1/2 Y^T W w Y b^1/2
 
-It is positive definite, and costs one pair of transforms on the geometry's cheapest grid.
+It is positive definite, and costs one pair of transforms on the geometry's cheapest grid: that of
+``quadrature``, if it has one. It needs next to no set-up, and the priors must be isotropic.
 """
 
 from __future__ import annotations

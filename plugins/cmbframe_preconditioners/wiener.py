@@ -1,4 +1,9 @@
-"""An approximate Wiener filter: extend each map into its mask, and filter as for even noise."""
+"""An approximate Wiener filter: extend each map into its mask, and filter as for even noise.
+
+That noise is at the geometric mean of the extreme depths. Correlated noise is probed for the weight
+that it leaves each multipole (:mod:`.colour`). The filter stops where the signal is far below the
+noise. On large maps so do the transforms around it, except in the last check of the error bound.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -2,7 +2,12 @@
 
 Where beams differ, no fixed weights cancel a component at every multipole. What is left of it in a
 sum is then predicted by a convolution of the stronger sums, and subtracted. That is exact away from
-the mask. At its edge it is as good as the maps' smooth continuation, so the filters are kept small.
+the mask. At its edge it is as good as the maps' smooth continuation, so the filters are kept small,
+and the result gets less weight within three pixels of the mask.
+
+For fifteen frequencies of deep Q and U this more than halves the iterations, and costs seven pairs
+of transforms in each. Deep temperature gains little. It needs white noise, no ``lmin``, and depths
+within a factor of 50: on a tapered survey a filter would spread the noisy rim inwards.
 """
 
 import numpy as np

@@ -5,7 +5,8 @@ the mask's edge it turns pure E into some B; and if the masks differ, the sums t
 the sky no longer do. So the templates are put back, as far as that lowers ``r^T M r``.
 
 Each costs the set-up one application of ``M``, and a vector of memory. Where they are too many for
-that, as with ``lmin = 30``, only the named ones are refitted, and the iterations about double.
+that, as with ``lmin = 30``, only the named ones are refitted, and the iterations rise by a third,
+or may double.
 """
 
 import numpy as np
