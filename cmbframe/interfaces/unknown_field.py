@@ -137,7 +137,7 @@ class UnknownField(ABC):
         return power
 
     def unresolved(self) -> Array:
-        """The power that the parts of the sky and the field above the modes scatter into them."""
+        """The power that the modes lack, because the true sky and field go on above them."""
         return np.zeros_like(self.experiment.power)
 
     def with_power(self, system: System, power: Array) -> System:
@@ -171,7 +171,8 @@ class UnknownField(ABC):
     @cached_property
     def quadratic_fisher(self) -> Array:
         """``1 / N0`` of the quadratic estimator, to which the distorted power is noise."""
-        return self.fisher(self.scattered_power, self.filtering(self.scattered_power))
+        power = self.scattered_power + self.unresolved()
+        return self.fisher(power, self.filtering(power))
 
     @cached_property
     def iterated_fisher(self) -> Array:
@@ -181,7 +182,7 @@ class UnknownField(ABC):
             before, left = left, self.spectrum / (1 + self.spectrum * fisher)
             if np.all(left >= (1 - _SETTLED) * before):
                 return fisher
-            power = self.scattered(self.experiment.power, left)
+            power = self.scattered(self.experiment.power, left) + self.unresolved()
             fisher = np.maximum(self.fisher(power, self.filtering(power)), fisher)
 
     def power_left(self, fisher: Array) -> Array:

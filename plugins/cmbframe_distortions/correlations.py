@@ -71,7 +71,7 @@ def lensed(power: Array, potential: Array, steps: int | None = None) -> Array:
     wigner, spins = Wigner(power.shape[-1] - 1), _spins(power)
     laplacian = wigner.ell * (wigner.ell + 1)
     half_variance = np.sum((2 * wigner.ell + 1) * laplacian * potential) / (8 * np.pi)
-    steps = steps or int(laplacian[-1] * half_variance) + 1
+    steps = steps or steps_for(potential)
     along, across = (wigner.correlation(n * laplacian * potential / steps, 1, n) for n in (1, -1))
     by_spin = _by_spin(power)
     for _ in range(steps):
@@ -91,6 +91,13 @@ def lensed(power: Array, potential: Array, steps: int | None = None) -> Array:
     if len(spins) == 3:
         result[0, 1] = result[1, 0] = by_spin[0, 2]
     return result
+
+
+def steps_for(potential: Array) -> int:
+    """How many make each one deflect by about the shortest wave."""
+    ell = np.arange(potential.size, dtype=float)
+    laplacian = ell * (ell + 1)
+    return int(laplacian[-1] * np.sum((2 * ell + 1) * laplacian * potential) / (8 * np.pi)) + 1
 
 
 def potential_fisher(power: Array, filtering: Array) -> Array:

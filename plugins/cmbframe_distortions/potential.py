@@ -4,15 +4,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmbframe.interfaces import Array, Experiment, Modes, Operator, UnknownField
 
-from .correlations import lensed, potential_fisher
+from .correlations import lensed, potential_fisher, steps_for
 from .surface import Grid, Remapping, Surface, first_converged
 
 _GRID_ERROR = 0.03  # of the noise's rms, so it adds a thousandth to its power
 _INTERPOLATION_ERROR = 0.01  # the same for interpolation, which is cheap to improve
 _UNSEEN = (1e-5, 1e-6, 1e-7, 1e-8, 0)  # shares of the data's weight that may lie off the grid
+_REACH = 800  # in l: how far lensing carries most of the power that it moves
+_LAST_SOURCE = 4500  # the sky above this multipole makes under 1% of the B power at low l
 _LEAST_SINGLE = 2e-5  # the relative error that single precision can keep to
 
 
@@ -71,16 +74,31 @@ class UnknownPotential(UnknownField):
         return lensed(power, spectrum)
 
     def unresolved(self) -> Array:
-        """It is the lensing B power that the modes lack, and as much again in E."""
-        power, whole = self.experiment.power, self._whole_spectrum
-        size, missing = power.shape[-1], np.zeros_like(power)
-        if len(power) > 1 and (ee := self.experiment.spectra["EE"]).size > size:
-            only_e, longest = np.diag([1.0, 0.0])[..., None], max(ee.size, whole.size)
-            ee, whole = (np.pad(cl, (0, longest - cl.size)) for cl in (ee, whole))
-            true = lensed(only_e * ee, whole, steps=1)[1, 1, :size]
-            carried = lensed(only_e * power[-2, -2], self.spectrum, steps=1)[1, 1]
-            missing[-2, -2] = missing[-1, -1] = np.maximum(true - carried, 0)
-        return missing
+        return self._unresolved
+
+    @cached_property
+    def _unresolved(self) -> Array:
+        """The lensed power of the whole sky, less that of the modes, which fade out at their end.
+
+        Left in, that fall of the spectrum would look like a change of magnification.
+        """
+        power, spectra = self.experiment.power, self.experiment.spectra
+        fields, size = self.experiment.geometry.fields, power.shape[-1]
+        if spectra[2 * fields[0]].size <= size:
+            return np.zeros_like(power)
+        end = max(size + _REACH, _LAST_SOURCE)
+        whole = np.array(
+            [
+                [_padded(spectra.get(a + b, spectra.get(b + a, [])), end) for b in fields]
+                for a in fields
+            ]
+        )
+        potential = _padded(self._whole_spectrum, end)
+        steps = steps_for(potential)
+        missing = lensed(whole, potential, steps)[..., :size] - lensed(power, self.spectrum, steps)
+        rms = np.sqrt(np.maximum(np.diagonal(missing).T, 0))
+        limit = rms[:, None] * rms
+        return np.clip(missing, np.where(np.eye(len(rms))[..., None], 0, -limit), limit)
 
     @cached_property
     def _plan(self) -> _Plan:
@@ -116,3 +134,7 @@ class UnknownPotential(UnknownField):
 def _remapping(plan: _Plan, field: Array) -> Remapping:
     deflection = (plan.grid.slope @ field).reshape(2, -1)
     return plan.grid.remapping(deflection, plan.error, single=plan.error >= _LEAST_SINGLE)
+
+
+def _padded(cl: ArrayLike, size: int) -> Array:
+    return np.pad(np.asarray(cl, float), (0, size))[:size]
