@@ -3,6 +3,9 @@
 import numpy as np
 
 from cmbframe.interfaces import Distortion, Geometry
+from cmbframe.model.instrument.channel import MapChannel
+from cmbframe.model.model import Model
+from cmbframe.model.spectra.bandpowers import BandPowers
 from cmbframe.testing.conformance import check_operator, require, require_close
 
 
@@ -14,7 +17,8 @@ def check_distortion(
     Parameters
     ----------
     distortion
-        Each option in its ``fit`` must change the operator, and do so smoothly.
+        Each option in its ``fit`` must change the operator, and do so smoothly. The gradient
+        in an unknown field must match finite differences.
     geometry
         A small one.
     rng
@@ -45,6 +49,30 @@ def check_distortion(
     _check_aliasing(distortion, geometry, rng, precision)
     for name in distortion.fit:
         _check_smooth(distortion, name, geometry, rng)
+    if distortion.has_unknown_field:
+        require_close(operator @ sky, sky, "with an unknown field, `operator` must be the identity")
+        _check_gradient(distortion, geometry, rng)
+
+
+def _check_gradient(distortion: Distortion, geometry: Geometry, rng: np.random.Generator) -> None:
+    """Against a finite difference about a typical field, in a model with little noise."""
+    beam, noise = {"kind": "gaussian", "fwhm_arcmin": 0}, {"kind": "white", "rms": 1e-6}
+    channel = MapChannel.model_validate({"beam": beam, "noise": noise})
+    spectrum = BandPowers(bands=(2, geometry.lmax + 1))
+    unknown = Model(geometry, channel, spectrum, distortions=[distortion]).unknown_field
+    assert unknown is not None
+    field, step = unknown.draw(rng), 1e-3 * unknown.draw(rng)
+    sky = rng.standard_normal(unknown.experiment.geometry.modes.size)
+    check_operator(unknown.operator(field), rng)
+    require_close(
+        unknown.operator(0 * field) @ sky, sky, "a field of zero must change nothing", 1e-3
+    )
+    change = (unknown.operator(field + step) @ sky - unknown.operator(field - step) @ sky) / 2
+    require(change.any(), "the unknown field must change the operator")
+    slope = unknown.gradient(field, sky, change) @ step / (change @ change)
+    require(
+        abs(slope - 1) < 0.01, f"`gradient` is {slope:.3g} times the operator's finite difference"
+    )
 
 
 def _check_aliasing(

@@ -7,9 +7,10 @@ from scipy.special import eval_jacobi, factorial
 import cmbframe as cf
 from cmbframe.interfaces import UnknownField
 from cmbframe.model.spectra.spectrum import spectrum_table, unlensed_lcdm
-from cmbframe.testing import check_operator
+from cmbframe.testing import check_distortion, check_operator
 from cmbframe_distortions import Lensing
 from cmbframe_distortions.correlations import Wigner, lensed, potential_fisher
+from cmbframe_distortions.potential import UnknownPotential
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
 
@@ -68,6 +69,15 @@ def test_the_gradient_is_that_of_the_dense_likelihood(geometry, rms, boost, rng)
     assert (quadratic(weight @ data) - mean_field) @ step == pytest.approx(
         (above - below) / 2, rel=1e-5
     )
+
+
+def test_the_conformance_kit_finds_a_wrong_gradient(rng, monkeypatch):
+    geometry = FlatSky(shape=8, pixel_arcmin=6, lmax=1200, stokes="QU", padding=0)
+    check_distortion(Lensing(), geometry, rng)
+    right = UnknownPotential.gradient
+    monkeypatch.setattr(UnknownPotential, "gradient", lambda *arguments: 2 * right(*arguments))
+    with pytest.raises(AssertionError, match="`gradient` is 2 times"):
+        check_distortion(Lensing(), geometry, rng)
 
 
 def test_long_waves_are_lensed_as_by_a_geometry_that_declares_nothing(rng):
@@ -178,6 +188,32 @@ def test_the_reconstruction_noise_is_symlens(fields):
     some = (radius > 100) & (radius < 2000)
     ours = radius[some] ** 4 / 4 / np.interp(radius[some], ell, found)
     np.testing.assert_allclose(ours, np.asarray(expected)[some], rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stokes", "estimator"), [("I", "TT"), ("QU", "MVPOL")])
+def test_the_noise_of_an_experiment_is_tempuras(stokes, estimator):
+    tempura = pytest.importorskip("pytempura")
+    geometry = FlatSky(shape=48, pixel_arcmin=3, lmax=2000, stokes=stokes, beyond_lmax="start")
+    model = model_on(geometry, rms=1, fwhm=8)
+    group, lmax = model.unknown_field.describe("quadratic"), model.sky_geometry.lmax
+    ell, signal = np.arange(lmax + 1.0), {name: cl[: lmax + 1] for name, cl in cf.lcdm().items()}
+    noise = np.radians(3 / 60) ** 2 * np.exp((ell * np.radians(8 / 60)) ** 2 / (8 * np.log(2)))
+    total = {name: cl + noise * (name != "TE") for name, cl in signal.items()}
+    norms = tempura.get_norms([estimator], signal, signal, total, 2, lmax)
+    expected = (ell * (ell + 1) / 2) ** 2 * norms[estimator][0]
+    found = group["noise"].sel(estimator="quadratic", ell=slice(10, 2000))
+    np.testing.assert_allclose(found, expected[10:2001], rtol=0.05)
+
+
+def test_what_is_unresolved_makes_up_the_lensed_spectra():
+    """The model's own sky fades out at the end of its modes."""
+    geometry = FlatSky(shape=48, pixel_arcmin=3, lmax=2000, stokes="IQU", beyond_lmax="start")
+    unknown = model_on(geometry, rms=1, fwhm=8).unknown_field
+    carried = np.diagonal(unknown.scattered_power)[2:]
+    expected = np.diagonal(spectrum_table(cf.lcdm(), "TEB", len(carried) + 1))[2:]
+    assert (carried[-1] < expected[-1] * 0.8).all()
+    np.testing.assert_allclose(carried + np.diagonal(unknown.unresolved())[2:], expected, rtol=0.05)
 
 
 def test_a_simulation_is_lensed_by_its_own_convergence(rng):
