@@ -7,7 +7,7 @@
 # ## The data
 #
 # The patch is 4.8 degrees wide, with 1 uK arcmin of noise, a ragged border and three holes. A
-# `Lensing` with no potential is an unknown field, so the simulation draws one. The sky has r = 0.02.
+# `Lensing` with no potential is an unknown field, so the simulation draws one, with r = 0.02.
 
 # %%
 import matplotlib.pyplot as plt
