@@ -135,7 +135,10 @@ def test_two_overlapping_patches_on_the_flat_sky(tmp_path, second, path):
     (sky, cl), edges = overlapping(tmp_path, second), [2, 701]
     geometry = FlatSky(lmax=700, stokes="QU", padding=2)
     result = fit(geometry, sky.channels(), path, cf.BandPowers(bands=edges, start=cl))
-    assert_matches(result, *sky.maximum(cl, edges))
+    # The plane reads its table at l = |k|, and a harmonic's wave number is l + 1/2.
+    ell = np.arange(701)
+    shifted = {name: np.interp(ell + 0.5, ell, table) for name, table in cl.items()}
+    assert_matches(result, *sky.maximum(shifted, edges))
 
 
 @pytest.mark.parametrize("second", ["cut from one image", "turned"])
