@@ -15,6 +15,7 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails, PydanticCustomError
 
+from cmbframe._utils.origins import Origin, origin_of, with_origin
 from cmbframe._utils.scalars import has_unit, holds_numbers, in_named_unit
 from cmbframe.errors import InputError, suggest
 from cmbframe.options.documentation import hidden_from_help, signature, with_parameters
@@ -95,6 +96,25 @@ class Options(_Documented):
         """A validated copy with some options changed."""
         given = {name: getattr(self, name) for name in self.model_fields_set}
         return type(self)(**(given | changes))
+
+    # A copy of an array would forget its frame and its place on the sky.
+    def __getstate__(self) -> dict[Any, Any]:
+        return super().__getstate__() | {"origins": self._origins()}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        self._restore(state.get("origins", {}))
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
+        copy = super().__deepcopy__(memo)
+        copy._restore(self._origins())
+        return copy
+
+    def _origins(self) -> dict[str, Origin]:
+        return {key: origin for key, value in vars(self).items() if (origin := origin_of(value))}
+
+    def _restore(self, origins: dict[str, Origin]) -> None:
+        vars(self).update({key: with_origin(vars(self)[key], o) for key, o in origins.items()})
 
     @model_validator(mode="before")
     @classmethod

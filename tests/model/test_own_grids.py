@@ -1,5 +1,8 @@
 """Maps on their own pixels and in their own frames, against likelihoods that share no code."""
 
+import copy
+import pickle
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -315,6 +318,13 @@ def test_a_map_that_states_no_frame_among_several_is_refused(tmp_path, rng):
         cf.Model(geometry, channels[0].replace(frame="ecliptic"), BANDS)
     with pytest.raises(cf.InputError, match="is galactic, but the cards of its image are equa"):
         cf.Model(WCSImage(lmax=LMAX, frame="galactic"), channels, BANDS)
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_copies_of_channels_keep_their_places(tmp_path, copied):
+    model = cf.Model(Healpix(lmax=LMAX), copied(two_maps("I", tmp_path).channels()), BANDS)
+    found = [str(channel.placement.pixels) for channel in model.channels]
+    assert found == ["HEALPix 4, galactic", "CAR 7 x 14, equatorial"]
 
 
 def run_file(sky, method):
