@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -86,59 +85,6 @@ class ApproximateInverse(NamedTuple):
         return cls(
             "data", WienerInverse(guide or system, wiener, system.weight), wiener, guide=guide
         )
-
-
-class Appraisal(NamedTuple):
-    """What a residual in data space implies."""
-
-    error: float
-    """A rigorous bound on the energy-norm error, once the correction is added to ``x``.
-
-    With a guide it is an estimate, unless a proof was asked for and it is small enough.
-    """
-    correction: Array | None
-    guess: Callable[[], Array]
-    """Gives the preconditioned residual."""
-
-
-class ErrorBound:
-    """The duality gap ``|c|^2 + |r - G c|^2_N^-1``, at ``c = 0`` or at a Wiener filter's ``X r``.
-
-    A proof takes the system's own ``G`` and ``N``, so no preconditioner can make the bound wrong.
-    Where ``N`` is costly to invert it takes the floor of ``N``, which can only raise the bound.
-    """
-
-    def __init__(self, system: System, inverse: ApproximateInverse) -> None:
-        self._inverse, (self._weight, weight) = inverse, system.floor_weights
-        wiener = inverse.corrector if inverse.wiener is None else inverse.wiener
-        self._fitter = None if wiener is None else WienerInverse(system, wiener, weight)
-        self._guide = None
-        if inverse.guide is not None and inverse.wiener is not None:
-            self._guide = WienerInverse(inverse.guide, inverse.wiener, system.weight)
-
-    def __call__(self, residual: Array, enough: float, prove: bool = True) -> Appraisal:
-        """A corrector is tried only when it could bring the bound down to ``enough``.
-
-        A guide's gap stands in for the bound while it is above that, or if no proof is wanted.
-        """
-        fitter, inverse = self._fitter, self._inverse
-        if fitter is not None and inverse.wiener is not None:
-            cheap = self._guide or fitter
-            correction, weighted, gap = cheap.fit(residual)
-            if cheap is fitter or not prove or gap > enough**2:
-                return Appraisal(gap**0.5, correction, partial(cheap.finish, correction, weighted))
-            del weighted
-            gap = fitter.gap(residual, correction)[1]
-            return Appraisal(gap**0.5, correction, partial(cheap.apply, residual))
-        plain = float(np.sqrt(residual @ self._weight.apply(residual)))
-        if fitter is None or not plain > enough:
-            return Appraisal(plain, None, partial(inverse.operator.apply, residual))
-        guess = inverse.operator.apply(residual)
-        if inverse.slack**2 * (residual @ guess) < enough**2:
-            correction, _, gap = fitter.fit(residual)
-            if gap < plain**2:
-                return Appraisal(gap**0.5, correction, lambda: guess)
-        return Appraisal(plain, None, lambda: guess)
 
 
 class Preconditioner(Options):

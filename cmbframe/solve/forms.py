@@ -14,9 +14,9 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe.interfaces import ApproximateInverse, System
-from cmbframe.interfaces.preconditioner import ErrorBound
 from cmbframe.linalg.cg import ConjugateGradients
 from cmbframe.linalg.operator import add_scaled
+from cmbframe.solve.error_bound import ErrorBound
 
 _TRUSTED = 1e-6
 """A running residual that has fallen by less than this is still far above its rounding error."""

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import cmbframe as cf
 from cmbframe.interfaces import ApproximateInverse, Diagonal, Preconditioner
-from cmbframe.interfaces.preconditioner import ErrorBound
 from cmbframe.model.model import draw_data
+from cmbframe.solve.error_bound import ErrorBound
 from cmbframe.testing import DenseReference, check_operator, check_preconditioner, strategies
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
