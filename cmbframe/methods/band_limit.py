@@ -75,7 +75,7 @@ def _bias(run: Run, theta: Array) -> float:
     shifts = approximate.power(signal)[:count] / (2 * information)
     bias, slope = max(abs(shifts).max(), aliasing / 2), score(signal.weighted)
     found = score(posterior.solve(run.data, tolerance=_TOLERANCE).weighted)
-    if not bias * found > _MATTERS * slope:
+    if not (slope and bias * found > _MATTERS * slope):
         return 0
 
     mocks = (draw_data(posterior.system, rng)[1] for _ in range(_NULL_SIMULATIONS))

@@ -14,7 +14,7 @@ import xarray as xr
 from cmbframe._utils.labels import FORMAT_VERSION, Groups, labelled
 from cmbframe._utils.progress import progress_bars
 from cmbframe._utils.threads import cores
-from cmbframe.errors import ConvergenceError, InputError, recording_warnings
+from cmbframe.errors import ConvergenceError, InputError, holding_warnings, recording_warnings
 from cmbframe.likelihood.describe.overview import overview
 from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.points import read_point
@@ -126,13 +126,8 @@ def _checked_groups(like: Likelihood, method: Method) -> Groups:
     try:
         like, groups = run_following_tails(like, method)
     except ConvergenceError:  # a model that is far from the data may be the cause
-        if method.uses_spectrum and not like.model.small_scales:
-            # At the start, a sky that is merely brighter would pass for power above lmax.
-            theta = like.start
-            with suppress(ConvergenceError, InputError):  # that power can drive this fit away too
-                theta = rough_fit(like).theta
-            with suppress(ConvergenceError, InputError):
-                check_band_limit(like.run, theta)
+        if method.uses_spectrum:
+            _explain_failure(like)
         raise
     theta = read_point(groups.get("estimate"), like.model)
     # Without an estimate of the spectrum, only a bad fit prompts a look.
@@ -142,6 +137,16 @@ def _checked_groups(like: Likelihood, method: Method) -> Groups:
     if _wants_value(method):
         groups["fit"] = groups["fit"].assign(value_at(like, theta))
     return overview(like.run, theta, groups) | groups
+
+
+def _explain_failure(like: Likelihood) -> None:
+    """Warn of power above lmax, unless a sky that is brighter than the start only passes for it."""
+    with holding_warnings() as held, suppress(ConvergenceError, InputError):
+        check_band_limit(like.run, like.start)
+        if held:  # that power can drive this fit away too, and the warning then stands
+            peak = rough_fit(like).theta
+            check_band_limit(like.run, peak)
+            del held[0]
 
 
 def _wants_value(method: Method) -> bool:

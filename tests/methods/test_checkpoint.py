@@ -13,6 +13,7 @@ import pytest
 
 import cmbframe as cf
 from chains import tiny
+from cmbframe.methods import driver
 from cmbframe.methods.mcmc import chain
 from cmbframe.methods.mcmc import method as mcmc
 from cmbframe.runtime import checkpoint
@@ -67,6 +68,7 @@ def solves(monkeypatch):
         return solve(*arguments, **options)
 
     monkeypatch.setattr(SkyPosterior, "solve", counted)
+    monkeypatch.setattr(driver, "check_band_limit", lambda *_: None)  # no checkpoint keeps those
     return Counter
 
 

@@ -96,7 +96,9 @@ def test_workers_give_the_local_result_bit_for_bit(method, client):
     assert not any(left.values())
 
 
-def test_each_worker_prepares_once_and_a_death_changes_nothing(client, tmp_path):
+def test_each_worker_prepares_once_and_a_death_changes_nothing(client, tmp_path, monkeypatch):
+    # The look for power above lmax is made on the client.
+    monkeypatch.setattr("cmbframe.methods.driver.check_band_limit", lambda *_: None)
     model, method = sphere(nside=4, bands=(2, 11)), cf.ML(mc_error=1)
     result = cf.infer(model, method, seed=1, solver=watched(tmp_path, fatal=True), client=client)
     assert (tmp_path / "died").exists()
