@@ -50,13 +50,16 @@ def _channels(model: Model) -> Table:
         rms = (
             float(np.sqrt(np.median(observation.noise.variance))) if observation.data.size else "-"
         )
+        marginalised = list(observation.templates)
+        if observation.pixels is not None and observation.filters is not None:
+            marginalised.append(f"{observation.filters.rank} filtered modes")
         rows.append(
             (
                 name,
                 scale * observation.count,
                 fraction,
                 rms,
-                ", ".join(observation.templates) or "nothing",
+                ", ".join(marginalised) or "nothing",
             )
         )
     headings = ["name", "samples", "sky fraction", "median rms [uK]", "marginalised"]

@@ -114,9 +114,17 @@ def noise_determinant(run: Run, system: System, probes: int) -> ProbeSum:
         lower = cholesky(noise_matrix(system))
         upper = np.linalg.qr(solve_lower(lower, template_basis(system))).R
         return ProbeSum.exact(log_determinant(lower) + log_determinant(upper), probes)
+    elif system.weighs_by_iteration:  # the sum is also ln det N on what the templates leave
+        project = system.projector.apply
+        level, dof = float(np.median(_white_variance(system))), size - template_count(system)
+
+        def on_rest(samples: Array) -> Array:
+            return samples + project(noise.apply(rest := project(samples)) / level - rest)
+
+        found = _trace_log(on_rest, [project(make()) for make in signs])
+        return found + ProbeSum.exact(dof * float(np.log(level)), probes)
     else:
-        parts = [np.broadcast_to(o.noise.variance, o.data.shape) for o in system.observations]
-        variance = np.concatenate(parts)
+        variance = _white_variance(system)
         scale = variance**-0.5
         found = ProbeSum.exact(float(np.log(variance).sum()), probes)
         found += _trace_log(lambda v: scale * noise.apply(scale * v), [make() for make in signs])
@@ -136,6 +144,11 @@ def noise_determinant(run: Run, system: System, probes: int) -> ProbeSum:
 
     starts = [(v := make()) - system.projector.apply(v) for make in signs]
     return found + _trace_log(on_templates, starts)
+
+
+def _white_variance(system: System) -> Array:
+    observations = system.observations
+    return np.concatenate([np.broadcast_to(o.noise.variance, o.data.shape) for o in observations])
 
 
 def _gauss_rule(top: float, count: int) -> tuple[Array, Array, float]:
@@ -166,10 +179,13 @@ def _slopes(
 
 
 def _largest_eigenvalue(run: Run, system: System) -> float:
-    """That of ``G^T N^-1 G``, from below."""
+    """That of ``G^T N^-1 G``, from below; where ``N^-1`` is costly, with the noise's floor."""
+    precision = system.data_precision
+    if system.weighs_by_iteration:
+        precision = system.gain.T @ system.floor_weights[1] @ system.gain
     vector, value = run.rng("power method").standard_normal(system.root.shape[1]), 0.0
     for _ in range(_POWER_STEPS):
-        vector = system.data_precision.apply(vector / (np.linalg.norm(vector) or 1))
+        vector = precision.apply(vector / (np.linalg.norm(vector) or 1))
         value = float(np.linalg.norm(vector))
     return value
 

@@ -8,6 +8,7 @@ from scipy import linalg
 
 import cmbframe as cf
 from cmbframe.interfaces import Filter, FourierGrid, Samples
+from cmbframe.likelihood import determinants
 from cmbframe.testing import check_filter, check_operator
 from cmbframe_car import CAR
 from cmbframe_filters import FourierFilter
@@ -200,6 +201,20 @@ def test_2d_noise_is_inverted_by_iteration_on_a_larger_map(rng):
     assert samples.size > noise.most_dense
     np.testing.assert_allclose(noise.apply(noise.solve(samples)), samples, atol=1e-6)
     np.testing.assert_allclose(noise.root @ (noise.root.T @ samples), noise.apply(samples), 1e-9)
+
+
+def test_the_determinant_of_filtered_2d_noise_by_probes_is_the_exact_one(tmp_path, monkeypatch):
+    survey, probes = Survey(tmp_path), 64
+    model = survey.model(survey.signal, noise=survey.coloured, filters=survey.filters)
+    monkeypatch.setattr(determinants, "_DENSE_SAMPLES", 0)
+    found = determinants.noise_determinant(cf.Likelihood(model, seed=1).run, model.system(), probes)
+    kept = survey.depth.ravel() > 0
+    blind = linalg.null_space(survey.matrix(1.0 * survey.cross)[kept].T, 1e-8)
+    noise = survey.noise(survey.variance)[1][np.ix_(kept, kept)]
+    logs = np.log(np.linalg.eigvalsh(blind.T @ noise @ blind))
+    # A probe's variance is at most twice the sum of the squared logarithms, about their level.
+    scatter = np.sqrt(2 * np.sum((logs - 2 * np.log(survey.rms)) ** 2) / probes)
+    assert found.value == pytest.approx(logs.sum(), abs=3 * scatter)
 
 
 def test_a_run_file_reads_the_table_of_noise_with_its_unit(tmp_path):
