@@ -1,10 +1,17 @@
 """import-linter holds the layers apart; this holds the modules within them."""
 
 import graphlib
+import subprocess
+import sys
 
 import pytest
 
 from test_public_api import PLUGINS
+
+
+@pytest.mark.parametrize("first", ["data_model.system", "interfaces.system", "interfaces.geometry"])
+def test_either_of_two_mutual_layers_can_be_imported_first(first):
+    subprocess.run([sys.executable, "-c", f"import cmbframe.{first}"], check=True)
 
 
 def test_no_module_imports_itself_by_any_route():

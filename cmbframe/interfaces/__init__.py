@@ -1,27 +1,32 @@
 """What a plugin implements, and the types that it exchanges with the core."""
 
+import sys
+
 from cmbframe._utils.arrays import Array, Flags, Indices
 from cmbframe._utils.threads import threads_for
 from cmbframe._utils.units import T_CMB, rayleigh_jeans_per_cmb
-from cmbframe.interfaces.band_limit import synthesis_below
+from cmbframe.data_model.band_limit import synthesis_below
+from cmbframe.data_model.detectors import EachDetector
+from cmbframe.data_model.fourier import FourierGrid, FourierOption
+from cmbframe.data_model.lattice_waves import LatticeWaves
+from cmbframe.data_model.modes import ModeMatrix, Modes, SkyPrior
+from cmbframe.data_model.observation import Observation
+from cmbframe.data_model.products import ModulatedPrior, multiplication
+from cmbframe.data_model.response import MapResponse
+from cmbframe.data_model.system import System
+from cmbframe.data_model.template_set import TemplateSet
 from cmbframe.interfaces.beam import Beam, Moments
 from cmbframe.interfaces.density import Density
-from cmbframe.interfaces.detectors import EachDetector
 from cmbframe.interfaces.distortion import Distortion
 from cmbframe.interfaces.effect import Effect
 from cmbframe.interfaces.emission import EmissionLaw
 from cmbframe.interfaces.excess import Excess, ExcessNoise
 from cmbframe.interfaces.filter import Filter, Timeline
 from cmbframe.interfaces.foreground import Foreground, Range
-from cmbframe.interfaces.fourier import FourierGrid, FourierOption
 from cmbframe.interfaces.geometry import Geometry, same_grid
-from cmbframe.interfaces.lattice_waves import LatticeWaves
 from cmbframe.interfaces.likelihood import ExactLikelihood
-from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
 from cmbframe.interfaces.noise import Covariance, Noise, Samples
-from cmbframe.interfaces.observation import Observation
 from cmbframe.interfaces.preconditioner import ApproximateInverse, Preconditioner
-from cmbframe.interfaces.products import ModulatedPrior, multiplication
 from cmbframe.interfaces.protocols import (
     Flatness,
     Neighbours,
@@ -33,11 +38,8 @@ from cmbframe.interfaces.protocols import (
     SupportsPositions,
     z_order,
 )
-from cmbframe.interfaces.response import MapResponse
 from cmbframe.interfaces.sampler import ChainState, Sampler, Target
 from cmbframe.interfaces.scan import Motion, Pointing, Scan, Schedule
-from cmbframe.interfaces.system import System
-from cmbframe.interfaces.template_set import TemplateSet
 from cmbframe.interfaces.unknown_field import Experiment, UnknownField
 from cmbframe.linalg.cg import Controller, conjugate_gradients
 from cmbframe.linalg.filtering import FilterTemplates
@@ -119,3 +121,7 @@ __all__ = [
     "threads_for",
     "z_order",
 ]
+
+# Earlier releases had these modules here, and pickles name them so.
+for _name in ("band_limit", "detectors", "modes", "observation", "products", "system"):
+    sys.modules[f"{__name__}.{_name}"] = sys.modules[f"cmbframe.data_model.{_name}"]

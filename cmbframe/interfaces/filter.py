@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags
+from cmbframe.data_model.fourier import FourierGrid
 from cmbframe.errors import InputError
-from cmbframe.interfaces.fourier import FourierGrid
 from cmbframe.options.base import Options
 
 _SOURCES = {

@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import Field
 
 from cmbframe._utils.arrays import Array
+from cmbframe.data_model.modes import SkyPrior
+from cmbframe.data_model.template_set import TemplateSet
 from cmbframe.interfaces.density import Density
 from cmbframe.interfaces.geometry import Geometry
-from cmbframe.interfaces.modes import SkyPrior
-from cmbframe.interfaces.template_set import TemplateSet
 from cmbframe.options.base import FitOption, Options
 
 

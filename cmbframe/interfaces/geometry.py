@@ -11,8 +11,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from cmbframe._utils.arrays import Array, Flags, Indices
 from cmbframe._utils.frames import require_frame
+from cmbframe.data_model.modes import Modes
 from cmbframe.errors import InputError
-from cmbframe.interfaces.modes import Modes
 from cmbframe.interfaces.protocols import (
     Flatness,
     SupportsExactLikelihood,

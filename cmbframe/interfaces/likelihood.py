@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from cmbframe._utils.arrays import Array
-from cmbframe.interfaces.modes import ModeMatrix
+from cmbframe.data_model.modes import ModeMatrix
 
 
 class ExactLikelihood(ABC):

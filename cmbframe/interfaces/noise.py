@@ -10,9 +10,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags
+from cmbframe.data_model.modes import SkyPrior
 from cmbframe.errors import InputError
 from cmbframe.interfaces.geometry import Geometry
-from cmbframe.interfaces.modes import SkyPrior
 from cmbframe.linalg.filtering import FilterTemplates
 from cmbframe.linalg.operator import Diagonal, Linear, Operator, block_diagonal, split
 from cmbframe.linalg.weighting import dense_weight, diagonal_weight, iterative_weight

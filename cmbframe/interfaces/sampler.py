@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from cmbframe._utils.arrays import Array
-from cmbframe.interfaces.system import System
+from cmbframe.data_model.system import System
 from cmbframe.options.base import Options
 
 

@@ -12,10 +12,10 @@ import xarray as xr
 
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe._utils.labels import labelled
+from cmbframe.data_model.modes import ModeMatrix, Modes, SkyPrior
+from cmbframe.data_model.system import System
 from cmbframe.errors import InputError
 from cmbframe.interfaces.geometry import Geometry
-from cmbframe.interfaces.modes import ModeMatrix, Modes, SkyPrior
-from cmbframe.interfaces.system import System
 from cmbframe.linalg.operator import Operator
 
 _SIMULATED_MODES = 100_000  # of the field, over all the skies that measure its Fisher information

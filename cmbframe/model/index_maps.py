@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmbframe.data_model.products import values_at
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import EmissionLaw, Foreground, Geometry, Observation
-from cmbframe.interfaces.products import values_at
 
 
 def require_known_laws(

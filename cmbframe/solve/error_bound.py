@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cmbframe._utils.arrays import Array
+from cmbframe.data_model.wiener_inverse import WienerInverse
 from cmbframe.interfaces import ApproximateInverse, System
-from cmbframe.interfaces.preconditioner import WienerInverse
 
 
 class Bound(NamedTuple):

@@ -17,6 +17,7 @@ from scipy import linalg
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.approx.small_scales.survey import typical_envelope
+from cmbframe.data_model.system import invertible
 from cmbframe.errors import InputError
 from cmbframe.interfaces import (
     ApproximateInverse,
@@ -32,7 +33,6 @@ from cmbframe.interfaces import (
     System,
     block_diagonal,
 )
-from cmbframe.interfaces.system import invertible
 from cmbframe.linalg.map_templates import DenseTemplates, RowsAndColumns
 from cmbframe.model.instrument.covariances import Independent
 from cmbframe.plugins import Registry

@@ -10,8 +10,8 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe.approx.small_scales.tables import PriorTable
+from cmbframe.data_model.products import values_at
 from cmbframe.interfaces import Foreground, Geometry, Samples
-from cmbframe.interfaces.products import values_at
 from cmbframe.model.instrument.channel import Channel
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.approx.small_scales.plan import SmallScales
+from cmbframe.data_model.band_limit import lower_modes
 from cmbframe.interfaces import (
     Diagonal,
     Linear,
@@ -23,7 +24,6 @@ from cmbframe.interfaces import (
     Select,
     same_grid,
 )
-from cmbframe.interfaces.band_limit import lower_modes
 from cmbframe.model.instrument.instrument import Setting
 from cmbframe.model.sky.components import Components
 

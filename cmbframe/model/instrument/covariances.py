@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cmbframe._utils.arrays import Array, Flags
+from cmbframe.data_model.system import SharedNoise
 from cmbframe.errors import ConvergenceError
 from cmbframe.interfaces import (
     Controller,
@@ -19,7 +20,6 @@ from cmbframe.interfaces import (
     Sparse,
     conjugate_gradients,
 )
-from cmbframe.interfaces.system import SharedNoise
 from cmbframe.linalg.map_templates import JoinedTemplates
 from cmbframe.linalg.operator import block_diagonal, side_by_side
 from cmbframe.linalg.templates import TemplateFit

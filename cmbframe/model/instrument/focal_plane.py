@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from cmbframe._utils.arrays import Array, Flags, Indices
+from cmbframe.data_model.detectors import Reading
 from cmbframe.interfaces import Diagonal, Linear, Operator, Options, Pointing, block_diagonal
-from cmbframe.interfaces.detectors import Reading
 from cmbframe.model.instrument.time_constant import LowPass, needed_samples
 from cmbframe.model.instrument.timestream_data import Times, Timestream
 

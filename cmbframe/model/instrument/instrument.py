@@ -12,6 +12,7 @@ from cmbframe.approx.coarsening import Coarsening
 from cmbframe.approx.pixel_means import SubPixels
 from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.approx.small_scales.rewrites import band_limited, remainder_gain
+from cmbframe.data_model.system import SharedNoise
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import (
     Covariance,
@@ -25,7 +26,6 @@ from cmbframe.interfaces import (
     TemplateSet,
     same_grid,
 )
-from cmbframe.interfaces.system import SharedNoise
 from cmbframe.model.instrument.adjustments import (
     ADJUSTMENTS,
     adjusted,

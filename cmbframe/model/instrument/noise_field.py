@@ -8,9 +8,9 @@ from cmbframe._utils.arrays import Array
 from cmbframe.approx.coarsening import Coarsening
 from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.approx.small_scales.survey import typical_envelope
+from cmbframe.data_model.band_limit import synthesis_below
+from cmbframe.data_model.system import invertible
 from cmbframe.interfaces import Diagonal, MapResponse, ModeMatrix, Observation, Operator, SkyPrior
-from cmbframe.interfaces.band_limit import synthesis_below
-from cmbframe.interfaces.system import invertible
 from cmbframe.model.instrument.channel import Channel
 
 

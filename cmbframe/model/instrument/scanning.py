@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags, Indices
+from cmbframe.data_model.detectors import Detectors, Reading
 from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import Beam, Foreground, Geometry, Operator, Scan
-from cmbframe.interfaces.detectors import Detectors, Reading
 from cmbframe.model.instrument.detector import grid_weights, nearest_pixel, through_polariser
 from cmbframe.model.instrument.timestream_data import Timestream
 

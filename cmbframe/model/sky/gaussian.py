@@ -9,9 +9,9 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.approx.small_scales.tables import isotropic_table
+from cmbframe.data_model.products import ModulatedPrior, multiplication
 from cmbframe.errors import InputError, blame, warn
 from cmbframe.interfaces import Foreground, Geometry, ModeMatrix, Operator, SkyPrior
-from cmbframe.interfaces.products import ModulatedPrior, multiplication
 from cmbframe.model.instrument.channel import Channel
 from cmbframe.model.parameters.free import AMPLITUDE, EMISSION
 from cmbframe.model.parameters.options import Changes, with_changes

@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from cmbframe._utils.arrays import Array
+from cmbframe.data_model.modes import Modes, SkyPrior
+from cmbframe.data_model.observation import Observation
 from cmbframe.errors import InputError
-from cmbframe.interfaces.modes import Modes, SkyPrior
-from cmbframe.interfaces.observation import Observation
 from cmbframe.linalg.operator import Linear, Operator, block_diagonal, split
 
 _LEAST_TRANSFER = 1e-40  # dividing by it, and multiplying again, neither overflows nor underflows

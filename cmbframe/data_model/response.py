@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from cmbframe._utils.arrays import Array, Flags
-from cmbframe.interfaces.band_limit import synthesis_below
+from cmbframe.data_model.band_limit import synthesis_below
 from cmbframe.interfaces.geometry import Geometry
 from cmbframe.linalg.operator import Diagonal, Operator
 

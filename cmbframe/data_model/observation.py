@@ -11,12 +11,12 @@ from typing import ClassVar
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Flags
+from cmbframe.data_model.detectors import Detectors
+from cmbframe.data_model.template_set import TemplateSet
 from cmbframe.interfaces.beam import Beam
-from cmbframe.interfaces.detectors import Detectors
 from cmbframe.interfaces.geometry import Geometry
 from cmbframe.interfaces.noise import Covariance, Samples
 from cmbframe.interfaces.scan import Pointing
-from cmbframe.interfaces.template_set import TemplateSet
 from cmbframe.linalg.filtering import FilterTemplates
 from cmbframe.linalg.operator import Diagonal, Linear, Operator, add_scaled, before_selection
 from cmbframe.linalg.span import Span

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
+from cmbframe.data_model.modes import ModeMatrix, SkyPrior
 from cmbframe.errors import InputError
 from cmbframe.interfaces.geometry import Geometry
-from cmbframe.interfaces.modes import ModeMatrix, SkyPrior
 from cmbframe.linalg.operator import Linear, Operator
 
 
