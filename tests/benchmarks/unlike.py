@@ -7,7 +7,7 @@ ground-satellite  Two of those, and a satellite's 30 and 353 GHz, wide and at ha
 splits            Four splits at 93 GHz with their own hits.
 
 The control has one grid, mask and hit map for all. Each run is one `cmbframe run` of `ml`. With
-CMBFRAME_SHARED set, full-size mocks come from that folder's ``bench/make_unlike.py``. Its splits
+CMBFRAME_SHARED set, the mocks come from that folder's ``bench/make_unlike.py``. Its splits
 misstate their noise on purpose, so only their speed means anything.
 """
 
@@ -61,9 +61,17 @@ def own_hits(design, j, shrink, seed):
 
 
 def prepare(name, folder, shrink, seed, alike):
-    if shrink == 1 and os.environ.get("CMBFRAME_SHARED"):
+    if os.environ.get("CMBFRAME_SHARED"):
         script = Path(os.environ["CMBFRAME_SHARED"]) / "bench" / "make_unlike.py"
-        arguments = [name, folder, "--seed", str(seed), *["--alike"] * alike]
+        arguments = [
+            name,
+            folder,
+            "--seed",
+            str(seed),
+            "--shrink",
+            str(shrink),
+            *["--alike"] * alike,
+        ]
         subprocess.run([sys.executable, script, *arguments], check=True)
         return folder / "run.toml"
     design = UNLIKE[name]
