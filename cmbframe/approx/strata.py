@@ -1,5 +1,6 @@
 """Where on the sky each stratum of depth lies, as windows that multiply a sky's modes."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -29,16 +30,21 @@ class DepthWindows:
         For each mode, its mean square over the grid, averaged over the modes of its pool.
     sample
         Shape ``(window, place)``: their values at places of equal area, deepest first.
+    share
+        The map's area over the widest map's, which the strata divide.
     """
 
-    def __init__(self, grid: Geometry, windows: Array, density: Array, sample: Array) -> None:
+    def __init__(
+        self, grid: Geometry, windows: Array, density: Array, sample: Array, share: float
+    ) -> None:
         self.modes, self._windows, self._density = grid.modes, windows, density
-        self._sample = sample
+        self._sample, self._share = sample, share
         self._synthesis = grid.synthesis()
 
     @classmethod
-    def of(cls, geometry: Geometry, observation: Observation) -> Self | None:
-        """Those of a map, on the modes of a geometry; unless these favour some of its pixels."""
+    def of(cls, geometry: Geometry, observations: Sequence[Observation]) -> Self | None:
+        """Those of the deepest map, on a geometry's modes; unless these favour some pixels."""
+        observation = max(observations, key=lambda one: one.depth.sum())
         grid, source = geometry.quadrature(), observation.geometry
         below = source.modes.ell[source.modes.ell <= geometry.lmax]
         source = source if source.lmax == geometry.lmax else source.extended(geometry.lmax)
@@ -63,12 +69,14 @@ class DepthWindows:
             windows = moved_weights(windows, source, grid)
             windows *= grid.to_grid(np.ones(grid.map_shape), 0)
         density = _even_density(grid, np.flatnonzero(windows.any(axis=0)))
-        return None if density is None else cls(grid, windows, density, sample)
+        share = observation.area / max(one.area for one in observations)
+        return None if density is None else cls(grid, windows, density, sample, share)
 
     def interpolation(self, strata: int) -> Array:
         """The matrix ``(window, stratum)`` that fits values by stratum, deepest first."""
-        means = [part.mean(axis=1) for part in np.array_split(self._sample, strata, axis=1)]
-        return np.asarray(np.linalg.pinv(means, rcond=_DISTINCT))
+        own = max(round(self._share * strata), 1)  # the others lie outside this map
+        means = [part.mean(axis=1) for part in np.array_split(self._sample, own, axis=1)]
+        return np.pad(np.linalg.pinv(means, rcond=_DISTINCT), [(0, 0), (0, strata - own)])
 
     def __call__(self, modes: Array) -> Array:
         """``Y^T W w Y`` times modes ``(field, mode)``, for each window."""

@@ -207,7 +207,7 @@ class Model:
         """Where the strata of that forecast lie in the deepest map, if all the data are maps."""
         if any(observation.pixels is None for observation in self.observations):
             return None
-        return DepthWindows.of(self.geometry, max(self.observations, key=lambda o: o.depth.sum()))
+        return DepthWindows.of(self.geometry, self.observations)
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -259,3 +259,27 @@ def test_simulations_take_over_from_probes_that_are_noisier():
     assert len(fixed.traces) < 40
     again = ScoreEstimator(run, model.data).repeat(fixed, approximate, 0.05)
     np.testing.assert_allclose(again.value, fixed.value)
+
+
+def test_the_local_forecast_follows_a_deep_map_within_a_wide_one():
+    """Where noise dominates the weight is the depth, and nearly all of that is the deep map's."""
+    sky, beam = Healpix(nside=8, lmax=20), {"kind": "gaussian", "fwhm_arcmin": 300}
+    deep, wide = (
+        cf.MapChannel(
+            mask=sky.offsets()["dipole x"] > edge,
+            beam=beam,
+            noise={"kind": "white", "rms": rms},
+            marginalise_offsets=False,
+        )
+        for edge, rms in [(0.5, 3e3), (-2, 1e5)]
+    )
+    model = cf.Model(sky, [deep, wide], cf.BandPowers(bands=[2, 6, 10]))
+    model = model.simulate(np.random.default_rng(0)).model
+    forecast = ApproximateFisher(model, model.parameters.start)
+
+    def error():
+        score = ScoreEstimator(Run(model, PROBES, 0), model.data).measure(forecast, 20, 1e-3, None)
+        return score.mc_error(invert(forecast.fisher))
+
+    with_windows, model.depth_windows = error(), None
+    assert np.all(with_windows < 0.3 * error())
