@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -13,6 +13,7 @@ from cmbframe.testing.strategies import geometries, models
 from cmbframe_car import CAR
 from cmbframe_noise import WhiteNoise
 from cmbframe_ringset import RingSet
+from recipes import Recipe, parts_of
 from support import FALSE_ALARM, patch, sphere, z_limit
 
 ANY_STOKES = geometries(("I", "QU", "IQU"))
@@ -65,6 +66,33 @@ def test_so_do_those_of_polarised_skies_seen_by_several_channels(model, data):
 def test_so_do_those_of_polarised_skies_on_the_other_geometries(geometry, stokes, data):
     model = data.draw(models(st.just(geometry.replace(stokes=stokes))))
     check_draw_covariance(model, solver_for(model, data))
+
+
+@pytest.mark.parametrize(
+    ("feature", "skies"),
+    [
+        ({"second": "frame"}, ["healpix", "car"]),
+        ({"second": "image"}, ["car", "periodic", "healpix"]),
+        ({"filter": "fourier"}, ["car", "periodic"]),
+        ({"filter": "transfer"}, ["car", "periodic"]),
+        ({"filter": "matrix"}, ["healpix", "car", "periodic"]),
+    ],
+    ids=["another frame", "another grid", "Fourier filter", "2-D transfer", "observation matrix"],
+)
+@pytest.mark.parametrize("stokes", ["I", pytest.param("QU", marks=pytest.mark.slow)])
+@settings(max_examples=settings().max_examples // 12)
+@given(data=st.data())
+def test_so_do_those_of_maps_that_are_filtered_or_on_unlike_grids(feature, skies, stokes, data):
+    axes = {
+        "geometry": skies,
+        "noise": ["hits", "white", "2d", "red"],
+        "filter": [None, "fourier", "matrix"],
+        "second": [None, "frame", "image"],
+        "seed": range(100),
+    }
+    choices = {axis: data.draw(st.sampled_from(values)) for axis, values in axes.items()}
+    assume((recipe := Recipe(stokes=stokes, **choices | feature)).is_meaningful())
+    check_draw_covariance(cf.Model(*parts_of(recipe)), cf.Solver(preconditioner="dense"))
 
 
 @given(models(), st.data())
