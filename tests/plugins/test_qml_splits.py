@@ -151,7 +151,7 @@ def test_what_an_option_lacks_is_named(rng, options, message):
 
 
 @pytest.mark.filterwarnings("ignore::cmbframe.errors.CmbframeWarning")
-@pytest.mark.parametrize("noise_bias", ["model", "splits"])
+@pytest.mark.parametrize("noise_bias", ["model", pytest.param("splits", marks=pytest.mark.slow)])
 def test_frequency_pairs_are_those_of_the_sky_in_the_layout_of_bbpower(rng, noise_bias, tmp_path):
     sacc = pytest.importorskip("sacc")
     # On a whole sky with little noise, each band power is that of this very sky.
@@ -212,10 +212,5 @@ def test_wmap_v_and_w_as_splits_give_the_published_spectrum(shared):
     pulls = (result["estimate/dl"][0] - weight @ published[: edges[-1]]) / result[
         "estimate/dl_error"
     ][0]
-    print(
-        pulls.values.round(2),
-        result["estimate/dl"].values.round(),
-        np.sqrt(result["noise/ratio"].values).round(2),
-    )
     # It is the same sky, so only the masks, the foregrounds and the noise set the two apart.
     assert np.max(abs(pulls)) < 1.5
