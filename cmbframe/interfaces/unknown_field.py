@@ -211,7 +211,7 @@ class UnknownField(ABC):
                 f"distortion[0]: bands: the data say nothing of the {self.name} at L = "
                 f"{', '.join(empty)}, where it has no mode or no power; widen or drop those bands"
             )
-        return sums
+        return np.asarray(sums, float)
 
     def label_bands(self, amplitude: Array, error: Array, mc_error: Array) -> xr.Dataset:
         """The field's band powers over the start, for a result's group ``estimate``."""

@@ -54,7 +54,7 @@ def following(response: Operator, on_sky: Operator) -> Operator:
 
 def trial_vector(size: int) -> Array:
     """Fixed numbers that are as good as white noise, to compare two operators on."""
-    return np.cos(np.arange(size) ** 2.0)
+    return np.asarray(np.cos(np.arange(size) ** 2.0))
 
 
 def _declared(observation: Observation) -> Observation:

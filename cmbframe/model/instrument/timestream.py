@@ -163,7 +163,8 @@ class TimestreamChannel(Channel):
             with blame("scan"):
                 followed = scanning.follow(self.scan, *self._schedule(self.scan))
                 self._cache["stream"] = _repointed(self.timestream, followed)
-        stream: Timestream = self._cache.get("stream", self.timestream)
+        stream: Timestream | None = self._cache.get("stream", self.timestream)
+        assert stream is not None
         changes = {key: getattr(self, key) for key in (*DETECTOR_OPTIONS, "offsets_deg")}
         changes = {key: value for key, value in changes.items() if value is not None}
         if (plane := self.focal_plane) is not None:
