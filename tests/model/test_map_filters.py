@@ -80,7 +80,9 @@ class Survey:
         return draw, scale[:, None] * self.matrix(variance) * scale
 
     def model(self, data, **keys):
-        keys = {"beam": self.beam, "marginalise_offsets": "filters" in keys} | keys
+        # A flat map's only offset is its mean, which a filter removes anyway.
+        offsets = "filters" in keys and isinstance(self.sky, FlatSky)
+        keys = {"beam": self.beam, "marginalise_offsets": offsets} | keys
         channel = cf.MapChannel(map=data.squeeze(), mask=self.depth > 0, **keys)
         return cf.Model(self.sky, channel, self.spectrum)
 
@@ -134,6 +136,35 @@ def test_a_2d_transfer_function_reads_the_sky_under_the_mask_too(tmp_path, dense
     data = survey.through(table, survey.signal) + noise
     model = survey.model(data, noise=survey.white, transfer_2d=table)
     assert_agree(fit(model, dense), survey.exact(data, covariance, transfer=table))
+
+
+@BOTH_PATHS
+def test_an_elliptical_2d_beam_has_the_dense_likelihood(tmp_path, dense):
+    survey = Survey(tmp_path)
+    table = np.exp(-(survey.lx**2 + 1.4 * survey.ly[:, None] ** 2) / (2 * 480**2))
+    noise, covariance = survey.noise(np.full(survey.shape, survey.rms**2))
+    data = survey.through(table, survey.signal) + noise
+    model = survey.model(data, noise=survey.white, beam_2d=table, marginalise_offsets=True)
+    survey.depth = survey.depth * survey.sky.to_map(model.observations[0].pixels)[0]
+    survey.beam = survey.beam | {"fwhm_arcmin": 0}
+    mean = np.outer(survey.ly == 0, survey.lx == 0)
+    assert_agree(fit(model, dense), survey.exact(data, covariance, mean, table))
+
+
+@BOTH_PATHS
+def test_a_transfer_function_for_each_field_has_the_dense_likelihood(tmp_path, dense):
+    survey = Survey(tmp_path, "car", "QU", (13, 22))
+    tables = {"e": np.linspace(0.5, 1, 45), "b": np.linspace(1, 0.6, 45)}
+    parts = {field: {"kind": "table", "bl": table} for field, table in tables.items()}
+    noise, covariance = survey.noise(np.full(survey.shape, survey.rms**2))
+    data, transfer = survey.signal + noise, {"kind": "by_field", **parts}
+    model, cl = (
+        survey.model(data, noise=survey.white, transfer_function=transfer),
+        survey.spectrum.start,
+    )
+    passed = {name: cl[name] * tables[name[0].lower()] ** 2 for name in ("EE", "BB")}
+    survey.spectrum = survey.spectrum.replace(start=passed)
+    assert_agree(fit(model, dense), survey.exact(data, covariance))
 
 
 def test_a_2d_beam_does_not_wrap_around_the_map(rng):
