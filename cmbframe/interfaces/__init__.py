@@ -1,6 +1,7 @@
 """What a plugin implements, and the types that it exchanges with the core."""
 
 import sys
+from importlib import import_module
 
 from cmbframe._utils.arrays import Array, Flags, Indices
 from cmbframe._utils.threads import threads_for
@@ -122,6 +123,13 @@ __all__ = [
     "z_order",
 ]
 
-# Earlier releases had these modules here, and pickles name them so.
-for _name in ("band_limit", "detectors", "modes", "observation", "products", "system"):
-    sys.modules[f"{__name__}.{_name}"] = sys.modules[f"cmbframe.data_model.{_name}"]
+# Earlier releases had these modules here, and plugins and pickles may name them so.
+_MOVED = {
+    "data_model": ("band_limit", "detectors", "modes", "observation", "products", "system"),
+    "linalg": ("filtering", "operator", "projection", "span", "templates", "weighting"),
+    "options": ("documentation", "markers"),
+}
+for _package, _names in _MOVED.items():
+    for _name in _names:
+        sys.modules[f"{__name__}.{_name}"] = import_module(f"cmbframe.{_package}.{_name}")
+sys.modules[f"{__name__}.options"] = import_module("cmbframe.options.base")
