@@ -45,7 +45,7 @@ class Cover:
 
     def change(self, spectra: Spectra) -> float:
         """The greatest factor by which signal plus noise has moved in any band."""
-        return max(plan.change(spectra) for plan in self.plans)
+        return float(max(plan.change(spectra) for plan in self.plans))
 
     def at(self, spectra: Spectra) -> Operator:
         """On the samples of these Stokes parameters, one channel after another."""
