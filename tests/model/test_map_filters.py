@@ -154,6 +154,8 @@ def test_an_elliptical_2d_beam_has_the_dense_likelihood(tmp_path, dense):
 @BOTH_PATHS
 def test_a_transfer_function_for_each_field_has_the_dense_likelihood(tmp_path, dense):
     survey = Survey(tmp_path, "car", "QU", (13, 22))
+    # This sky's BB below l = 22 is consistent with zero, and its error would follow the estimate.
+    survey.spectrum = survey.spectrum.replace(bands=[2, 45])
     tables = {"e": np.linspace(0.5, 1, 45), "b": np.linspace(1, 0.6, 45)}
     parts = {field: {"kind": "table", "bl": table} for field, table in tables.items()}
     noise, covariance = survey.noise(np.full(survey.shape, survey.rms**2))
