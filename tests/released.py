@@ -7,6 +7,7 @@ import numpy as np
 
 import cmbframe as cf
 import cmbframe_foregrounds as fg
+from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
 
 SOLVER = cf.Solver(preconditioner="diagonal")
@@ -53,6 +54,17 @@ def with_free_noise():
     return cf.Model(plain.geometry, plain.channels[0].replace(fit=["noise_scale"]), plain.spectrum)
 
 
+def with_aliased_noise():
+    """81efee1 let this noise go on above the Nyquist frequency, and so carried more modes."""
+    channel = cf.MapChannel(
+        map=50 * np.sin(np.arange(64) ** 2).reshape(8, 8),
+        beam={"kind": "gaussian", "fwhm_arcmin": 15},
+        noise={"kind": "red", "rms": 20, "knee_ell": 500, "slope": -2},
+    )
+    sky = FlatSky(shape=8, pixel_arcmin=10, lmax=700, beyond_lmax="start")
+    return cf.Model(sky, channel, cf.BandPowers(bands=(2, 701)))
+
+
 CASES = {
     "wiener": (model, cf.Wiener(draws=3)),
     "em": (with_gaussian, cf.EM(iterations=2, draws=3)),
@@ -60,7 +72,9 @@ CASES = {
     "ml_stopped": (model, cf.ML(mc_error=0.3, draws=3)),  # it was allowed only one step
     "ml_chain": (with_log_normal, cf.ML(mc_error=0.5, alternation=SHORT)),
     "mcmc": (with_red_noise, cf.MCMC(chains=2, warmup=3, draws=5)),
-    # These two are from 81efee1, by probes.
+    # These are from 81efee1, by probes.
     "ml_foreground": (with_gaussian, cf.ML(mc_error=0.3)),
     "ml_noise": (with_free_noise, cf.ML(mc_error=0.3)),
+    "corrected_mcmc": (with_aliased_noise, cf.MCMC(chains=1, warmup=3, draws=5)),
+    "corrected_wiener": (with_aliased_noise, cf.Wiener()),
 }

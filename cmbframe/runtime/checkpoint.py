@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 
 from cmbframe._utils.atomic import atomic_path, claim_output
 from cmbframe._utils.labels import FORMAT_VERSION
-from cmbframe.errors import InputError, warn_of_machine
-from cmbframe.runtime.fingerprint import differences
+from cmbframe.errors import InputError, warn, warn_of_machine
+from cmbframe.runtime.fingerprint import differences, may_be_corrected
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
@@ -88,7 +88,16 @@ class Checkpoint:
     def restore(self, path: Path) -> None:
         """Take over the state in a file, if it was made from the same inputs."""
         inputs, parts = read_checkpoint(path)
-        if changed := differences(inputs, self._inputs):
+        changed = differences(inputs, self._inputs)
+        if changed and may_be_corrected(inputs, self._inputs):
+            warn(
+                f"{path}: an earlier release made it, from another model than this one makes of "
+                f"the same settings and data ({'; '.join(changed)}). Either that was a fault, or a "
+                "file has changed. Its solves are done again. Chains keep their draws, which are "
+                "of the earlier model; start afresh to replace them"
+            )
+            parts = {name: arrays for name, arrays in parts.items() if name.startswith("chain")}
+        elif changed:
             raise InputError(
                 f"{path}: cannot be resumed, as the inputs have changed: {'; '.join(changed)}. "
                 f"Undo the change, or {START_AFRESH}"

@@ -13,6 +13,7 @@ from cmbframe.model.model import Model
 _LIMITS = ("solver.max_iterations", "method.max_iterations", "method.log_likelihood")
 _SHOWN = 6
 _ROUNDING, _SPARSE_SOURCES = 1e-11, 1e-4
+_REVISION = 2  # raise it whenever a release corrects the model that some settings stand for
 
 
 def fingerprint(
@@ -37,7 +38,14 @@ def fingerprint(
         digests[f"the frequency law of {name}"] = digest(mixing)
     free = (*_LIMITS, *(f"method.{name}" for name in extensible))
     fixed = {key: value for key, value in _flatten(settings, "") if key not in free}
-    return {"settings": fixed, "digests": digests}
+    return {"settings": fixed, "digests": digests, "revision": _REVISION}
+
+
+def may_be_corrected(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    """Whether an earlier release had the same settings and data, whatever model it made of them."""
+    data = {key: v for key, v in old.get("digests", {}).items() if key.startswith("the data of")}
+    is_earlier = old.get("revision", 1) < _REVISION
+    return is_earlier and not differences({**old, "digests": data}, new)
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:

@@ -81,3 +81,35 @@ def test_a_chain_is_extended(resume, dense):
         np.testing.assert_array_equal(chain[:5], parts[f"chain{index}"]["records/theta"][:, 0])
     assert np.unique(draws).size == 18
     assert draws.max() < 10 * draws[:, :5].max()
+
+
+def test_a_chain_of_a_model_that_has_been_corrected_keeps_its_draws(resume):
+    sample = Path(__file__).with_name("samples") / "format1_corrected_mcmc.checkpoint"
+    chain = read_checkpoint(sample)[1]["chain0"]
+    assert chain["sky"].size != CASES["corrected_mcmc"][0]().modes.size
+    with pytest.warns(cf.CmbframeWarning, match="an earlier release made it.*keep their draws"):
+        found = resume("corrected_mcmc", False, draws=9)[0]
+    draws = found["posterior"]["amplitude"].values.ravel()
+    np.testing.assert_array_equal(draws[:5], chain["records/theta"][:, 0])
+    assert np.unique(draws).size == 9
+    assert resume("corrected_mcmc", False, draws=9)[0]["posterior"].equals(found["posterior"])
+
+
+def test_the_solves_of_a_model_that_has_been_corrected_are_done_again(resume):
+    found, fresh = (
+        resume("corrected_wiener", False)[0],
+        resume("corrected_wiener", False, afresh=True)[0],
+    )
+    assert found["maps"].equals(fresh["maps"])
+    assert "an earlier release made it" in found.attrs["warnings"]
+
+
+def test_other_data_are_refused_though_the_checkpoint_is_old(tmp_path):
+    make, method = CASES["corrected_wiener"]
+    sample = Path(__file__).with_name("samples") / "format1_corrected_wiener.checkpoint"
+    model, kept = make(), {"checkpoint": shutil.copy(sample, tmp_path), "resume": True}
+    channel = model.channels[0].replace(map=2 * model.channels[0].map)
+    with pytest.raises(cf.InputError, match="the inputs have changed"):
+        cf.infer(
+            cf.Model(model.geometry, channel, model.spectrum), method, seed=1, solver=SOLVER, **kept
+        )

@@ -91,7 +91,8 @@ def run_chains(run: Run, setup: ChainSetup, plan: Plan, count: int) -> list[Chai
     chains, length = [], plan.warmup + plan.draws
     for index in range(count):
         saved = run.checkpoint.recall(f"chain{index}")
-        chains.append(Chain.unpack(index, saved) if saved else _begin(setup, index))
+        chain = Chain.unpack(index, saved) if saved else _begin(setup, index)
+        chains.append(_on_present_modes(setup, chain))
         run.checkpoint.track(f"chain{index}", partial(_pack, chains, index))
     if (longest := max(chain.state.iteration for chain in chains)) > length:
         raise InputError(
@@ -151,6 +152,24 @@ def _begin(setup: ChainSetup, index: int) -> Chain:
     sky = np.zeros(model.mixing.shape[1] * model.modes.size)
     moments, total = np.zeros((2, *model.maps.shape)), np.zeros(sky.size + fields.size)
     return Chain(index, ChainState(theta, sky, fields=fields), {}, moments, total)
+
+
+def _on_present_modes(setup: ChainSetup, chain: Chain) -> Chain:
+    """An earlier release may have carried the sky to another band limit. The draws are kept.
+
+    The chain gets a new sky. The sum of its old ones, which only the residuals need, becomes that
+    of as many Wiener-filtered skies at the draws' mean.
+    """
+    model, state = setup.model, chain.state
+    if state.sky.size == model.mixing.shape[1] * model.modes.size:
+        return chain
+    draws = chain.records.get("theta", np.empty((0, state.theta.size)))
+    centre = draws.mean(axis=0) if len(draws) else state.theta
+    mean = setup.run.posterior(centre).solve(setup.run.data).sky
+    total = np.append(len(draws) * mean, chain.total[state.sky.size :])
+    rng = setup.run.rng("new modes", chain.index)
+    state = Posterior(setup, state.fields).draw_sky(replace(state, sky=mean), rng)
+    return replace(chain, state=state, total=total)
 
 
 def _pack(chains: list[Chain], index: int) -> Arrays:
