@@ -77,6 +77,11 @@ class Result(Likelihood):  # type: ignore[misc]
             raise InputError(f"unknown form {self.form!r}; {suggest(self.form, _FORMS)}")
         result = open_result(self.file)
         with blame(str(self.file)):
+            if result.attrs.get("method") == "muse":
+                raise InputError(
+                    "its band powers are unlensed, and this likelihood takes lensed spectra; for "
+                    "Cobaya, run ml with no distortion"
+                )
             bands, _ = require_windows(result)
             self._windows = windows = BandWindows(result["windows"].to_dataset())
             self._wanted = _wanted_spectra(self.spectra, windows.spectra)

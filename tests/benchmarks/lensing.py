@@ -15,6 +15,7 @@ import sys
 import tempfile
 from itertools import pairwise
 from pathlib import Path
+from unittest import mock
 
 import healpy as hp
 import numpy as np
@@ -67,29 +68,31 @@ class Patch:
         self.window = rising(spec.pixel_arcmin * ndimage.distance_transform_edt(inside))[1:-1, 1:-1]
         self.kappa = fits.getdata(folder / "kappa.fits")
         k = 2 * np.pi * np.fft.fftfreq(spec.size, np.radians(spec.pixel_arcmin / 60))
-        self.waves = k[:, None] + 1j * k  # y is north and x is west
-        self.ell = abs(self.waves)
+        self.ell = np.hypot(k[:, None], k)
 
     def modes(self, values):
         return np.fft.fft2(self.window * values)
 
-    def pure_b(self, q, u):
-        """The modes of the window times the curl of the curl, over l^2. No E leaks into them."""
-        smooth = np.fft.fft2(ndimage.gaussian_filter(self.window, 2, mode="constant"))
-        bar = self.waves.conj()
-        w0, w1, w2 = (np.fft.ifft2(smooth * (1j * bar) ** n) for n in range(3))
-
-        def derivatives(p, w0, w1, w2, d):
-            return d**2 * np.fft.fft2(w0 * p) - 2 * d * np.fft.fft2(w1 * p) + np.fft.fft2(w2 * p)
-
-        plus = derivatives(q + 1j * u, w0, w1, w2, 1j * bar)
-        minus = derivatives(q - 1j * u, w0, w1.conj(), w2.conj(), 1j * self.waves)
-        return (plus - minus) / (2j * np.maximum(self.ell, 1) ** 2)
-
-    def b_left(self, lensed, template):
+    def b_left(self, true, template):
+        """For maps of the scalar B."""
         chosen = (self.ell >= HELD_OUT[0]) & (self.ell <= HELD_OUT[1])
-        before, after = (self.pure_b(*qu)[chosen] for qu in (lensed, lensed - template))
+        before, after = (self.modes(b)[chosen] for b in (true, true - template))
         return np.sum(abs(after) ** 2) / np.sum(abs(before) ** 2)
+
+
+def true_b(spec, seed):
+    """The lensing B of a patch, from the periodic square of which it is a corner."""
+    lens, skies = make_lensed.lens_plane, []
+
+    def keeping(*arguments):
+        skies.append(lens(*arguments))
+        return skies[-1]
+
+    with mock.patch.object(make_lensed, "lens_plane", keeping):
+        make_lensed.patch_sky(spec, 0, 1, np.random.default_rng([seed, 1]))
+    k = np.fft.fftfreq(len(skies[0]))
+    b = np.fft.ifft2(np.fft.fft2(skies[0]) * np.exp(-2j * np.arctan2(k, k[:, None]))).imag
+    return b[: 2 * spec.size : 2, : 2 * spec.size : 2]
 
 
 class Cap:
@@ -124,8 +127,8 @@ def measure(name, folder, seed, methods):
         correlations, mean = compare(sky, result["maps"]["convergence"].values)
         left = ""
         if method == "held-out":
-            lensed = make_lensed.patch_sky(spec, 0, 1, np.random.default_rng([seed, 1]))[:2]
-            left = f"{sky.b_left(lensed, result['maps']['b_template'].values):.3f}"
+            template = result["maps"]["b_template_scalar"].values
+            left = f"{sky.b_left(true_b(spec, seed), template):.3f}"
         cells = [name, method, ", ".join(f"{c:.3f}" for c in correlations), f"{mean:+.4f}", left]
         print("|", " | ".join(cells), f"| {seconds:.1f} | {peak:.2f} |", flush=True)
 
