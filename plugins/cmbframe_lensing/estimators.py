@@ -7,6 +7,8 @@ the determinant; masks and uneven noise make it large. It is taken at zero field
 
 from __future__ import annotations
 
+import dataclasses
+import threading
 from collections import deque
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,6 +29,17 @@ _BATCHES = 8
 _MEMORY = 10  # steps that L-BFGS remembers
 _SKY_ERROR = 0.2  # what each filter's error may add to the field's, over the error allowed there
 _EARLY = 3  # filters may be this much looser while the field is far from the maximum
+
+
+class _Kept:
+    """The filters that an estimator's tasks share. Each process makes its own."""
+
+    def __init__(self) -> None:
+        self.fit: SkyFit | None = None
+        self.lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Kept, ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +67,7 @@ class Estimator:
     tolerance: float
     sensitivity: float = 1.0
     mean_field: Array | float = 0.0
+    _kept: _Kept = dataclasses.field(default_factory=_Kept, init=False)
 
     @classmethod
     def of(cls, like: Likelihood, added: Array, tolerance: float, mc_error: float) -> Self:
@@ -83,7 +97,15 @@ class Estimator:
         batches = [draws[k::_BATCHES] for k in range(min(len(draws), _BATCHES))]
         sums = like.map(partial(plain._mean_field_sum, mc_error), batches, "mean field")
         sensitivity = like.map(plain._sensitivity, [0])[0].item()
-        return replace(plain, sensitivity=sensitivity, mean_field=np.sum(sums, axis=0))
+        whole = replace(plain, sensitivity=sensitivity, mean_field=np.sum(sums, axis=0))
+        whole._kept.fit = plain._kept.fit
+        return whole
+
+    def fit(self, like: Likelihood) -> SkyFit:
+        """The sky's filters, which are set up once."""
+        with self._kept.lock:
+            self._kept.fit = self._kept.fit or SkyFit(like, self.theta, self.added)
+            return self._kept.fit.on(like)
 
     def quadratic(self, fit: SkyFit, data: Array) -> tuple[Array, Filtered]:
         """One Newton step from zero, with the uniform sky's curvature; and the filter at zero."""
@@ -146,13 +168,13 @@ class Estimator:
         return float(fit.sky_fraction * each.sum())
 
     def _sensitivity(self, like: Likelihood, _: object) -> list[float]:
-        fit = SkyFit(like, self.theta, self.added)
+        fit = self.fit(like)
         slope = fit.gradient_of_error(like.rng("sensitivity"))
         variance = fit.unknown.modes.spread(self._covariance()) @ slope**2
         return [max(float(np.sqrt(variance / self._measured(fit))), 1.0)]
 
     def _mean_field_sum(self, mc_error: float, like: Likelihood, draws: list[_Draw]) -> Array:
-        fit = SkyFit(like, self.theta, self.added)
+        fit = self.fit(like)
         total = np.zeros(fit.unknown.modes.size)
         for part, number, count in draws:
             data = draw_part(fit.system, part, like.rng("mean field", part, number))

@@ -64,7 +64,7 @@ class LensingReconstruction(FieldMethod):
         return describe(like, found, is_quadratic, holds_out=self.hold_out is not None)
 
     def _estimate(self, estimator: Estimator, unlensed: Array, like: Likelihood, _: int) -> Array:
-        fit = SkyFit(like, like.start, estimator.added)
+        fit = estimator.fit(like)
         if self.estimator == "map":
             found = estimator.maximum(fit, like.data)
             return packed(found, estimator.chi2(fit, found))

@@ -101,7 +101,7 @@ class Score:
 
     def _measure(self, like: Likelihood, data: Array) -> tuple[Array, SkyFit, Filtered]:
         estimator = self.estimator
-        fit = SkyFit(like, estimator.theta, estimator.added)
+        fit = estimator.fit(like)
         found, amplitudes = estimator.maximum(fit, data), self.point[like.start.size :]
         band, white = fit.unknown.band_of(fit.unknown.modes.ell), estimator.white(fit, found.field)
         of_field = np.bincount(band + 1, white**2, amplitudes.size + 2)[1:-1] / (2 * amplitudes)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -74,11 +76,22 @@ class SkyFit:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self._guess.shape[0])
         self._measured_modes = max(self.sky_fraction * (signs @ (signs - self._guess @ signs)), 1)
 
+    def on(self, like: Likelihood) -> Self:
+        """The same filters, and the solver's set-up for them, in another task."""
+        _ = self._posterior
+        other = copy(self)
+        other._like = like
+        return other
+
+    @cached_property
+    def _posterior(self) -> Any:
+        return self._like.posterior(self._like.start, self.system)
+
     def at_zero(self, data: Array, error: float) -> Filtered:
         """With no distortion, by the run's own solver. With no ``error``, to its own tolerance."""
         like, zero = self._like, np.zeros(self.unknown.modes.size)
         tolerance = max(like.solver.tolerance, _BOUND * error * np.sqrt(self._measured_modes))
-        found = like.posterior(like.start, self.system).solve(data, tolerance=tolerance)
+        found = self._posterior.solve(data, tolerance=tolerance)
         like.run.log.append(found.info)
         return Filtered(zero, self.system, found.white, found.weighted, found.chi2(data))
 

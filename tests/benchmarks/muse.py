@@ -6,7 +6,7 @@ A truth is the potential's amplitude and r. The mocks come from ``bench/make_len
 folder that CMBFRAME_SHARED names. Each seed is a whole run, with a seed of its own for the
 simulations. With --shared only the first is, and its last simulations give the others their
 linear step, at a sixtieth of the cost. With --ml, lensing is Gaussian power and `ml` fits r.
-FOLDER keeps the estimates, so the same command goes on where it stopped.
+FOLDER keeps the estimates, so the same command goes on where it stopped, and --seeds 0 only prints.
 """
 
 import argparse
@@ -87,6 +87,8 @@ def main():
             rows.append([*estimates(seed), time.process_time() - began])
             with log.open("a") as file:
                 print(json.dumps(rows[-1]), file=file)
+        if not rows:
+            continue
         found = np.array(rows)
         for k, (name, true) in enumerate({"r": r, "amplitude": amplitude}.items()):
             mean, error = found[:, k].mean(), np.sqrt(np.mean(found[:, k + 2] ** 2))
