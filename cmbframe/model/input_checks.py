@@ -68,12 +68,17 @@ def _unit_warnings(model: _Model) -> Iterator[str]:
             observation.transfer,
             observation.noise,
         )
-        power = sum(a**2 * p.power.diagonal for a, p in zip(mixing, system.priors, strict=True))
-        signal = np.sum(power * transfer**2 * model.modes.share) / area / len(transfer)
+        # Correlated noise counts only against too much power, as the templates may take it all.
+        levels = [
+            a**2 * np.sum(prior.power.diagonal * model.modes.share * seen**2) / area / len(transfer)
+            for p, (a, prior) in enumerate(zip(mixing, system.priors, strict=True))
+            for seen in [1.0 if p in system.direct else transfer]
+        ]
+        signal = sum(levels[: 1 + len(model.others.names)])
         some = slice(None, None, observation.data.size // 1_000_000 | 1)
-        left = observation.project(observation.data)[some]
-        ratio = np.mean(left**2 / (signal + noise.variance[some]))
-        if not 1 / _WRONG_UNIT < ratio < _WRONG_UNIT:
+        squares = observation.project(observation.data)[some] ** 2
+        least, most = (np.mean(squares / (v + noise.variance[some])) for v in (sum(levels), signal))
+        if not 1 / _WRONG_UNIT < (ratio := float(np.clip(1, least, most))) < _WRONG_UNIT:
             yield (
                 f"{name}: the data's power is {ratio:.2g} times what the start spectrum and the "
                 f"noise predict (signal {np.sqrt(signal):.3g} uK rms, noise "

@@ -4,6 +4,7 @@ from scipy import special
 
 import cmbframe as cf
 from cmbframe.interfaces import Linear, Samples
+from cmbframe.model.input_checks import warn_of_mistakes
 from cmbframe.testing import DenseReference, check_draw_covariance, check_noise
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
@@ -136,3 +137,17 @@ def test_a_flat_map_has_the_stated_noise_in_every_mode_of_its_fft(kind):
     # The mean is the expected chi-square for each mode. The plan may cost half its scatter.
     assert abs(ratio.mean() - 1) < 0.5 * np.sqrt(2 / ratio.size)
     np.testing.assert_allclose(ratio[(modes > 2) & (modes < 900)], 1, atol=0.03)
+
+
+@pytest.mark.parametrize(("unevenness", "lmin"), [(0, 0), (0.5, 200)])
+def test_steep_noise_is_not_taken_for_a_wrong_unit(unevenness, lmin, rng):
+    """Its mean has nearly all of its power, which an offset removes only at even depth."""
+    sky = FlatSky(shape=8, pixel_arcmin=10, padding=0, lmax=800)
+    rms = 8 * (1 + unevenness * np.cos(np.indices((8, 8))[0]))
+    noise = {"kind": "red", "rms": rms, "knee_ell": 400, "slope": -4}
+    channel = cf.MapChannel(beam={"kind": "gaussian", "fwhm_arcmin": 14}, noise=noise, lmin=lmin)
+    bands = cf.BandPowers(bands=[2, 801])
+    (mock,) = cf.Model(sky, channel, bands).simulate(rng).model.channels
+    warn_of_mistakes(cf.Model(sky, mock, bands))
+    with pytest.warns(cf.CmbframeWarning, match="check the units"):
+        warn_of_mistakes(cf.Model(sky, mock.replace(map=mock.map / 1e6), bands))
