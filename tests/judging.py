@@ -102,6 +102,8 @@ class Case:
 
     def _check_qml(self, solver):
         """It is one Newton step from the start, which no bound holds back."""
+        if solver.dense:  # the data's own solve is iterative on either path
+            solver = solver.replace(tolerance=1e-3)
         result = cf.infer(self.model, {"kind": "qml", "mc_error": 0.2}, seed=1, solver=solver)
         (theta, error, mc_error), start = self._estimate(result), self.family.start
         covariance = np.linalg.inv(self.dense.fisher() + self.family.prior.curvature(start))

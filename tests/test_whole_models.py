@@ -57,9 +57,19 @@ def _tiny_models():
         yield
 
 
-def judge(recipe):
+def true_refusal(recipe):
+    """The reason for which a model cannot be built, if there is one."""
     if recipe.geometry == "plane" and recipe.distortion in ("dipole", "lensing"):
-        with pytest.raises(cf.InputError, match='set representation = "sphere"'):
+        return 'set representation = "sphere"'
+    is_patch = recipe.geometry in ("car", "wcs")
+    if is_patch and (recipe.foreground, recipe.second) == ("template", "frame"):
+        return "is missing in observed pixels"  # of the map that covers the whole sky
+    return None
+
+
+def judge(recipe):
+    if reason := true_refusal(recipe):
+        with pytest.raises(cf.InputError, match=reason):
             cf.Model(*parts_of(recipe))
         return
     case = Case(recipe)
