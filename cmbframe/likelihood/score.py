@@ -32,7 +32,7 @@ from cmbframe.likelihood.trace_probes import (
 from cmbframe.runtime.run import Job, Run
 from cmbframe.solve.solver import SkyPosterior, Solution
 
-_ROUGHNESS = (0.1, 0.02)  # the controls' tolerances to try, over the norm of a probe's solution
+_ROUGHNESS = (0.1, 0.02, 0.005)  # the controls' tolerances to try, over a solution's norm
 _MOST_PROBES = 16  # times 1 / mc_error^2, which is what a probe of ordinary variance needs
 _EDGE_MODES = 6  # of n modes, about this many times sqrt(n) feel the edge
 _FINE_SHARE = 0.65  # the most of the Monte Carlo error that may come from t - c
