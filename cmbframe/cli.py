@@ -77,7 +77,7 @@ def run(
 
 @app.command()
 def check(run_file: RunPath, scheduler: Scheduler = None) -> None:
-    """Validate a run file, say what was read, and forecast the time and memory."""
+    """Validate a run file, say what was read, and predict the time and memory."""
     from cmbframe.commands.check import describe_run
     from cmbframe.io.runfile.loader import load_to_check
     from cmbframe.runtime.parallel.cluster import connected

@@ -1,4 +1,4 @@
-"""A regular sample of a geometry's pixels and modes, to forecast a run that is too large to hold.
+"""A regular sample of a geometry's pixels and modes, to cost a run that is too large to hold.
 
 Each pixel keeps its own area and noise, and each mode its multipole, so every ratio is the whole
 problem's. Only counts are short, by the factor :func:`thinning`. Nothing can be solved on it.

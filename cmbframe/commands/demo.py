@@ -89,7 +89,7 @@ def _figure1(mock: Simulation, result: xr.DataTree) -> Figure:
     panels: list[tuple[str, Array, dict[str, Any], str]] = [
         ("Noise variance", 1 / np.where(depth > 0, depth, np.nan), variance, r"$\mu$K$^2$"),
         ("True sky", mock.sky.values.squeeze(), sky, r"$\mu$K"),
-        ("Mean field", mean, sky, r"$\mu$K"),
+        ("Wiener-filtered sky", mean, sky, r"$\mu$K"),
         ("Fluctuation map", draw - mean, sky | {"vmin": -120, "vmax": 120}, r"$\mu$K"),
     ]
     figure, side = canvas(10, 8.4), SIZE * PIXEL_ARCMIN / 60

@@ -146,14 +146,14 @@ def _distinct(blocks: Array) -> tuple[Indices, Indices]:
 
 @dataclass(frozen=True, eq=False)
 class SkyPrior:
-    """A Gaussian sky component, ``s = F x`` with ``x`` white.
+    """A Gaussian sky component, ``s = C^1/2 x`` with ``x`` white.
 
     Attributes
     ----------
     root
-        ``F``, from white noise of any length to sky modes in uK_CMB.
+        ``C^1/2``, from white noise of any length to sky modes in uK_CMB.
     power
-        ``F F^T`` if the component is isotropic, and otherwise its average over the sky.
+        ``C`` if the component is isotropic, and otherwise its average over the sky.
 
     Examples
     --------

@@ -45,9 +45,9 @@ class JointResponse(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """``d = B F x + T t + n``, with ``x`` white and a flat prior on ``t``.
+    """``d = B C^1/2 x + T t + n``, with ``x`` white and a flat prior on ``t``.
 
-    With ``G = B F``, the posterior of ``x`` has the precision ``A = I + G^T N^-1 G``, and the
+    With ``G = B C^1/2``, the posterior of ``x`` has the precision ``A = I + G^T N^-1 G``, and the
     data have the covariance ``S = G G^T + N``. Vectors of samples are concatenated over
     channels, and vectors of modes over components, the CMB first.
 
@@ -107,7 +107,7 @@ class System:
 
     @cached_property
     def root(self) -> Operator:
-        """``F``, from white noise to the modes of all components."""
+        """``C^1/2``, from white noise to the modes of all components."""
         roots = block_diagonal([prior.root for prior in self.priors])
         return roots @ self.correlator() if self.correlations else roots
 

@@ -72,7 +72,7 @@ class Target(ABC):
 
     @abstractmethod
     def rescale(self, state: ChainState, rng: np.random.Generator) -> ChainState:
-        """Move ``theta``, and rescale the sky's mean field and fluctuation with it. No solve."""
+        """Move ``theta``, and rescale the sky's mean and fluctuation with it. No solve."""
 
     @abstractmethod
     def log_prior(self, theta: Array) -> float:
@@ -121,7 +121,7 @@ class Sampler(Options):
 
     needs_ml: ClassVar[bool] = False
     """Whether the target's standard coordinates should come from a full ``ml`` run, and not from
-    a rough maximum and a forecast of the errors."""
+    a rough maximum and approximate errors."""
 
     @abstractmethod
     def step(self, target: Target, state: ChainState, rng: np.random.Generator) -> ChainState:

@@ -84,7 +84,7 @@ class DenseLikelihood:
             score += [white @ slope @ white - np.trace(slope) for slope in self._slopes(point)]
         return np.asarray(np.array(score) / 2)
 
-    def mean_field(self, theta: Array, data: Array | None = None) -> Array:
+    def wiener_filter(self, theta: Array, data: Array | None = None) -> Array:
         """``x = G^T S^-1 d``: the mean of all components, in units of their priors."""
         found, system = self._at(theta).factorisation, self.model.system(theta)
         data = self._data(data)

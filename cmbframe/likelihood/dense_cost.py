@@ -1,6 +1,6 @@
 """Whether dense algebra is cheaper than probes, and in which space.
 
-The times are forecast from sizes alone, so that the choice, and with it the result, is the same on
+The times are predicted from sizes alone, so that the choice, and with it the result, is the same on
 every machine.
 """
 

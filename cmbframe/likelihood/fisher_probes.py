@@ -90,9 +90,9 @@ def share_probes(
 def measure_groups(
     run: Run, approximate: ApproximateFisher, groups: Sequence[Sequence[Plan]]
 ) -> list[Array]:
-    """For each group its rows, each over the root of its forecast, and then the same by multipole.
+    """For each group its rows, each over the root of its prediction, then the same by multipole.
 
-    A plan's number of probes is a cautious forecast. So a few are solved first, and their scatter
+    A plan's number of probes is a cautious guess. So a few are solved first, and their scatter
     tells how many of the others are needed.
     """
     counts = [max(plan.probes for plan in group) for group in groups]
@@ -183,7 +183,7 @@ def _job(
 
 
 def _probe_statistics(approximate: ApproximateFisher, j: int) -> tuple[float, float]:
-    """Forecast the relative variance of one probe's ``F_jj``, and the norm of ``Q C_j``."""
+    """Predict the relative variance of one probe's ``F_jj``, and the norm of ``Q C_j``."""
     sensitivity, response = approximate.sensitivity, approximate.responses[j]
     squared = np.maximum(np.einsum("slfg,slgf->sl", response, response), 0)
     support = approximate.pooled[j].support
@@ -193,12 +193,12 @@ def _probe_statistics(approximate: ApproximateFisher, j: int) -> tuple[float, fl
     )
     whole = squared.mean(0) @ counts
     if sensitivity.sky_fraction < 0.25 and squared[:, resolved].any():
-        # Waves longer than a patch cannot be told from other fields, so their forecast is too good.
+        # Waves longer than a patch cannot be told from other fields, so they look too good.
         squared = np.minimum(squared, squared[:, resolved].max())
     largest, kept = squared.max(), squared.mean(0) @ counts / whole
     second, fourth = (sensitivity.sky_fraction * ((squared / largest) ** p).mean(0) for p in (1, 2))
     counted = counts * _concentration(response)
-    # Signs leave no variance from the diagonal. Only most of that is trusted to a forecast.
+    # Signs leave no variance from the diagonal. Only most of that is trusted beforehand.
     variance = 2 * counted @ (fourth - 0.8 * second**2) / (counts @ second) ** 2
     return variance, np.sqrt(largest) / kept
 

@@ -28,7 +28,7 @@ class BandWindows:
     fiducial
         ``C_l`` of the model near the estimate, for every spectrum that the band powers respond to.
     complete
-        Whether the windows are the measured response. Older results have only a forecast.
+        Whether the windows are the measured response. Older results have only an approximation.
     """
 
     def __init__(self, windows: xr.Dataset) -> None:

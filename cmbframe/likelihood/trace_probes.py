@@ -1,10 +1,10 @@
 """Random signs on the modes, shaped so that ``tr Q C_i`` is estimated with little noise.
 
-For any invertible ``D``, ``(D^-1 z)^T C_i Q D z`` has that mean. With the forecast's ``Q^-1/2`` as
+For any invertible ``D``, ``(D^-1 z)^T C_i Q D z`` has that mean. With the approximate ``Q^-1/2`` as
 ``D`` the matrix between the signs is nearly symmetric, and its noise has at most the covariance of
 the score itself. Signs leave none from its diagonal.
 
-For maps, most of the rest is forecast and taken out, as a control variate. Each patch of sky is
+For maps, most of the rest is predicted and taken out, as a control variate. Each patch of sky is
 taken to have the ``Q`` of its own depth, which couples the modes as a pseudo-C_l estimator's window
 does. What the signs give for that has a known mean, and costs a few transforms.
 """
@@ -39,7 +39,7 @@ class TraceProbes:
     def __init__(
         self, approximate: ApproximateFisher, earlier: "TraceProbes | None" = None
     ) -> None:
-        self._forecast, scale = approximate, approximate.pooled_probe_scale
+        self._approximate, scale = approximate, approximate.pooled_probe_scale
         self._rows, pool = np.flatnonzero(scale.any(axis=1)), approximate.sensitivity.pool
         self._modes = np.flatnonzero(scale.sum(axis=0)[pool])
         self._pool, self.shape = pool[self._modes], (self._rows.size, pool.size)
@@ -59,7 +59,7 @@ class TraceProbes:
     def traces(self, index: int, signs: Array, filtered: Array) -> Array:
         """The estimates by the probe of that number, given ``Q D z``."""
         left = self._times(self._left, signs)
-        found = np.array([d.form(left, filtered) for d in self._forecast.derivatives])
+        found = np.array([d.form(left, filtered) for d in self._approximate.derivatives])
         if self._windows is None:
             return found
         if (products := self._known.get(index)) is None:
@@ -72,8 +72,8 @@ class TraceProbes:
         return blocks[..., self._rows[:, None], self._rows]
 
     def _control(self, windows: DepthWindows, products: Array) -> Array:
-        """The forecast of the estimates' noise."""
-        approximate = self._forecast
+        """The prediction of the estimates' noise."""
+        approximate = self._approximate
         weights = windows.interpolation(len(approximate.filter))
         by_stratum = np.tensordot(weights, self._right @ products.mT @ self._left.mT, (0, 0))
         pairs = zip(approximate.pooled, approximate.responses, strict=True)
@@ -81,7 +81,7 @@ class TraceProbes:
 
     def _products(self, windows: DepthWindows, signs: Array) -> Array:
         """``z_a (w z)_b`` less its mean, summed over each pool: ``(window, pool, a, b)``."""
-        model, pools = self._forecast.model, len(self._left)
+        model, pools = self._approximate.model, len(self._left)
         inside, (fields, size) = model.modes.ell <= windows.modes.lmax, windows.modes.shape
         pool, skies = model.sensitivity.pool[inside], np.unique(self._rows // fields)
         rows = np.searchsorted(skies, self._rows // fields) * fields + self._rows % fields
@@ -97,7 +97,7 @@ class TraceProbes:
         return sums
 
     def _times(self, blocks: Array, signs: Array) -> Array:
-        found = np.zeros((self._forecast.filter.shape[-1], self.shape[1]))
+        found = np.zeros((self._approximate.filter.shape[-1], self.shape[1]))
         chosen = signs.take(self._modes, axis=1)
         for row, weights in zip(self._rows, blocks.transpose(1, 2, 0), strict=True):
             terms = zip(weights, chosen, strict=True)

@@ -18,7 +18,7 @@ from cmbframe.likelihood.determinants import (
 from cmbframe.likelihood.estimators import Estimators
 from cmbframe.model.model import Model
 from cmbframe.model.unknown_field import refuse_unknown_field
-from cmbframe.runtime.run import Run, mean_field
+from cmbframe.runtime.run import Run, wiener_filter
 
 PROBES = 4
 
@@ -74,7 +74,7 @@ def _best_way(estimators: Estimators, points: Array, probes: int) -> Callable[[A
     signal = SignalDeterminant(run, points, probes)
 
     def by_probes(theta: Array) -> ProbeSum:
-        job = mean_field(data, lambda found: np.array([found.chi2(data), found.info.error**2]))
+        job = wiener_filter(data, lambda found: np.array([found.chi2(data), found.info.error**2]))
         ((chi2, excess),) = run.solve(theta, [job])
         fit = ProbeSum(np.full((1, probes), chi2 - excess / 2), excess / 2)
         return fit + signal(theta) + noise(theta)

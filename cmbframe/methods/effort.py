@@ -1,4 +1,4 @@
-"""A forecast of a run's time, made before it starts."""
+"""A prediction of a run's time, made before it starts."""
 
 from cmbframe.methods.method import Method
 from cmbframe.model.model import Model

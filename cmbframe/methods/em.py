@@ -25,7 +25,7 @@ from cmbframe.likelihood.score import Score, ScoreEstimator
 from cmbframe.linalg.matrices import invert, require_definite
 from cmbframe.methods.estimator import Estimate, Estimator
 from cmbframe.methods.guesses import data_minus_noise, flat_spectrum
-from cmbframe.runtime.run import Key, Run, fluctuation, mean_field
+from cmbframe.runtime.run import Key, Run, fluctuation, wiener_filter
 from cmbframe.solve.solver import Solution
 
 
@@ -41,7 +41,7 @@ class Step(NamedTuple):
 
 
 class EM(Estimator):
-    """``C_b <- C_b(mean field) + mean of C_b(fluctuation)``, a fixed number of times.
+    """Expectation-maximisation: each band takes the mean power of posterior skies, repeatedly.
 
     It has the same maximum as ``ml``, but creeps towards it where noise dominates.
 
@@ -140,7 +140,7 @@ def em_step(
 
     if chain is None:
         jobs = [fluctuation(run, (*key, index), statistic) for index in range(draws)]
-        of_mean, *of_draws = run.solve(theta, [mean_field(data, statistic), *jobs])
+        of_mean, *of_draws = run.solve(theta, [wiener_filter(data, statistic), *jobs])
         samples = of_mean + np.array(of_draws)
     else:
         stride = chain.settings.stride

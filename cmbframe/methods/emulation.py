@@ -150,7 +150,7 @@ class _Tangent:
         return self._plane(theta)
 
     def move(self, model: Model, theta: Array) -> None:
-        """Touch the spectrum elsewhere. The slopes are kept if they foresaw it well."""
+        """Touch the spectrum elsewhere. The slopes are kept if they predicted it well."""
         table, *others = self._source(theta, self._nudged(theta, self.fast))
         change = discrepancy(model, table, self._plane.coefficients[0])
         if discrepancy(model, table, self(theta)) < _STALE * max(change, 1):

@@ -24,7 +24,7 @@ from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.linalg.matrices import invert, scales
 from cmbframe.methods.method import SkyMethod
 from cmbframe.methods.split_check import check_differences
-from cmbframe.runtime.run import Run, fluctuation, mean_field
+from cmbframe.runtime.run import Run, fluctuation, wiener_filter
 from cmbframe.solve.solver import Solution
 
 
@@ -144,7 +144,7 @@ def _curvature_of_draws(run: Run, theta: Array, draws: int) -> tuple[Array, Arra
     """The matrix, and the standard error of its diagonal. Both are zero for foregrounds."""
     own, others = run.model.split(theta)
     complete = CompleteData(run.model.cmb_parameters, own)
-    (mean,) = run.solve(theta, [mean_field(run.data, lambda found: found.sky)])
+    (mean,) = run.solve(theta, [wiener_filter(run.data, lambda found: found.sky)])
 
     def terms(found: Solution) -> Array:
         return np.array([2 * complete.statistic(found.sky, mean), complete.statistic(found.sky)])

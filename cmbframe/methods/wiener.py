@@ -11,7 +11,7 @@ from cmbframe.methods.method import SkyMethod
 
 
 class Wiener(SkyMethod):
-    """The mean field, and posterior draws, at the start spectrum.
+    """The Wiener-filtered sky, and posterior draws, at the start spectrum.
 
     Examples
     --------

@@ -199,12 +199,12 @@ class Model:
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        """A quick forecast of what the data can tell."""
+        """A quick approximation of what the data can tell."""
         return Sensitivity(self.modes, self.observations, self.others)
 
     @cached_property
     def depth_windows(self) -> DepthWindows | None:
-        """Where the strata of that forecast lie in the deepest map, if all the data are maps."""
+        """Where its strata lie in the deepest map, if all the data are maps."""
         if any(observation.pixels is None for observation in self.observations):
             return None
         return DepthWindows.of(self.geometry, self.observations)

@@ -33,8 +33,8 @@ def save_result(result: xr.DataTree, path: PathLike, *, overwrite: bool = False)
     >>> sky, channel = healpix.Healpix(nside=2, lmax=4), cf.MapChannel(beam=beam, noise=noise)
     >>> model = cf.Model(sky, channel, cf.BandPowers(bands=[2, 5]))
     >>> model = model.simulate(np.random.default_rng(0)).model
-    >>> cf.save_result(cf.infer(model, "wiener", seed=1), "mean_field.nc")
-    >>> cf.open_result("mean_field.nc").attrs["method"]
+    >>> cf.save_result(cf.infer(model, "wiener", seed=1), "wiener.nc")
+    >>> cf.open_result("wiener.nc").attrs["method"]
     'wiener'
     """
     stamped = result.copy()

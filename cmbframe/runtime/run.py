@@ -232,8 +232,8 @@ class Run:
             yield kept
 
 
-def mean_field(data: Array, keep: Callable[[Solution], Array]) -> Job:
-    """The job of finding the mean field of the run's data, starting from the last one."""
+def wiener_filter(data: Array, keep: Callable[[Solution], Array]) -> Job:
+    """The job of finding the Wiener-filtered sky of the run's data, starting from the last one."""
     return Job(lambda posterior, start: posterior.solve(data, start=start), keep, "data")
 
 

@@ -1,1 +1,1 @@
-"""Conjugate gradients, and with them the mean field and posterior draws."""
+"""Conjugate gradients, and with them the Wiener-filtered sky and posterior draws."""

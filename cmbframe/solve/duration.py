@@ -16,7 +16,7 @@ def solving_seconds(system: System, preconditioner: Preconditioner, solves: floa
     """About how long a run takes on this machine, as it is loaded now.
 
     One application of the system is timed, and multiplied by the cost that the preconditioner
-    forecasts for a solve. The set-up counts as one more solve.
+    predicts for a solve. The set-up counts as one more solve.
     """
     cost = preconditioner.choose(system).cost(system)
     samples, times = system.observations[0].data, list[float]()

@@ -1,4 +1,4 @@
-"""The sky's posterior at a fixed spectrum: its mean field, and draws from it."""
+"""The sky's posterior at a fixed spectrum: its mean, and draws from it."""
 
 from __future__ import annotations
 
@@ -108,11 +108,11 @@ class Solution:
 
     @cached_property
     def sky(self) -> Array:
-        """``s = F x``: the modes of all components, in uK."""
+        """``s = C^1/2 x``: the modes of all components, in uK."""
         return self.system.root @ self.white
 
     def chi2(self, data: Array) -> float:
-        """``d^T S^-1 d``, if this is the mean field of ``data``.
+        """``d^T S^-1 d``, if this is the Wiener-filtered sky of ``data``.
 
         It is found as the minimum of ``|x|^2 + |d - G x|^2_N^-1``, so it is too high by no more
         than the square of the solve's error. Where ``N^-1`` is costly, that square is added to the
@@ -148,7 +148,7 @@ class SkyPosterior:
         tolerance: float | None = None,
         rough: float = 0,
     ) -> Solution:
-        """The mean field of some data, ``x = mean + G^T S^-1 (data - G mean)``.
+        """The Wiener-filtered sky of some data, ``x = mean + G^T S^-1 (data - G mean)``.
 
         Raises :class:`~cmbframe.ConvergenceError` unless the residual proves the tolerance.
         A ``rough`` solve may stop sooner, when its error is estimated to be within that multiple of
@@ -176,7 +176,7 @@ class SkyPosterior:
     def with_error_bound(
         cls, system: System, data: Array, white: Array, solver: Solver
     ) -> Solution:
-        """A mean field that was found in some other way, with the bound on its error."""
+        """A Wiener-filtered sky that was found in some other way, with the bound on its error."""
         unused = ApproximateInverse("mode", Diagonal(np.ones(white.size)))
         return cls(system, unused, solver).solve(data, start=white, tolerance=np.inf)
 

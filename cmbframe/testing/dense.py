@@ -55,7 +55,7 @@ class DenseReference:
         self._last: tuple[list[float], Array] | None = None
 
     def prior_root(self, theta: Array | None = None) -> Array:
-        """``F``, for all components."""
+        """``C^1/2``, for all components."""
         return self.model.system(theta).root.as_matrix()
 
     def precision(self, theta: Array | None = None) -> Array:
@@ -69,11 +69,11 @@ class DenseReference:
         return root @ np.linalg.solve(self.precision(theta), root.T)
 
     def mean(self, theta: Array | None = None, data: Array | None = None) -> Array:
-        """The mean field's modes, ``C R^T S^-1 d``."""
+        """The Wiener-filtered modes, ``C R^T S^-1 d``."""
         return self.model.system(theta).root @ self.white_mean(theta, data)
 
     def white_mean(self, theta: Array | None = None, data: Array | None = None) -> Array:
-        """The mean field in units of the prior, ``G^T S^-1 d``."""
+        """The Wiener-filtered sky in units of the prior, ``G^T S^-1 d``."""
         weighted = linalg.cho_solve((self._cholesky(theta), True), self._reduce(data))
         return self.model.system(theta).root.apply_adjoint(self._response(theta).T @ weighted)
 

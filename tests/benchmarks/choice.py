@@ -2,7 +2,7 @@
 
     python tests/benchmarks/choice.py [PROBLEM ...]
 
-Each is timed on the mean field and 16 draws, set-up included. ``auto`` also pays for choosing.
+Each is timed on the Wiener filter and 16 draws, set-up included. ``auto`` also pays for choosing.
 """
 
 import sys

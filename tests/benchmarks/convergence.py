@@ -24,7 +24,7 @@ PAIRS = {"diagonal": 1, "modulated": 1.5, "pseudo_inverse": 3, "extension": 3, "
 
 
 def bounds(model, name):
-    """The bound on the mean field's error after 1, 2, ... iterations."""
+    """The bound on the Wiener filter's error after 1, 2, ... iterations."""
     system = model.system()
     inverse = cf.Solver(preconditioner=name).preconditioner.prepare(system)(system)
     form, found = FORMS[inverse.space](system, inverse), []

@@ -29,7 +29,7 @@ POLARISED = {
 
 
 def polarisation():
-    """The mean field and 16 draws with set-up, against ``diagonal``, timed on two if slow."""
+    """The Wiener filter and 16 draws with set-up, against ``diagonal``, timed on two if slow."""
     print(f"{'':34}iterations, seconds a solve; those of diagonal")
     for name in filter(problems.is_available, POLARISED):
         model = problems.build(name)

@@ -9,7 +9,7 @@ from cmbframe._utils.threads import available_threads
 
 
 def time_nifty(model):
-    """Iterations and seconds for one solve, averaged over the mean field and a draw.
+    """Iterations and seconds for one solve, averaged over the Wiener filter and a draw.
 
     NIFTy works in white modes with no preconditioner but the prior, and here gets the paper's
     diagonal too. It does not marginalise the offsets, which makes its task slightly easier.

@@ -1,4 +1,4 @@
-"""Time and memory against the number of pixels, for the mean field and one draw.
+"""Time and memory against the number of pixels, for the Wiener filter and one draw.
 
     python tests/benchmarks/scaling.py [PROBLEM ...]
 

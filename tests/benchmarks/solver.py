@@ -1,8 +1,8 @@
-"""Time the mean field and 16 draws against the paper's diagonal preconditioner, and NIFTy.
+"""Time the Wiener filter and 16 draws against the paper's diagonal preconditioner, and NIFTy.
 
     python tests/benchmarks/solver.py [PROBLEM ...] [--seed N] [--preconditioner NAME] [--ml]
 
-cmbframe's time includes its set-up. The others are timed on the mean field and one draw, and
+cmbframe's time includes its set-up. The others are timed on the Wiener filter and one draw, and
 scaled to 17 solves. All stop at an energy-norm error of 0.1. With CMBFRAME_SHARED set, the
 diagonal solver is that folder's ``bench/baseline.py``; otherwise it is cmbframe's ``diagonal``.
 """

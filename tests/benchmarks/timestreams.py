@@ -4,7 +4,7 @@
     python tests/benchmarks/timestreams.py scaling [--samples N ...]
     python tests/benchmarks/timestreams.py memory [--samples N] [--open-ended]
 
-`solve` finds the mean field to an energy-norm error of 0.1, with the set-up in its time. The beam
+`solve` finds the Wiener filter to an energy-norm error of 0.1, set-up included. The beam
 is 69 arcmin, the signal equals the white noise at l = 180, and the knee is three times the spin
 frequency. `--damaged` adds 5% of gaps and a Galactic cut 20 degrees wide.
 """

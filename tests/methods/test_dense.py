@@ -80,22 +80,22 @@ def test_the_response_gives_the_mean_score_under_another_spectrum(name, space, r
 
 @pytest.mark.parametrize("space", SPACES)
 @pytest.mark.parametrize("name", MODELS)
-def test_the_mean_field_and_the_filter_are_the_references(name, space, rng):
+def test_the_wiener_filter_and_the_filter_are_the_references(name, space, rng):
     model = MODELS[name]()
     dense, reference = in_space(model, space), DenseReference(model)
     theta = model.parameters.start * rng.uniform(0.9, 1.1, model.parameters.start.size)
-    np.testing.assert_allclose(dense.mean_field(theta), reference.white_mean(theta), atol=1e-6)
+    np.testing.assert_allclose(dense.wiener_filter(theta), reference.white_mean(theta), atol=1e-6)
     sky, system = rng.normal(size=model.modes.shape), model.system(theta)
     expected = reference.white_mean(theta, samples_of(system, sky))[: sky.size]
     found = system.priors[0].root.T @ dense.times_filter(theta, sky[None]).ravel()
     np.testing.assert_allclose(found, expected, atol=1e-6 * abs(expected).max())
 
 
-def test_a_mean_field_that_misses_the_bound_is_solved_for(monkeypatch):
+def test_a_wiener_filter_that_misses_the_bound_is_solved_for(monkeypatch):
     model = patch(size=12)
     exact = cf.infer(model, seed=1)
-    mean_field = DenseLikelihood.mean_field
-    monkeypatch.setattr(DenseLikelihood, "mean_field", lambda *args: 1.1 * mean_field(*args))
+    wiener_filter = DenseLikelihood.wiener_filter
+    monkeypatch.setattr(DenseLikelihood, "wiener_filter", lambda *args: 1.1 * wiener_filter(*args))
     solved = cf.infer(model, seed=1)
     assert solved["solver/iterations"].item() > 0
     assert solved["fit/chi2"].item() == pytest.approx(exact["fit/chi2"].item(), abs=0.01)
@@ -109,7 +109,7 @@ def test_ml_on_a_small_problem_is_exact_unasked(name):
     assert np.max(abs(estimate["amplitude"].values.ravel() - theta) / error) < 0.01
     np.testing.assert_allclose(estimate["amplitude_error"].values.ravel(), error, rtol=0.005)
     assert not estimate["amplitude_mc_error"].any()
-    assert result["solver"]["iterations"].values.tolist() == [0]  # the mean field's bound
+    assert result["solver"]["iterations"].values.tolist() == [0]  # the Wiener filter's bound
     assert cf.infer(model, seed=1, solver=PROBES)["estimate"]["amplitude_mc_error"].all()
 
 

@@ -119,7 +119,7 @@ def test_ml_matches_the_dense_likelihood_with_gaps_an_offset_and_junk(rng, kind)
     assert_matches(result, *dense_answer(clean))
 
 
-def test_the_mean_field_is_that_of_a_likelihood_written_from_the_conventions(rng):
+def test_the_wiener_filter_is_that_of_a_likelihood_written_from_the_conventions(rng):
     """Nothing but the pointing is shared: healpy gives R, and N comes from its spectrum."""
     pixels, observed = rng.integers(0, 48, 90), rng.random(90) < 0.8
     theta, phi = hp.pix2ang(2, pixels)

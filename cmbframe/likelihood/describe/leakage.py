@@ -14,14 +14,14 @@ from cmbframe.model.parameters.derivatives import Derivative
 from cmbframe.runtime.run import Job
 from cmbframe.solve.solver import SkyPosterior, Solution
 
-_MANY_MODES = 60  # with more, the error of the forecast's skew does not matter
+_MANY_MODES = 60  # with more, the error of the approximate skew does not matter
 _PROBED_MODES = 50  # the modes of all of a band's probes together, for an error near 10%
 _MOST_PROBES = 8
 _DENSE_EFFORT = 3
 
 
 def leakage_factors(estimators: Estimators, approximate: ApproximateFisher, count: int) -> Array:
-    """Each amplitude's signal plus noise as measured, over its forecast without a mask.
+    """Each amplitude's signal plus noise as measured, over its approximation without a mask.
 
     It is measured for auto spectra in bands of few modes, and is 1 for the rest.
     """

@@ -11,7 +11,7 @@ from cmbframe.likelihood.dense import DenseLikelihood
 from cmbframe.likelihood.describe.channels import describe_channels
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
 from cmbframe.model.model import Model
-from cmbframe.runtime.run import Run, mean_field, sky_draw
+from cmbframe.runtime.run import Run, sky_draw, wiener_filter
 from cmbframe.solve.solver import SkyPosterior, Solution
 
 _UNLIKELY = 1e-4
@@ -44,7 +44,7 @@ def describe_sky(
 
 def _exact_mean(run: Run, theta: Array, dense: DenseLikelihood) -> Solution | None:
     """There is none if rounding keeps it from meeting the solver's bound."""
-    system, white = run.model.system(theta), dense.mean_field(theta, run.data)
+    system, white = run.model.system(theta), dense.wiener_filter(theta, run.data)
     found = SkyPosterior.with_error_bound(system, run.data, white, run.solver)
     if found.info.error > run.solver.tolerance:
         return None
@@ -56,10 +56,10 @@ def _by_solves(run: Run, theta: Array, draws: int, exact: Solution | None) -> _S
     model, data, system = run.model, run.data, run.model.system(theta)
     # With independent channels, S^-1 d is also the residual under the noise's weight.
     kept = data.size if system.weighs_by_iteration and not system.shared_noise else 0
-    mean = mean_field(data, lambda s: np.concatenate([[s.chi2(data)], s.weighted[:kept], s.sky]))
+    mean = wiener_filter(data, lambda s: np.concatenate([[s.chi2(data)], s.weighted[:kept], s.sky]))
     jobs = [sky_draw(run, ("draw", k), lambda found: model.maps(found.sky)) for k in range(draws)]
     if exact is None:
-        results = run.solve(theta, [mean, *jobs], "mean field and draws")
+        results = run.solve(theta, [mean, *jobs], "Wiener filter and draws")
     else:
         results = run.solve(theta, jobs, "draws")
     found = next(results) if exact is None else mean.keep(exact)

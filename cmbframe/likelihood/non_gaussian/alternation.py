@@ -95,7 +95,7 @@ class SkyChain:
         return np.array(rows)
 
     def solve(self, theta: Array, data: Array) -> Solution:
-        """A mean field, for use while observing a sweep."""
+        """A Wiener-filtered sky, for use while observing a sweep."""
         found = self.run.posterior(theta).solve(data, start=self._next.get("start"))
         self._next["start"] = found.unknown
         self._log.append(found.info)
@@ -116,7 +116,7 @@ class SkyChain:
                 state[f"draw{taken // stride - 1}"] = maps
             return np.asarray(np.mean(maps.reshape(len(maps), -1) ** 2, axis=1))
 
-        self._warn_if_slow(self.sweep(theta, count, collect, "mean field and draws"))
+        self._warn_if_slow(self.sweep(theta, count, collect, "Wiener filter and draws"))
         drawn = np.array([self._state[f"draw{k}"] for k in range(draws)])
         return self._state["maps"], drawn, self._state["predicted"]
 

@@ -60,7 +60,7 @@ def approximate(
 
 
 def _carried(model: Model, peak: Array, curvature: Array) -> Callable[[Array], Array]:
-    """Scale the curvature at the peak to other parameters, as the forecast's diagonal scales."""
+    """Scale the curvature at the peak to other parameters, as the approximate one scales."""
     family, at_peak = model.parameters, np.diag(ApproximateFisher(model, peak).fisher)
     of_data = curvature - family.prior.curvature(peak) - confinement(family)
 

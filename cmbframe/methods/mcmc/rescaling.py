@@ -5,7 +5,7 @@ than the data do. So write the sky as
 
     s = m(theta) + R(theta) z,
 
-with ``m`` close to the mean field and ``R`` close to the root of the fluctuation's covariance.
+with ``m`` near the Wiener filter and ``R`` near the root of the fluctuation's covariance.
 Then ``z`` says almost nothing about ``theta``, and ``p(theta | z, d)`` is nearly as wide as the
 marginal posterior (Jewell et al. 2009; Racine et al. 2016). Here
 
@@ -158,7 +158,7 @@ class Rescaler:
 
 
 def _noise_weights(model: Model, multipoles: Multipoles, theta: Array) -> tuple[Array, Array]:
-    """``Q_m``, weighted to where the mean field responds to ``C``; and ``Q_f``, the sky's mean."""
+    """``Q_m``, weighted by the Wiener filter's response to ``C``; and ``Q_f``, the sky's mean."""
     sensitivity = model.sensitivity
     power = model.bind(sensitivity.modes).power(theta)
     noise = np.diagonal(sensitivity.filter(ModeMatrix(0 * power.blocks)), axis1=2, axis2=3)

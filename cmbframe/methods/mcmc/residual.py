@@ -12,7 +12,7 @@ class Residual:
 
     Fixed foregrounds would pin the CMB wherever the channels cannot tell them apart. So a change
     ``ds`` shifts each foreground by ``-F F^T L ds``, its own Wiener estimate of that change. The
-    Jacobian of such a shift is 1, and the forecast behind ``L`` only sets the chain's pace.
+    Jacobian of such a shift is 1, and the approximation behind ``L`` only sets the chain's pace.
     """
 
     def __init__(self, model: Model) -> None:

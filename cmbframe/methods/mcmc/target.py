@@ -19,7 +19,7 @@ from cmbframe.methods.mcmc.conditional import Conditional
 from cmbframe.methods.mcmc.multipoles import Multipoles, Scales
 from cmbframe.methods.mcmc.rescaling import Rescaler
 from cmbframe.model.model import draw_data
-from cmbframe.runtime.run import Run, mean_field
+from cmbframe.runtime.run import Run, wiener_filter
 from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo
 
 
@@ -28,7 +28,7 @@ class ChainSetup:
 
     Attributes
     ----------
-    mean_field
+    wiener
         The solver's solution for the data at the chart's centre, which later solves start from.
     chi2
         ``d^T S^-1 d`` there.
@@ -40,7 +40,7 @@ class ChainSetup:
         self.field_moves = FieldMoves(model, run.rng("fields"))
         self.multipoles, self.peak = Multipoles(model), rough.peak
         self.scales, self.chart = Scales(self.multipoles), Chart(model.parameters, *rough)
-        self.chi2, filtered, self.mean_field = _solve_at(run, self.chart.centre, data)
+        self.chi2, filtered, self.wiener = _solve_at(run, self.chart.centre, data)
         own = self._spectrum_chart(rough)
         self.conditional = Conditional(self.multipoles, own.centre)
         self.rescaler = Rescaler(model, self.multipoles, own, filtered)
@@ -128,7 +128,7 @@ class Posterior(Target):
         It simulates data under ``new``. Their likelihood ratio has the same determinants as that
         of the real data, and cancels them.
         """
-        before = self._fit(old, self._setup.mean_field)
+        before = self._fit(old, self._setup.wiener)
         after = self._fit(new, before[1])
         self._fits = {old.tobytes(): before, new.tobytes(): after}
         if self.exact:
@@ -161,10 +161,10 @@ class Posterior(Target):
         return found
 
     def _nearby(self, theta: Array) -> Array:
-        return self._fits.get(theta.tobytes(), (0, self._setup.mean_field))[1]
+        return self._fits.get(theta.tobytes(), (0, self._setup.wiener))[1]
 
     def _fit(self, theta: Array, start: Array) -> tuple[float, Array]:
-        """The data's ``-2 ln L`` if that is known and else their chi-square, and the mean field."""
+        """The data's ``-2 ln L`` if known and else their chi-square; and the Wiener filter."""
         if (known := self._fits.get(theta.tobytes())) is not None:
             return known
         if (likelihood := self._setup.likelihood) is not None:
@@ -206,5 +206,5 @@ def _solve_at(run: Run, theta: Array, data: Array) -> tuple[float, Array, Array]
     def keep(found: Solution) -> Array:
         return np.concatenate([[found.chi2(data)], found.filtered[:size], found.unknown])
 
-    (kept,) = run.solve(theta, [mean_field(data, keep)])
+    (kept,) = run.solve(theta, [wiener_filter(data, keep)])
     return float(kept[0]), kept[1 : 1 + size], kept[1 + size :]
