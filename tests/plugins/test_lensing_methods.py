@@ -8,6 +8,7 @@ from scipy import ndimage
 
 import cmbframe as cf
 from cmbframe.report import Report
+from cmbframe.report.comparison import compare_forecasts
 from cmbframe_distortions import Lensing
 from cmbframe_flatsky import FlatSky
 from cmbframe_foregrounds import GaussianField
@@ -353,6 +354,9 @@ def test_the_forecast_of_r_is_that_of_the_b_power_left():
     quadratic, iterated = group["bb_left_fraction"].values
     assert 0.1 < iterated < quadratic < 0.4
     assert 0.02 < result["estimate"]["lensing_power_error"].item() < 0.1
+    (table,) = compare_forecasts({"deep": result})
+    assert [row[1] for row in table.rows][-1] == iterated
+    assert "Reconstruction noise" in [part[0] for part in cf.FisherForecast.summary(result)]
 
 
 @pytest.mark.parametrize(
