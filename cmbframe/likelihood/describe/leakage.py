@@ -40,7 +40,13 @@ def leakage_factors(estimators: Estimators, approximate: ApproximateFisher, coun
                 signs = random_signs(run.rng("leakage", j), (probes, derivative.support.size))
                 once = _times_a(estimators, approximate.theta, derivative, scale, signs)
                 twice = _times_a(estimators, approximate.theta, derivative, scale, once)
-                factors[j] = max(np.sum(once**2) / np.sum(once * twice), 1)
+                if once.any() and not twice.any():  # too faint for the solves' tolerance
+                    rms = np.sqrt(np.mean(once**2))
+                    twice = rms * _times_a(
+                        estimators, approximate.theta, derivative, scale, once / rms
+                    )
+                if (overlap := np.sum(once * twice)) > 0:
+                    factors[j] = max(np.sum(once**2) / overlap, 1)
     return factors
 
 
