@@ -9,6 +9,7 @@ chi-square is off, the score of ``a``. Without either sign, the check takes no s
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import special
 
 from cmbframe._utils.arrays import Array
@@ -37,7 +38,7 @@ class Fit(NamedTuple):
     @classmethod
     def read(cls, groups: Groups, model: Model, with_chi2: bool) -> "Fit | None":
         """From a result's groups, if they have an estimate of the parameters with errors."""
-        estimate, size = groups.get("estimate", {}), model.parameters.start.size
+        estimate, size = groups.get("estimate", xr.Dataset()), model.parameters.start.size
         found = estimate.get("joint_covariance", estimate.get("covariance"))
         if found is None or found.size != size**2:
             return None

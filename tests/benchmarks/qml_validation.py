@@ -64,14 +64,14 @@ def smoothed_cmb(lmax, fwhm_arcmin, nside, rng):
     return mock.synthesise(alm * beam, nside, "QU")
 
 
-def splits(folder, shrink, simulations, parts):
-    make_unlike.write_experiment("splits", folder, shrink=shrink)
+def splits(folder, shrink, simulations, parts, seed):
+    make_unlike.write_experiment("splits", folder, seed, shrink=shrink)
     entries = [make_unlike.shrunk(entry, shrink) for entry in make_unlike.EXPERIMENTS["splits"]]
     hits = np.array([hp.read_map(folder / f"{entry.name}_hits.fits") for entry in entries])
     scales, lmax = np.where(hits > 0, hits, np.inf) ** -0.5, make_unlike.BASE.sky_lmax // shrink
 
     def realisation(index):
-        rng, first = np.random.default_rng([28, index]), entries[0]
+        rng, first = np.random.default_rng([28 + seed, index]), entries[0]
         sky = smoothed_cmb(lmax, first.band.fwhm_arcmin, first.nside, rng)
         return [sky + scale * make_unlike.noise(first, lmax, rng) for scale in scales]
 
@@ -109,8 +109,8 @@ def show_nulls(group):
     print(f"  of the overall p-value's, {stats.kstest(overall, 'uniform').pvalue:.2g}")
 
 
-def binned(folder, shrink, simulations, parts):
-    make_filtered.write_experiment("binned", folder, shrink=shrink)
+def binned(folder, shrink, simulations, parts, seed):
+    make_filtered.write_experiment("binned", folder, seed, shrink=shrink)
     whole = cf.load_run(folder / "run.toml").model
     (channel,), nside = whole.channels, 128 // shrink
     pointing, templates = make_filtered.scan(nside)
@@ -148,6 +148,7 @@ if __name__ == "__main__":
     parser.add_argument("--shrink", type=int, help="default: 8 for splits, 4 for binned")
     parser.add_argument("--simulations", type=int, default=200)
     parser.add_argument("--parts", nargs="+", default=["splits", "model", "right"])
+    parser.add_argument("--seed", type=int, default=0, help="of the mock")
     parser.add_argument("--keep", type=Path, help="a folder for the mock and the result")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -157,4 +158,5 @@ if __name__ == "__main__":
             options.shrink or shrink,
             options.simulations,
             options.parts,
+            options.seed,
         )

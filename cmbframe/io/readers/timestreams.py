@@ -212,7 +212,7 @@ def _of_chosen_detectors(dataset: xr.Dataset, request: Request) -> xr.Dataset:
         return dataset
     chosen = dataset.isel(detector=rows)
     for key in DETECTOR_OPTIONS:
-        if np.shape(dataset.attrs.get(key)) == (count,):
+        if np.shape(dataset.attrs.get(key, 0)) == (count,):
             chosen.attrs[key] = dataset.attrs[key][rows]
     if len(letters := str(dataset.attrs.get("demodulated", ""))) == count:
         chosen.attrs["demodulated"] = "".join(letters[row] for row in rows)

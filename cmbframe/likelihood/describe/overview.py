@@ -62,7 +62,8 @@ def _regridded(flags: Flags, grid: Geometry, sky: Geometry) -> Flags:
     if ours.shape[1] == 2:  # grids on one plane share a corner
         theirs = theirs + (np.sqrt(grid.pixel_area) - np.sqrt(sky.pixel_area)) / 2
     tree, reach = spatial.KDTree(theirs, balanced_tree=False), np.sqrt(np.max(grid.pixel_area))
-    return np.append(flags, False)[tree.query(ours, distance_upper_bound=1.1 * reach)[1]]
+    nearest = tree.query(ours, distance_upper_bound=1.1 * reach)[1]
+    return np.asarray(np.append(flags, False)[nearest])
 
 
 def _foregrounds(model: Model, theta: Array) -> xr.Dataset:
@@ -105,7 +106,7 @@ def _residual_power(run: Run, theta: Array, groups: Groups) -> xr.Dataset | None
         return None
     modes, area = model.modes, max(observation.area for observation in model.observations)
     whole = model.sky_geometry.n_pixels * np.mean(model.sky_geometry.pixel_area)
-    share = min(area / whole, 1) * modes.share * (modes.ell >= 2)
+    share = min(float(area / whole), 1) * modes.share * (modes.ell >= 2)
     band = _bands(modes.ell, share)
     counts = np.bincount(band, share)
     draws = int(np.clip(_NOISE_MODES / counts.sum(), 1, _MOST_DRAWS))
