@@ -100,10 +100,12 @@ def test_a_law_may_end_before_a_bandpass_s_tails_only_if_they_are_faint():
 
 def test_the_gaps_in_a_map_of_indices_are_filled_from_their_edges():
     z = hp.pix2vec(8, np.arange(768))[2]
-    sphere = foreground(kind="power_law", beta=np.where(abs(z) < 0.5, z, hp.UNSEEN), pivot_ghz=30)
-    assert_allclose(sphere.sed.beta, np.clip(z, -5 / 12, 5 / 12))
-    flat = foreground(kind="power_law", beta=[[np.nan, 1, 2]] * 7, pivot_ghz=30)
-    assert_allclose(flat.sed.beta, [[1, 1, 2]] * 7)
+    for gappy, filled in [
+        (np.where(abs(z) < 0.5, z, hp.UNSEEN), np.clip(z, -5 / 12, 5 / 12)),
+        ([[np.nan, 1, 2]] * 7, [[1, 1, 2]] * 7),
+    ]:
+        laws = (foreground(kind="power_law", beta=b, pivot_ghz=30).sed for b in (gappy, filled))
+        assert_allclose(*(law.emission(np.array([90.0])) for law in laws))
 
 
 def test_a_beam_in_steradians_is_normalised_on_request(tmp_path):

@@ -1,6 +1,6 @@
 """Distortions in whole analyses, of skies that healpy and pixell made."""
 
-import re
+import runpy
 from pathlib import Path
 
 import healpy as hp
@@ -160,11 +160,8 @@ def test_the_default_solver_meets_its_bound_on_a_lensed_patch_that_goes_on_above
     assert error @ dense.precision() @ error < 0.1**2
 
 
-def test_the_manuals_new_systematic_is_recovered(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/distortions.md").read_text(encoding="utf-8")
-    (block,) = re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
-    monkeypatch.chdir(tmp_path)
-    exec(block, namespace := {"__name__": "manual"})
-    found, error = (namespace["estimate"][f"leakage_level{end}"] for end in ("", "_error"))
-    assert len(block.splitlines()) < 30
+def test_the_manuals_new_systematic_is_recovered():
+    example = Path(__file__).parents[2] / "docs/examples/interfaces/distortion.py"
+    estimate = runpy.run_path(str(example))["estimate"]
+    found, error = (estimate[f"leakage_level{end}"] for end in ("", "_error"))
     assert abs(found - 0.02) < z_limit() * error < 0.005

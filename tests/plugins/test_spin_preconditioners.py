@@ -10,7 +10,7 @@ from cmbframe_car import CAR
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
 from cmbframe_preconditioners import Auto, Extension, Modulated, Vecchia
-from cmbframe_preconditioners.vecchia.spinors import SpinCorrelation, as_rows, spinors
+from cmbframe_preconditioners.vecchia.spinors import SpinCorrelation, spinors
 from cmbframe_ringset import RingSet
 from solving import channel, curved_survey, cut_sphere, iterations, simulated, survey
 
@@ -55,7 +55,8 @@ def test_spinors_correlate_q_and_u_as_the_geometrys_modes_do(geometry, accuracy)
     synthesis, spread = geometry.synthesis(), np.concatenate([*map(geometry.modes.spread, power)])
     axes, moments = spinors(geometry.pointing(pixels)), np.empty((2, pixels.size), complex)
     SpinCorrelation(power, np.pi, 1e-3 / geometry.lmax).between(axes[:, [7]], axes, moments)
-    for stokes, found in enumerate(as_rows(moments)):
+    # From <conj(P) P'> and <P P'> to <Q P'> and <U P'>.
+    for stokes, found in enumerate(np.array([[1, 1], [1j, -1j]]) @ moments / 2):
         point = np.eye(1, synthesis.shape[0], stokes * geometry.n_pixels + pixels[7])[0]
         q, u = (synthesis @ (spread * (synthesis.T @ point))).reshape(2, -1)[:, pixels]
         assert abs(found - (q + 1j * u)).max() < accuracy * abs(q + 1j * u).max()
