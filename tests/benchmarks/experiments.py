@@ -22,8 +22,8 @@ from mocks import DESIGNS, write_mock
 import cmbframe as cf
 from cmbframe.solve.memory import keep_freed_memory
 
-REQUIRED = {"act": 4000, "deep-iqu": 8000, "planck512": 750, "so-93": 5000}
-REQUIRED |= {"so-sat": 5800, "litebird": 3500, "planck": 70}
+REQUIRED = {"act": 1800, "deep-iqu": 1800, "planck512": 180, "so-93": 900}
+REQUIRED |= {"so-sat": 1100, "litebird": 1400, "planck": 45}
 HEADINGS = ["Experiment", "Seconds", "Passes", "Required", "Solves", "Iterations", "Peak GB"]
 HEADINGS += ["Pulls: mean, rms", "Chi-square, sigma"]
 
