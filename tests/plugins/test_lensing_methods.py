@@ -167,15 +167,31 @@ def test_iterating_improves_on_the_quadratic_estimator(deep):
         )
 
 
-@pytest.mark.parametrize(
-    ("stokes", "size", "least"),
-    [pytest.param("I", 96, 0.45, marks=pytest.mark.slow), ("IQU", 32, 0.8)],
-)
-def test_deep_temperature_maps_converge(stokes, size, least):
-    model, kappa = patch(stokes, size)
+def test_deep_maps_of_i_q_and_u_converge():
+    model, kappa = patch("IQU", 32)
     maps = reconstruct(model, tolerance=0.15, mc_error=0.3)["maps"]
-    assert correlation(maps["convergence"], kappa) > least
-    assert ("b_template" in maps) == (stokes != "I")
+    assert correlation(maps["convergence"], kappa) > 0.8
+    assert "b_template" in maps
+
+
+@pytest.mark.slow
+def test_temperature_alone_gives_the_correlation_that_its_noise_allows():
+    """A Wiener filter's correlation is the root of the share of the variance that it recovers.
+
+    Over n independent modes, that has the error ``(1 - rho^2) / sqrt(n)``.
+    """
+    model, kappa = patch("I", 96)
+    result = reconstruct(model, tolerance=0.15, mc_error=0.3)
+    power, noise = (result["reconstruction"][name].squeeze() for name in ("power", "noise"))
+    ell, side = power["ell"], np.radians((96 - 12) * PIXEL / 60)
+    modes = side**2 * ell / (2 * np.pi) * (ell > 2 * np.pi / side)
+    true = power * np.exp(-((ell * np.radians(1.5 * PIXEL / 60)) ** 2))
+    found = true * power / (power + noise)
+    expected = np.sqrt((modes * found).sum() / (modes * true).sum())
+    count = (modes * found).sum() * (modes * true).sum() / (modes * found * true).sum()
+    limit = z_limit() * (1 - expected**2) / np.sqrt(count)
+    assert abs(correlation(result["maps"]["convergence"], kappa) - expected) < limit < expected
+    assert "b_template" not in result["maps"]
 
 
 def test_the_template_predicts_b_modes_that_were_held_out():
