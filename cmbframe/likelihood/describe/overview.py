@@ -106,7 +106,7 @@ def _residual_power(run: Run, theta: Array, groups: Groups) -> xr.Dataset | None
         return None
     modes, area = model.modes, max(observation.area for observation in model.observations)
     whole = model.sky_geometry.n_pixels * np.mean(model.sky_geometry.pixel_area)
-    share = min(float(area / whole), 1) * modes.share * (modes.ell >= 2)
+    share = np.where(modes.ell >= 2, min(area / whole, 1) * modes.share, 0.0)
     band = _bands(modes.ell, share)
     counts = np.bincount(band, share)
     draws = int(np.clip(_NOISE_MODES / counts.sum(), 1, _MOST_DRAWS))
