@@ -11,6 +11,7 @@ from cmbframe.methods.estimator import Estimator
 from cmbframe.methods.mcmc.approximation import approximate
 from cmbframe.methods.mcmc.method import MCMC
 from cmbframe.methods.method import Method
+from cmbframe.methods.split_check import contradiction
 from cmbframe.methods.tails import Fit, has_tails, misjudged_tails, warn_of_steps, warn_of_tails
 from cmbframe.model.above_lmax import WithFreeTails
 
@@ -34,7 +35,7 @@ def run_following_tails(like: Likelihood, method: Method) -> tuple[Likelihood, G
         if (fit := Fit.read(groups, model, with_chi2=may_fit)) is None:
             return like, groups
         tails, shift = misjudged_tails(like.run, fit)
-        if tails and may_fit:
+        if tails and may_fit and not _is_noise_wrong(like, fit):
             wider, outdated = like.with_model(WithFreeTails(model, tails), _NAME), len(held)
             wider.start[: fit.theta.size] = fit.theta
             try:
@@ -48,6 +49,11 @@ def run_following_tails(like: Likelihood, method: Method) -> tuple[Likelihood, G
         if tails:
             warn_of_tails(model, tails, shift)
     return like, groups
+
+
+def _is_noise_wrong(like: Likelihood, fit: Fit) -> bool:
+    """Whether splits show it. A second fit would then only take the excess noise for sky."""
+    return bool(contradiction(like.model, fit.theta, like.data, like.rng("differences")))
 
 
 def rough_fit(like: Likelihood) -> Fit:

@@ -19,11 +19,17 @@ _MOST_SKY = 0.1  # the power that unlike beams may leave in a band that is teste
 
 def check_differences(model: Model, theta: Array, data: Array, rng: np.random.Generator) -> None:
     """Warn if they do not, at the fitted parameters."""
+    if message := contradiction(model, theta, data, rng):
+        warn(message)
+
+
+def contradiction(model: Model, theta: Array, data: Array, rng: np.random.Generator) -> str | None:
+    """The worst disagreement in words, if there is any."""
     if len(model.channels) < 2 or model.fields:
-        return
+        return None
     differences = Differences(model, theta, undeclared=True)
     if not differences.pairs:
-        return
+        return None
     edges = np.unique([*differences.edges[:-2:3], differences.edges[0], differences.edges[-1]])
 
     def power(samples: Array) -> Array:
@@ -32,7 +38,7 @@ def check_differences(model: Model, theta: Array, data: Array, rng: np.random.Ge
     noise = np.array([power(differences.mocks.noise(rng)) for _ in range(_SIMULATIONS)])
     sky = np.mean([power(differences.mocks.sky(rng)) for _ in range(2)], axis=0)
     if not (tested := sky < _MOST_SKY * noise.mean(axis=0)).any():
-        return
+        return None
     expected = np.where(tested, noise.mean(axis=0) + sky, 1)
     ratio = np.where(tested, power(data) / expected, 1)
 
@@ -45,10 +51,11 @@ def check_differences(model: Model, theta: Array, data: Array, rng: np.random.Ge
     chance = 2 * tested.sum() * np.minimum(below, special.fdtrc(dof, _SIMULATIONS * dof, ratio))
     pair, field, band = worst = np.unravel_index(chance.argmin(), chance.shape)
     if chance[worst] < _UNLIKELY:
-        warn(
+        return (
             f"the difference {differences.names[pair]} contradicts the noise model: its "
             f"{2 * differences.fields[field]} power at l = {edges[band]}-{edges[band + 1] - 1} is "
             f"{ratio[worst]:.3g} times what that predicts, where 1 +- {np.sqrt(2 / dof[worst]):.1g}"
             " is expected, so the bands may be biased. Correct or fit the noise's shape, and check "
             'the beams and calibrations; or use the method qml with noise_bias = "splits"'
         )
+    return None

@@ -111,6 +111,19 @@ def test_probes_em_and_chains_follow_it_too(method, dense):
     np.testing.assert_allclose(found_errors[1:], errors[1:], rtol=0.35)
 
 
+def test_noise_that_the_splits_contradict_is_not_fitted_as_sky():
+    def fit(rms):
+        splits = [channel(smooth_sky(TT, 1), seed, rms, split_of="a") for seed in (1, 2)]
+        start = cf.lcdm()["TT"] * 0.4
+        return cf.infer(cf.Model(SKY, splits, cf.BandPowers(start=start, bands=EDGES)), seed=1)
+
+    assert TAIL in fit(RMS)["estimate"]
+    with pytest.warns(cf.CmbframeWarning) as caught:
+        assert TAIL not in fit(RMS / 2)["estimate"]
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "contradicts the noise model" in messages and "holds fixed above" in messages
+
+
 def test_a_method_that_cannot_or_may_not_refit_warns():
     class OneStep(cf.Method):
         def run(self, like):
