@@ -4,8 +4,8 @@
 
 A truth is the potential's amplitude and r. The mocks come from ``bench/make_lensed.py`` in the
 folder that CMBFRAME_SHARED names. Each seed is a whole run, with a seed of its own for the
-simulations. With --shared only the first is, and its last simulations give the others their
-linear step, at a sixtieth of the cost. With --ml, lensing is Gaussian power and `ml` fits r.
+simulations. With --shared, one set of simulations at the truth gives every seed its last, linear
+step, at a fiftieth of the cost. With --ml, lensing is Gaussian power and `ml` fits r.
 FOLDER keeps the estimates, so the same command goes on where it stopped, and --seeds 0 only prints.
 """
 
@@ -20,35 +20,42 @@ from astropy.io import fits
 from lensing import make_lensed, run_file
 
 import cmbframe as cf
-from cmbframe_lensing import Muse
+from cmbframe_lensing import Muse, muse
 
 SPECTRUM = 'kind = "tensor_ratio"\nstart = "{}"\ntensor = "tensor.txt"'
 
 
-def whole_muse(folder, seed):
+def likelihood(folder, seed):
     path = run_file(folder, "muse", 'kind = "muse"', SPECTRUM.format("unlensed.txt"))
-    like = cf.Likelihood(cf.load_run(path).model, seed=seed)
-    calibration, step, _ = Muse()._solve(like)
-    return like, calibration, step
+    return cf.Likelihood(cf.load_run(path).model, seed=seed)
+
+
+def calibrated(like, point):
+    """The score at these parameters, its slope, and its values on simulations."""
+    added, method = like.model.unknown_field.unresolved(), Muse()
+    estimator = muse.Estimator.of(like, added, method.tolerance, muse._MEAN_FIELD_ERROR)
+    score = muse.Score.at(like, estimator, np.array(point))
+    calibration = muse.Calibration(like, score, method.simulations, "muse")
+    calibration.refine()
+    return score, calibration.slope, calibration.scores
 
 
 class Estimates:
     """Gives r, the amplitude and their errors, for the mock in a folder."""
 
-    def __init__(self, folder, mode):
-        self.folder, self.mode, self.like = folder, mode, None
+    def __init__(self, folder, mode, truth):
+        self.folder, self.mode, self.truth, self.like = folder, mode, truth, None
 
     def __call__(self, seed):
         if self.mode == "ml":
             return self._by_ml(seed)
-        kept = self.folder / "calibration.pickle"
-        if self.mode == "whole" or not kept.exists():
-            self.like, calibration, step = whole_muse(self.folder, seed)
-            kept.write_bytes(
-                pickle.dumps((calibration.score, calibration.slope, calibration.scores))
-            )
+        if self.mode == "whole":
+            calibration, step, _ = Muse()._solve(likelihood(self.folder, seed))
             return [*(calibration.score.point + step), *calibration.error]
-        self.like = self.like or cf.Likelihood(cf.load_run(self.folder / "muse.toml").model, seed=0)
+        kept = self.folder / "calibration.pickle"
+        self.like = self.like or likelihood(self.folder, seed)
+        if not kept.exists():
+            kept.write_bytes(pickle.dumps(calibrated(self.like, self.truth)))
         score, slope, scores = pickle.loads(kept.read_bytes())
         maps = [fits.getdata(self.folder / f"{stokes}.fits") for stokes in "qu"]
         both = np.array([score(self.like.with_data([maps]), None), *scores]) - scores.mean(axis=0)
@@ -78,7 +85,7 @@ def main():
     for truth in options.truths:
         amplitude, r = map(float, truth.split(","))
         folder = options.folder / f"{options.mock}-{mode}-{amplitude}-{r}"
-        log, estimates = folder / "estimates.jsonl", Estimates(folder, mode)
+        log, estimates = folder / "estimates.jsonl", Estimates(folder, mode, (r, amplitude))
         rows = list(map(json.loads, log.read_text().splitlines())) if log.exists() else []
         first = 1000 * round(10 * amplitude + 100 * r)  # other skies for each truth
         for seed in range(first + len(rows), first + options.seeds):

@@ -53,10 +53,10 @@ def test_spinors_correlate_q_and_u_as_the_geometrys_modes_do(geometry, accuracy)
     power = np.exp(-(((x - [[0.5], [0.4]]) / 0.2) ** 2)) * [[1], [0.3]] * (x * geometry.lmax > 1.5)
     pixels = np.flatnonzero(geometry.to_grid(np.ones(geometry.map_shape), 0))[:500]
     synthesis, spread = geometry.synthesis(), np.concatenate([*map(geometry.modes.spread, power)])
-    axes, moments = spinors(geometry.pointing(pixels)), np.empty((2, pixels.size), complex)
-    SpinCorrelation(power, np.pi, 1e-3 / geometry.lmax).between(axes[:, [7]], axes, moments)
-    # From <conj(P) P'> and <P P'> to <Q P'> and <U P'>.
-    for stokes, found in enumerate(np.array([[1, 1], [1j, -1j]]) @ moments / 2):
+    axes, table = spinors(geometry.pointing(pixels)), (power, np.pi, 1e-3 / geometry.lmax)
+    order = np.r_[np.arange(pixels.size), 7]  # the last point's row is whole
+    rows = SpinCorrelation(*table).among(order, axes, np.ones(pixels.size))[-1, ..., :-1]
+    for stokes, found in enumerate(rows[:, 0] + 1j * rows[:, 1]):
         point = np.eye(1, synthesis.shape[0], stokes * geometry.n_pixels + pixels[7])[0]
         q, u = (synthesis @ (spread * (synthesis.T @ point))).reshape(2, -1)[:, pixels]
         assert abs(found - (q + 1j * u)).max() < accuracy * abs(q + 1j * u).max()

@@ -2,34 +2,27 @@
 
 Telling B from an E that is hundreds of times stronger needs them to a part in a thousand. So those
 of near pairs are summed exactly from the level below, and only far pairs count as smoothed points.
-
-*Moments* are ``<conj(P) P'>`` and ``<P P'>``, along the first axis.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
-from threading import Lock
-
 import numpy as np
-from scipy import sparse
 
 from cmbframe.interfaces import Array, Indices
 
-from .blocks import Blocks, slot_order, swapped
+from .compiled import Floats, compiled
+from .exact import ExactPairs
 from .means import Means
-from .spinors import Complex, SpinCorrelation, relative
-from .tiles import Floats, Tiles
+from .spinors import Complex, SpinCorrelation
+from .tiles import Tiles
 
 # Shares of a variance that are added to it as noise, to outweigh the errors of the table for
 # pixels, and those of the far pairs for means. Without them B could seem to have negative power.
 _PIXEL_MARGIN, _MARGIN = 0.001, 0.015
 _ROUNDING = 3e-3  # of those margins: all that long waves need, which hardly vary between points
 _STEPS = 2000  # of the correlation's table, from one point to the next
-_BATCH, _TILES = 4096, 16  # pairs of cells, and tiles, that fit in the processor's cache
 
 
 class PairCovariance:
-    """Signal plus noise between the members of two cells that some tile sees together.
+    """Signal plus noise between the means that a tile sees.
 
     Parameters
     ----------
@@ -37,112 +30,122 @@ class PairCovariance:
         The spectra ``(2, l)`` of E and B, in the sky and in the noise where its envelope is 1.
     side
         About the angle between neighbouring means.
-    together
-        Rows of means, with -1 for none. Exact moments will be recorded within each row.
+    exact
+        The covariances that are known better than from the correlation's table.
+
+    Attributes
+    ----------
+    of_parents
+        The same for the next level, once every tile's matrix has been asked for.
     """
 
     def __init__(
-        self, means: Means, tiles: Tiles, power: Array, noise: Array, side: float, together: Indices
+        self, means: Means, tiles: Tiles, power: Array, noise: Array, side: float, exact: ExactPairs
     ) -> None:
-        self.means, self.tiles, self._size = means, tiles, means.cells.code.size
+        self.means, self.tiles, self.slots = means, tiles, tiles.slots(means.cells)
         spread, extent = float(np.median(means.spread)), 2.2 * tiles.reach + 6 * side
         spectra = [_smoothed(p, spread) for p in ([power, noise] if noise.any() else [power])]
         self._far = SpinCorrelation(spectra[0], extent, side / _STEPS, *spectra[1:])
         self._varying = _varying_share(spectra, side)
-        cells = np.where(together >= 0, means.place[0][together], -1)
-        self._keys = _pairs_within(cells, self._size)
-        self._exact = np.full((self._keys.size, 2, 4, 4), np.nan, np.complex64)
-        self._lock = Lock()
+        self._members, self._share = means.cells.members, means.share.astype(np.float32)
+        self._axes = np.ascontiguousarray(means.axes)
+        self._exact, self.of_parents = exact, ExactPairs.of(tiles.cells, len(self._members))
+        count, lenders = tiles.cells.shape[1], tiles.whole.shape[1]
+        details = 4 * np.arange(count - lenders, count)[:, None] + [1, 2, 3]
+        self._order = np.append(4 * np.arange(count), details)
 
     def add_noise(self, moments: Complex) -> None:
-        """Give each pixel its own noise."""
-        every, margin = np.arange(moments.shape[1]), np.array([[1.0], [0]])
-        margin[0] += _PIXEL_MARGIN * self._varying
-        signal = self._far.variance + self._far.noise_variance * self.means.envelope**2
-        self.record(every, every, moments + margin * signal)
+        """Give each pixel, paired with itself, its own noise: ``<|P|^2>`` and ``<P^2>``."""
+        total = moments[0].real + (1 + _PIXEL_MARGIN * self._varying) * self._signal(self.means)
+        rows = [total + moments[1].real, moments[1].imag, moments[1].imag, total - moments[1].real]
+        self._exact.covariance[:] = np.transpose(rows).reshape(-1, 2, 2) / 2
 
-    def record(self, first: Indices, second: Indices, moments: Complex) -> None:
-        """Keep the exact moments of these pairs of means, where ``first >= second``."""
-        cell, slot = self.means.place
-        wanted, at = self._find(cell[first], cell[second])
-        first, second, moments = first[wanted], second[wanted], moments[:, wanted]
-        same = cell[first] == cell[second]
-        self._store(at, slot[first], slot[second], moments)
-        self._store(at[same], slot[second[same]], slot[first[same]], swapped(moments[:, same]))
+    def rms(self) -> Array:
+        """About that of Q or U in each mean, and then in each parent."""
+        both = self.means, self.means.parents
+        return np.sqrt(np.concatenate([self._signal(one) / 2 + 1 / one.weight for one in both]))
 
     def whole(self) -> Array:
         """The matrix of all the means, if there is one tile that sees them all."""
-        first, second = np.tril_indices(self._size)
-        moments = self._moments(np.arange(self._size), first, second)
-        return Blocks(moments, first, second).among(*self.means.place).astype(float)
+        order = 4 * self.means.place[0] + self.means.place[1]
+        lower = _arranged(self._of_members(self.tiles.cells[0]), order, order)
+        return np.asarray(lower + np.tril(lower, -1).T, float)
 
-    def of_tiles(self, chunk: slice, coarser: "PairCovariance") -> Iterator[Floats]:
-        """The upper triangle of each tile's matrix. Its parents' moments are recorded too."""
-        seen = self.tiles.cells[chunk]
-        cells, local = np.unique(np.where(seen >= 0, seen, seen.max()), return_inverse=True)
-        keys = _pairs_within(np.where(seen >= 0, local, -1), cells.size)
-        first, second = np.divmod(keys, cells.size)
-        moments = self._moments(cells, first, second)
-        share = self.means.share[cells].T.astype(np.float32)
-        # A parent takes the place of its cell's leading member.
-        moments[:, 0] = (moments * share.take(first, 1)[:, None]).sum(axis=1)
-        moments[:, :, 0] = (moments * share.take(second, 1)).sum(axis=2)
-        parents = moments[:, 0, 0] * np.where(first == second, 1 + _MARGIN * self._varying, 1)
-        coarser.record(cells[first], cells[second], parents)
+    def of_tile(self, tile: int) -> Floats:
+        """The lower triangle of a tile's matrix."""
+        cells = self.tiles.cells[tile]
+        found = self._of_members(cells)
+        _average(found, cells, self._share, cells.size - self.tiles.whole.shape[1])
+        matrix = _arranged(found, self._order, self.slots[tile])
+        self.of_parents.keep(tile, cells, matrix, 1 + _MARGIN * self._varying)
+        return matrix
 
-        blocks, lenders = Blocks(moments, first, second), self.tiles.whole.shape[1] - 4
-        absent = self.slots[chunk].repeat(2, axis=1) < 0
-        for start in range(0, len(seen), _TILES):
-            matrices = blocks.of_tiles(local[start : start + _TILES], lenders)
-            tile, slot = np.nonzero(absent[start : start + _TILES])
-            matrices[tile, slot], matrices[tile, :, slot], matrices[tile, slot, slot] = 0, 0, 1
-            yield from matrices
+    def _of_members(self, cells: Indices) -> Floats:
+        points = _members_of(cells, self._members)
+        found = self._far.among(points, self._axes, self.means.envelope)
+        self._exact.put(points, found)
+        return found
 
-    @cached_property
-    def slots(self) -> Indices:
-        """Those of the tiles, in the order of their matrices."""
-        return self.tiles.slots(self.means.cells)[:, slot_order(self.tiles)]
-
-    def _store(self, at: Indices, row: Indices, column: Indices, moments: Complex) -> None:
-        """Threads round a common pair differently. The larger is kept, whichever came first."""
-        values = moments.T.astype(self._exact.dtype)
-        with self._lock:
-            self._exact[at, :, row, column] = np.fmax(self._exact[at, :, row, column], values)
-
-    def _moments(self, cells: Indices, first: Indices, second: Indices) -> Complex:
-        """Between the members of ``cells[first]`` and ``cells[second]``: ``(2, 4, 4, pair)``."""
-        axes = self.means.axes[:, self.means.cells.members[cells].T]
-        # Seen from one of them, the angles are small, and single precision keeps them.
-        axes = np.array(relative(axes[:, 0, cells.size // 2], axes), np.complex64)
-        moments = np.empty((2, 4, 4, first.size), np.complex64)
-        envelope = self.means.envelope[self.means.cells.members[cells].T].astype(np.float32)
-        for start in range(0, first.size, _BATCH):
-            batch = slice(start, start + _BATCH)
-            ours, theirs = axes.take(first[batch], 2), axes.take(second[batch], 2)
-            both = None
-            if self._far.noise_variance:
-                both = envelope.take(first[batch], 1)[:, None] * envelope.take(second[batch], 1)
-            self._far.between(ours[:, :, None], theirs[:, None], moments[..., batch], both)
-        known, at = self._find(cells[first], cells[second])
-        exact = np.moveaxis(self._exact[at], 0, -1)
-        moments[..., known] = np.where(np.isnan(exact.real), moments[..., known], exact)
-        return moments
-
-    def _find(self, first: Indices, second: Indices) -> tuple[Indices, Indices]:
-        """Which of these pairs of cells have a place in ``_exact``, and their places."""
-        keys = first * self._size + second
-        at = np.searchsorted(self._keys, keys).clip(max=self._keys.size - 1)
-        found = np.flatnonzero(self._keys[at] == keys)
-        return found, at[found]
+    def _signal(self, means: Means) -> Array:
+        return np.asarray(self._far.variance + self._far.noise_variance * means.envelope**2)
 
 
-def _pairs_within(groups: Indices, size: int) -> Indices:
-    """``first * size + second``, sorted, for the pairs with ``first >= second`` in any row."""
-    row, column = np.nonzero(groups >= 0)
-    entries = np.ones(row.size, bool), (row, groups[row, column])
-    holds = sparse.csr_array(entries, (len(groups), size))
-    pairs = sparse.tril(holds.T @ holds).tocsr().tocoo()  # by way of rows, which sorts them
-    return np.asarray(pairs.row.astype(np.intp) * size + pairs.col)
+@compiled
+def _members_of(cells: Indices, members: Indices) -> Indices:
+    points = np.full(4 * cells.size, -1)
+    for i in range(points.size):
+        if cells[i // 4] >= 0:
+            points[i] = members[cells[i // 4], i % 4]
+    return points
+
+
+@compiled
+def _average(found: Floats, cells: Indices, share: Floats, alone: int) -> None:
+    """Let each parent take the place of its cell's leading member.
+
+    The first cells are seen by their parent ``alone``, so their other rows are left undone.
+    """
+    for position in range(cells.size):
+        i, own = 4 * position, share[cells[position]]
+        w, x, y, z = own[0], own[1], own[2], own[3]
+        for a in range(2):
+            for b in range(2):
+                first, second = found[i, a, b], found[i + 1, a, b]
+                third, fourth = found[i + 2, a, b], found[i + 3, a, b]
+                for j in range(i + 4):
+                    first[j] = w * first[j] + x * second[j] + y * third[j] + z * fourth[j]
+        for k in range(i, i + (1 if position < alone else 4)):
+            for earlier in range(position + 1):
+                j, cell = np.uint32(4 * earlier), cells[earlier]
+                w, x, y, z = share[cell, 0], share[cell, 1], share[cell, 2], share[cell, 3]
+                for a in range(2):
+                    for b in range(2):
+                        total = w * found[k, a, b, j] + x * found[k, a, b, j + 1]
+                        total += y * found[k, a, b, j + 2] + z * found[k, a, b, j + 3]
+                        found[k, a, b, j] = total
+
+
+@compiled
+def _arranged(found: Floats, order: Indices, slots: Indices) -> Floats:
+    """The lower triangle for these members, with Q and U in turn. Empty slots get unit rows."""
+    matrix = np.zeros((2 * order.size, 2 * order.size), np.float32)
+    for row in range(order.size):
+        i, q, u = np.uint32(order[row]), matrix[2 * row], matrix[2 * row + 1]
+        if slots[row] < 0:
+            q[2 * row] = u[2 * row + 1] = 1
+            continue
+        for column in range(row + 1):
+            j, k = np.uint32(order[column]), np.uint32(2 * column)
+            if slots[column] < 0:
+                continue
+            if j <= i:
+                q[k], q[k + 1] = found[i, 0, 0, j], found[i, 0, 1, j]
+                u[k], u[k + 1] = found[i, 1, 0, j], found[i, 1, 1, j]
+            else:
+                q[k], q[k + 1] = found[j, 0, 0, i], found[j, 1, 0, i]
+                u[k], u[k + 1] = found[j, 0, 1, i], found[j, 1, 1, i]
+        q[2 * row + 1] = 0
+    return matrix
 
 
 def _varying_share(spectra: list[Array], side: float) -> float:

@@ -4,12 +4,11 @@ E is nearly white, so single pixels would alias its small scales into large-scal
 therefore means, and each level has covariances of its own.
 """
 
-from functools import partial
-
 import numpy as np
 
-from cmbframe.interfaces import Array, Indices, Linear, Operator, Select
+from cmbframe.interfaces import Array, Linear, Operator, Select
 
+from .exact import ExactPairs
 from .means import Means
 from .pairs import PairCovariance
 from .single import Map, trimmed
@@ -19,7 +18,6 @@ from .tiles import Level, SparseInverse, Tiles, WhiteLevel
 _DENSE = 200  # points at the coarsest level
 _EARLIER, _FURTHER = 16, 26
 _UNEQUAL = 100  # the greatest ratio of a pixel's variances in Q and U, also if one is missing
-_CHUNK = 64  # tiles that share the work on their common pairs of cells
 
 
 def polarised_inverse(single: Map) -> Operator:
@@ -56,24 +54,21 @@ def _factorise(means: Means, noise: Complex, single: Map) -> SparseInverse:
         if means.code.size > _DENSE:
             levels.append(WhiteLevel(means.merge, means.weight))
             means, noise = means.parents, np.outer([2 + 0j, 0], 1 / means.parents.weight)
-    side = single.side
-    pairs = _pairs(means, single, side * 2 ** len(levels), np.arange(means.code.size)[:, None])
+    each_alone = ExactPairs.of(np.arange(means.code.size)[:, None], means.code.size)
+    pairs = _pairs(means, single, len(levels), each_alone)
     pairs.add_noise(noise)
     while (means := pairs.means).code.size > _DENSE:
-        coarser = _pairs(means.parents, single, side * 2 ** (len(levels) + 1), pairs.tiles.cells)
-        covariance = partial(pairs.of_tiles, coarser=coarser)
-        levels.append(Level(means.merge, pairs.slots, 2, covariance, _CHUNK))
-        pairs = coarser
+        levels.append(Level(means.merge, pairs.slots, 2, pairs.rms(), pairs.of_tile, np.float32))
+        pairs = _pairs(means.parents, single, len(levels), pairs.of_parents)
     least = np.min(1 - abs(noise[1] / noise[0])) / means.weight.repeat(2)
     return SparseInverse((size, 2), levels, pairs.whole(), least)
 
 
-def _pairs(means: Means, single: Map, side: float, together: Indices) -> PairCovariance:
+def _pairs(means: Means, single: Map, level: int, exact: ExactPairs) -> PairCovariance:
     cells = means.parents
     if means.code.size > _DENSE:
         tiles = Tiles.of(cells.position, cells.code, _EARLIER, _FURTHER)
     else:
         tiles = Tiles.single(cells.position)
-    return PairCovariance(
-        means, tiles, trimmed(single.signal), trimmed(single.noise), side, together
-    )
+    spectra = trimmed(single.signal), trimmed(single.noise)
+    return PairCovariance(means, tiles, *spectra, single.side * 2**level, exact)

@@ -12,63 +12,47 @@ from scipy.interpolate import CubicSpline
 
 from cmbframe.interfaces import Array, Indices, Linear, Operator
 
+from .compiled import Floats, compiled
 from .single import Map, trimmed
-from .tiles import Cells, Floats, Level, SparseInverse, Tiles, WhiteLevel
+from .tiles import Cells, Level, SparseInverse, Tiles, WhiteLevel
 
 _DENSE = 400  # points at the coarsest level
 _AVERAGE_BELOW = 0.03  # of the mean's noise: the signal's departure from a point's
-_CACHE = 130_000  # covariances that fit in the processor's cache
-_ABSENT = 1e12  # the variance of an empty slot, in units of any other
+_STEPS = 1000  # of the correlation's table, from one pixel to the next
+_ROUNDING = {np.float32: 2e-5, np.float64: 1e-10}  # what a factorisation loses of a variance
 
 
 class Correlation(NamedTuple):
-    """The covariances of the signal and of any correlated noise, at the middles of even steps.
+    """The covariances of the signal and of correlated noise, read between even steps.
 
-    A table in single precision is read at the nearest entry, which is twice as fast. One in double
-    precision is interpolated.
+    Attributes
+    ----------
+    table
+        Shape ``(step, 2)``.
+    dtype
+        The precision in which tiles are factorised.
     """
 
-    tables: Floats
+    table: Array
     step: float
+    dtype: type[np.floating]
 
     def between(self, a: Array, b: Array, envelopes: Array) -> Array:
         """Given the places, and the product of the noise's envelopes there."""
         steps = np.sqrt(np.einsum("...d,...d", a - b, a - b)) / self.step
-        signal, *noise = self._read(steps)
-        return np.asarray(signal + envelopes * sum(noise), float)
-
-    def within(self, offsets: Array, envelope: Array) -> Floats:
-        """Shape ``(tile, slot, slot)``. One product of ``(x, x^2, 1)`` gives the distances."""
-        x = (offsets / self.step).astype(self.tables.dtype)
-        square = np.einsum("tsd,tsd->ts", x, x)[..., None]
-        one = np.ones_like(square)
-        right = np.concatenate([-2 * x, one, square], axis=2).swapaxes(1, 2).copy()
-        distance = np.concatenate([x, square, one], axis=2) @ right
-        np.einsum("tss->ts", distance)[:] = 0
-        total, *others = self._read(np.sqrt(np.abs(distance, out=distance), out=distance))
-        for noise in others:
-            factor = envelope.astype(noise.dtype)
-            noise *= factor[:, None]
-            noise *= factor[..., None]
-            total += noise
-        return total
+        below = np.minimum(steps.astype(np.intp), len(self.table) - 2)
+        low, high = self.table.take(below, axis=0), self.table.take(below + 1, axis=0)
+        values = low + (steps - below)[..., None] * (high - low)
+        return np.asarray(values[..., 0] + envelopes * values[..., 1])
 
     def variance(self, envelope: Array) -> Array:
-        return np.asarray(self.tables[0, 0] + envelope**2 * self.tables[1:, 0].sum())
+        return np.asarray(self.table[0, 0] + envelope**2 * self.table[0, 1])
 
     def floor(self, envelope: Array) -> Array:
-        """The least noise variance that outweighs the tables' errors."""
-        order, rounding = (1, 2e-5) if self.tables.dtype == np.float32 else (2, 1e-10)
-        errors = 8 * abs(np.diff(self.tables, order)).max(axis=1) + rounding * self.tables[:, 0]
-        return np.asarray(errors[0] + envelope**2 * errors[1:].sum())
-
-    def _read(self, steps: Floats) -> list[Floats]:
-        if self.tables.dtype == np.float32:
-            nearest = steps.astype(np.intp)
-            return [table.take(nearest, mode="clip") for table in self.tables]
-        below = (steps - 0.5).astype(np.intp)
-        ends = [(t.take(below, mode="clip"), t[1:].take(below, mode="clip")) for t in self.tables]
-        return [low + (steps - 0.5 - below) * (high - low) for low, high in ends]
+        """The least noise variance that outweighs the table's errors."""
+        bends = abs(np.diff(self.table[: 10 * _STEPS], 2, axis=0)).max(axis=0)
+        signal, noise = 2 * bends + _ROUNDING[self.dtype] * self.table[0]
+        return np.asarray(signal + envelope**2 * noise)
 
 
 class Points(NamedTuple):
@@ -127,15 +111,15 @@ def _tabulate(single: Map, points: Points) -> Correlation:
     """In single precision if its errors stay below the white noise."""
     pixel, position = float(np.sqrt(np.mean(single.geometry.pixel_area))), points.position
     extent = 2 * np.linalg.norm(position - position.mean(axis=0), axis=1).max() + pixel
-    size, tables = int(min(2000 * extent / pixel, 2e6)), []
-    for spectrum in [single.signal, single.noise][: 1 + single.noise.any()]:
+    steps = np.linspace(0, extent, int(min(_STEPS * extent / pixel, 1e6)) + 2)
+    table = np.zeros((steps.size, 2))
+    for column, spectrum in enumerate([single.signal, single.noise][: 1 + single.noise.any()]):
         (power,) = trimmed(spectrum)
         knots = np.linspace(0, extent, int(3 * power.size * extent) + 16)
-        spline = CubicSpline(knots, single.geometry.correlation(power, knots))
-        tables.append(spline((np.arange(size) + 0.5) * extent / size))
-    precise = Correlation(np.array(tables), extent / size)
-    fast = precise._replace(tables=precise.tables.astype(np.float32))
-    return fast if np.all(fast.floor(points.envelope) < 2 * points.variance) else precise
+        table[:, column] = CubicSpline(knots, single.geometry.correlation(power, knots))(steps)
+    fast = Correlation(table, steps[1], np.float32)
+    is_enough = np.all(fast.floor(points.envelope) < 2 * points.variance)
+    return fast if is_enough else fast._replace(dtype=np.float64)
 
 
 def _level(
@@ -150,22 +134,20 @@ def _level(
     parents = points.merged(merge, cells.code)
     tiles = Tiles.of(parents.position, parents.code, *stencil)
     slots = tiles.slots(cells)
-    position = np.concatenate([points.position, parents.position])
-    envelope = np.concatenate([points.envelope, parents.envelope, [0]])
-    absent = _ABSENT * np.max(correlation.variance(points.envelope) + points.variance)
-    variance = np.concatenate([points.variance, parents.variance, [absent]])
-    shared = (share * points.variance[cells.members])[:, 1:]
+    position = np.concatenate([points.position, parents.position]) / correlation.step
+    position = np.pad(position, [(0, 0), (0, 3 - position.shape[1])])
+    envelope = np.concatenate([points.envelope, parents.envelope])
+    variance = np.concatenate([points.variance, parents.variance])
+    shared = np.append(merge.sum(axis=0) * points.variance, np.zeros(cells.code.size))
+    known = correlation.table, position, envelope, variance, shared
 
-    def covariance(chunk: slice) -> Floats:
-        own, whole = slots[chunk], tiles.whole[chunk]
-        matrix = correlation.within(
-            (position[own] - tiles.centre[chunk, None]) * (own >= 0)[..., None], envelope[own]
-        )
-        common = (shared[whole] * (whole >= 0)[..., None]).reshape(len(own), -1)
-        _add_noise(matrix, variance[own], common)
+    def covariance(tile: int) -> Floats:
+        matrix = np.zeros((slots.shape[1],) * 2, correlation.dtype)
+        _fill(slots[tile], tiles.cells.shape[1], *known, matrix)
         return matrix
 
-    return Level(merge, slots, 1, covariance, 1 + _CACHE // slots.shape[1] ** 2), parents
+    rms = np.sqrt(correlation.variance(envelope) + variance)
+    return Level(merge, slots, 1, rms, covariance, correlation.dtype), parents
 
 
 def _shares(points: Points, cells: Cells, correlation: Correlation) -> Array:
@@ -190,11 +172,42 @@ def _shares(points: Points, cells: Cells, correlation: Correlation) -> Array:
     return np.where(averaged[:, None], share, [1, 0, 0, 0])
 
 
-def _add_noise(covariance: Floats, variance: Array, shared: Array) -> None:
-    """Each slot's own noise, and what a detail shares with a parent that averages it."""
-    np.einsum("tss->ts", covariance)[:] += variance
-    count = shared.shape[1]
-    detail = variance.shape[1] - count + np.arange(count)
-    parent = detail[0] - count // 3 + np.arange(count) // 3
-    covariance[:, detail, parent] += shared
-    covariance[:, parent, detail] += shared
+@compiled
+def _fill(
+    slots: Indices,
+    parents: int,
+    table: Array,
+    position: Array,
+    envelope: Array,
+    variance: Array,
+    shared: Array,
+    matrix: Floats,
+) -> None:
+    """The lower triangle of a tile's covariance. Positions are in steps of the table.
+
+    ``shared`` is the noise that a detail has in common with a parent that averages it.
+    """
+    size = slots.size
+    place, steps = np.empty((4, size)), np.empty(size)
+    for i in range(size):
+        for axis in range(3):
+            place[axis, i] = position[slots[i], axis]
+        place[3, i] = envelope[slots[i]]
+    x, y, z, factor = place[0], place[1], place[2], place[3]
+    last = len(table) - 1.5
+    for i in range(size):
+        if slots[i] < 0:
+            matrix[i, i] = 1
+            continue
+        for j in range(i + 1):
+            square = (x[j] - x[i]) ** 2 + (y[j] - y[i]) ** 2 + (z[j] - z[i]) ** 2
+            steps[j] = min(np.sqrt(square), last)
+        for j in range(i + 1):
+            if slots[j] >= 0:
+                below, both = np.uint32(steps[j]), factor[i] * factor[j]
+                low = table[below, 0] + both * table[below, 1]
+                high = table[below + 1, 0] + both * table[below + 1, 1]
+                matrix[i, j] = low + (steps[j] - below) * (high - low)
+        matrix[i, i] += variance[slots[i]]
+        if i >= parents:
+            matrix[i, parents - 1 - (size - 1 - i) // 3] += shared[slots[i]]

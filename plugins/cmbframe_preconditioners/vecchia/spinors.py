@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
-from cmbframe.interfaces import Array, Pointing
+from cmbframe.interfaces import Array, Indices, Pointing
 
-from .tiles import Floats
+from .compiled import Floats, compiled
 
 Complex: TypeAlias = NDArray[np.complexfloating]
 
@@ -63,35 +63,70 @@ class SpinCorrelation:
         size = int(min(extent / step, 1e6)) + 1
         self._bins = np.float32(size / np.sin(extent / 2))
         middles = 2 * np.arcsin((np.arange(size) + 0.5) / size * np.sin(extent / 2))
-        self._tables = _tabulate(power, extent, middles)
-        self._noise = None if noise is None else _tabulate(noise, extent, middles)
-        self.variance = float(self._tables[0, 0])
-        self.noise_variance = 0.0 if self._noise is None else float(self._noise[0, 0])
+        self._table = np.zeros((size, 4), np.float32)
+        self._table[:, :2] = _tabulate(power, extent, middles)
+        if noise is not None:
+            self._table[:, 2:] = _tabulate(noise, extent, middles)
+        self.variance, self.noise_variance = self._table[0, ::2].tolist()
 
-    def between(
-        self, first: Complex, second: Complex, out: Complex, envelopes: Floats | None = None
-    ) -> None:
-        """Put ``<conj(P) P'>`` in ``out[0]``, and ``<P P'>`` in ``out[1]``.
+    def among(self, points: Indices, axes: Complex, envelope: Array) -> Floats:
+        """The covariances ``(point, Q or U, Q or U, point)`` of some points, which come in fours.
 
-        The noise counts if it is given the product of its envelopes at the two places.
+        Only those with the same and with earlier fours are set. Where a point is -1, they mean
+        nothing.
         """
-        factors = relative(first, second)
-        index = (abs(factors[1]) * self._bins).astype(np.intp)
-        for k, factor in enumerate(factors):
-            factor *= factor
-            factor *= factor
-            values = self._tables[k].take(index, mode="clip")
-            if envelopes is not None and self._noise is not None and self._noise[k, -1]:
-                values += envelopes * self._noise[k].take(index, mode="clip")
-            np.multiply(factor, values, out=out[k])
+        return _among(points, axes, envelope, self._table, self._bins)
 
 
-def _tabulate(power: Array, extent: float, angles: Array) -> Floats:
+@compiled
+def _among(
+    points: Indices, axes: Complex, envelope: Array, table: Floats, bins: np.float32
+) -> Floats:
+    size = points.size
+    found = np.empty((size, 2, 2, size), np.float32)
+    ar, ai = np.empty(size, np.float32), np.empty(size, np.float32)
+    br, bi = np.empty(size, np.float32), np.empty(size, np.float32)
+    f, g = np.empty(size, np.float32), np.empty(size, np.float32)
+    factor, index = np.empty(size, np.float32), np.empty(size, np.uint32)
+    # Seen from one of them, the angles are small, and single precision keeps them.
+    last = size - 1
+    while points[last] < 0:
+        last -= 1
+    first, second = axes[0, points[last]], axes[1, points[last]]
+    for i in range(size):
+        a = first.conjugate() * axes[0, points[i]] + second.conjugate() * axes[1, points[i]]
+        b = first * axes[1, points[i]] - second * axes[0, points[i]]
+        ar[i], ai[i], br[i], bi[i], factor[i] = a.real, a.imag, b.real, b.imag, envelope[points[i]]
+    top, half = np.float32(len(table) - 1), np.float32(0.5)
+    for i in range(size):
+        end, w, x, y, z = min((i | 7) + 1, size), ar[i], ai[i], br[i], bi[i]
+        qq, qu, uq, uu = found[i, 0, 0], found[i, 0, 1], found[i, 1, 0], found[i, 1, 1]
+        for j in range(end):  # B^4 / 2, and the place in the table
+            re = w * br[j] - x * bi[j] - y * ar[j] + z * ai[j]
+            im = w * bi[j] + x * br[j] - y * ai[j] - z * ar[j]
+            index[j] = np.int32(min(np.sqrt(re * re + im * im) * bins, top))
+            re, im = re * re - im * im, (re + re) * im
+            qq[j], qu[j] = half * (re * re - im * im), re * im
+        for j in range(end):
+            both = factor[i] * factor[j]
+            f[j] = table[index[j], 0] + both * table[index[j], 2]
+            g[j] = table[index[j], 1] + both * table[index[j], 3]
+        for j in range(end):  # A^4 / 2, and from the two moments to Q and U
+            re = w * ar[j] + x * ai[j] + y * br[j] + z * bi[j]
+            im = w * ai[j] - x * ar[j] + y * bi[j] - z * br[j]
+            re, im = re * re - im * im, (re + re) * im
+            re, im = f[j] * half * (re * re - im * im), f[j] * re * im
+            other_re, other_im = g[j] * qq[j], g[j] * qu[j]
+            qq[j], qu[j], uq[j], uu[j] = re + other_re, im + other_im, other_im - im, re - other_re
+    return found
+
+
+def _tabulate(power: Array, extent: float, angles: Array) -> Array:
     count = int(4 * power.shape[1] * extent) + 32
     theta = (np.arange(count) + 0.5) * extent / count
     f = _wigner_sum(power[0] + power[1], theta, 1) / np.cos(theta / 2) ** 4
     g = _wigner_sum(power[0] - power[1], theta, -1) / np.sin(theta / 2) ** 4
-    return np.asarray(CubicSpline(theta, [f, g], axis=1)(angles), np.float32, order="C")
+    return np.asarray(CubicSpline(theta, np.transpose([f, g]))(angles))
 
 
 def _wigner_sum(power: Array, theta: Array, sign: int) -> Array:

@@ -6,28 +6,23 @@ and the nearest details of earlier tiles. That is Vecchia's approximation to the
 factor of least Kullback-Leibler divergence for its sparsity.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
-from scipy.linalg import blas, lapack
 from scipy.spatial import cKDTree
 
 from cmbframe.interfaces import Array, Indices, Operator, threads_for
 
-Floats: TypeAlias = NDArray[np.floating]
+from .compiled import Floats, InverseRoot
+from .rows import Rows
 
 DETAILS = 12  # of a tile
 
 _TURN = np.array([0, 2, 3, 1])  # tiles take turns like a chessboard's squares, white ones first
-# Bytes of rows that stay in the processor's cache between their two products. With fewer, threads
-# would queue for the interpreter's lock.
-_CACHE = 2_000_000
-# By the bytes of a number: the factorisation, the triangular solve, and about their rounding.
-_ROUTINES = {4: (lapack.spotrf, blas.strsm, 1.2e-5), 8: (lapack.dpotrf, blas.dtrsm, 2.2e-14)}
+_CHUNK = 256  # tiles that a thread factorises at a time
 
 
 class Cells(NamedTuple):
@@ -116,11 +111,12 @@ class Level:
 
     Parameters
     ----------
+    rms
+        About that of each point, and then of each parent.
     covariance
-        Gives the matrix of each of a range of tiles, with a row for each slot and component. Only
-        its upper triangle is read.
-    chunk
-        How many tiles to ask it for at once.
+        Gives the lower triangle of a tile's matrix, with a row for each slot and component.
+    dtype
+        That of those matrices.
     """
 
     def __init__(
@@ -128,36 +124,37 @@ class Level:
         merge: sparse.csr_array,
         slots: Indices,
         components: int,
-        covariance: Callable[[slice], Iterable[Floats]],
-        chunk: int,
+        rms: Array,
+        covariance: Callable[[int], Floats],
+        dtype: type[np.floating],
     ) -> None:
-        size = sum(merge.shape) + 1  # empty slots read a zero at the end
-        self._merge, self._spread, self._slots = merge, merge.T, slots % size
-        columns = np.arange(slots.size + 1, dtype=np.int32)
-        point = np.complex64 if components == 2 else np.float32  # Q and U move as one number
-        entries = np.ones(slots.size, point), self._slots.ravel().astype(np.int32), columns
-        self._collect = sparse.csc_array(entries, shape=(size, slots.size))
-        shape = (len(slots), DETAILS * components, slots.shape[1] * components)
-        self._rows = np.empty(shape, np.float32)
+        self._merge, self._spread = merge, merge.T
+        rms = np.append(rms, 1).repeat(components).astype(np.float32)  # empty slots read the end
+        self._scale, count = 1 / rms, DETAILS * components
 
-        def factorise(start: int) -> None:
-            for tile, matrix in enumerate(covariance(slice(start, start + chunk)), start):
-                self._rows[tile] = _last_rows_of_inverse_root(matrix, shape[1])
+        def factorise(start: int) -> Rows:
+            columns = components * slots[start : start + _CHUNK, :, None] + np.arange(components)
+            columns = columns.reshape(len(columns), -1) % rms.size
+            rows = np.empty((len(columns), count, columns.shape[1]), np.float32)
+            inverse_root = InverseRoot(columns.shape[1], count, dtype)
+            for k in range(len(rows)):
+                rows[k] = inverse_root(covariance(start + k))
+            rows *= rms[columns][:, None]
+            return Rows.of(rows, columns.astype(np.uint32), components)
 
-        with ThreadPoolExecutor(threads_for(components * size)) as pool:
-            list(pool.map(factorise, range(0, len(slots), chunk)))
+        with ThreadPoolExecutor(threads_for(rms.size)) as pool:
+            self._rows = list(pool.map(factorise, range(0, len(slots), _CHUNK)))
 
     def descend(self, values: Array) -> tuple[Array, Floats]:
         """The parents' values, and this level's term of ``M r`` on points and parents."""
         parents = self._merge @ values
-        known = np.concatenate([values, parents, 0 * values[:1]], dtype=np.float32)
-        terms = known.take(self._slots, axis=0).reshape(len(self._rows), 1, -1)
-        step = 1 + _CACHE // self._rows[0].nbytes
-        for start in range(0, len(terms), step):
-            rows, part = self._rows[start : start + step], terms[start : start + step]
-            np.matmul(part @ rows.swapaxes(1, 2), rows, out=part)
-        total = self._collect @ terms.ravel().view(self._collect.dtype)
-        return parents, total.view(np.float32).reshape(known.shape)[:-1]
+        known = np.concatenate([values, parents, 0 * values[:1]], dtype=np.float32).ravel()
+        known *= self._scale
+        total = np.zeros_like(known)
+        for rows in self._rows:
+            rows.add_square(known, total)
+        total *= self._scale
+        return parents, total.reshape(-1, values.shape[1])[:-1]
 
     def ascend(self, term: Floats, from_parents: Array) -> Array:
         """Add the coarser levels' terms, and bring the sum back to the points."""
@@ -229,16 +226,3 @@ class SparseInverse(Operator):
 
     def apply_adjoint(self, y: Array) -> Array:
         return self.apply(y)
-
-
-def _last_rows_of_inverse_root(matrix: Floats, count: int) -> Floats:
-    """The last rows of ``L^-1``, where ``L L^T`` is the matrix."""
-    cholesky, solve, boost = _ROUTINES[matrix.itemsize]
-    root, failed = cholesky(matrix.T, lower=1, clean=0)
-    while failed and boost < 1e3:  # the covariance's errors have outweighed the noise
-        boost *= 10
-        root, failed = cholesky(matrix.T + np.diag(boost * np.diag(matrix)), lower=1, clean=0)
-    last = np.zeros((len(matrix), count), matrix.dtype, "F")
-    last.T.reshape(-1)[len(matrix) - count :: len(matrix) + 1] = 1
-    rows: Floats = solve(1, root, last, lower=1, trans_a=1, overwrite_b=1).T
-    return rows
