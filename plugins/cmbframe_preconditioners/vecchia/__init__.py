@@ -3,12 +3,13 @@
 It is a sparse inverse Cholesky factor of ``S``, made from the pixels' positions, their true noise,
 and the correlation functions of the sky and of correlated noise. On each level of a quadtree, tiles
 of 16 points are whitened given their neighbours (``tiles``). Its work grows with the observed area.
-The set-up costs about as much as a hundred iterations, and for each map with signal it takes 500 to
-1500 bytes an observed pixel for I, and up to 3000 for Q and U.
+The set-up costs about as much as fifty iterations, and for each map with signal it takes 300 to 900
+bytes an observed pixel for I, and up to 1600 for Q and U (``rows``). Numba compiles its loops on
+first use, which takes some seconds once (``compiled``).
 
 Temperature (``scalar``)
     A tile sees 60 neighbours, or up to 210 where the spectrum is steep.
-Q and U (``polarised``, ``pairs``)
+Q and U (``polarised``, ``pairs``, ``exact``)
     E and B each have their own power. Coarse points are means whose covariances are summed exactly,
     so that E does not alias into B. A small margin keeps the factor positive definite. It counts
     only waves that vary between the points, so strong foregrounds at low l cost few iterations.

@@ -18,7 +18,7 @@ from .spectra import Spectra
 from .stack import Stack
 from .templates import after_weighted_fit, shares_low_modes
 
-_BYTES = {1: 500, 2: 1500}  # for each observed sample of I, or of Q and U, during the set-up
+_BYTES = {1: 300, 2: 800}  # for each observed sample of I, or of Q and U, during the set-up
 _TREE_BYTES = 40  # for each sample of each sum, however few levels need a factor
 _BANDS = 12
 _TAPERED = 50  # the greatest depth over the least

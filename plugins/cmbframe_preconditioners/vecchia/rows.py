@@ -71,24 +71,23 @@ def _add_square(
     entries: Floats, weight: Floats, columns: NDArray[np.uint32], values: Floats, total: Floats
 ) -> None:
     """Four rows go together, which spares most loads and stores."""
-    width = entries.shape[2]
-    x, y = np.empty(width, np.float32), np.empty(width, np.float32)
+    width, real = entries.shape[2], np.float32
+    x, y = np.empty(width, real), np.empty(width, real)
     for tile in range(entries.shape[0]):
         for j in range(width):
             x[j], y[j] = values[columns[tile, j]], 0
-        for row in range(0, entries.shape[1], 4):
-            a, b = entries[tile, row], entries[tile, row + 1]
-            c, d = entries[tile, row + 2], entries[tile, row + 3]
-            p = q = r = s = np.float32(0)
+        for four in range(entries.shape[1] // 4):
+            a, b, c, d = 4 * four, 4 * four + 1, 4 * four + 2, 4 * four + 3
+            p = q = r = s = real(0)
             for j in range(width):
-                p += np.float32(a[j]) * x[j]
-                q += np.float32(b[j]) * x[j]
-                r += np.float32(c[j]) * x[j]
-                s += np.float32(d[j]) * x[j]
-            p, q = p * weight[tile, row], q * weight[tile, row + 1]
-            r, s = r * weight[tile, row + 2], s * weight[tile, row + 3]
+                p += real(entries[tile, a, j]) * x[j]
+                q += real(entries[tile, b, j]) * x[j]
+                r += real(entries[tile, c, j]) * x[j]
+                s += real(entries[tile, d, j]) * x[j]
+            p, q = p * weight[tile, a], q * weight[tile, b]
+            r, s = r * weight[tile, c], s * weight[tile, d]
             for j in range(width):
-                y[j] += p * np.float32(a[j]) + q * np.float32(b[j])
-                y[j] += r * np.float32(c[j]) + s * np.float32(d[j])
+                first = p * real(entries[tile, a, j]) + q * real(entries[tile, b, j])
+                y[j] += first + r * real(entries[tile, c, j]) + s * real(entries[tile, d, j])
         for j in range(width):
             total[columns[tile, j]] += y[j]
