@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import ducc0
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cmbframe.interfaces import Array, Flags, Operator, threads_for
-from cmbframe.sphere.harmonics import from_alm, spins, to_alm
+from cmbframe.sphere.harmonics import from_alm, multipoles, spins, to_alm
 
 
 def ring_synthesis(
@@ -51,24 +52,38 @@ def ring_synthesis(
 class _WholeRings(Operator):
     """Synthesis of maps ``(stokes, pixel)``, on rings that are described as ducc0 takes them."""
 
-    def __init__(self, lmax: int, maps: tuple[int, ...], rings: Mapping[str, object]) -> None:
+    def __init__(self, lmax: int, maps: tuple[int, ...], rings: Mapping[str, Any]) -> None:
         self._lmax, self._maps, self._rings = lmax, maps, rings
         self.shape = (maps[0] * maps[1], maps[0] * (lmax + 1) ** 2)
 
     def apply(self, x: Array) -> Array:
-        maps = np.empty(self._maps)
-        alm = to_alm(x.reshape(len(maps), -1), self._lmax)
+        """The transform stops at the sky's last multipole, as a probe has only those of a band."""
+        maps, modes = np.empty(self._maps), x.reshape(self._maps[0], -1)
         for spin, rows in spins(len(maps)):
-            ducc0.sht.synthesis(alm=alm[rows], map=maps[rows], **self._settings(spin))
+            if (top := self._last_multipole(modes[rows])) < spin:
+                maps[rows] = 0
+                continue
+            alm, m = to_alm(modes[rows], self._lmax), np.arange(top + 1, dtype=np.uint64)
+            layout = {"mstart": m * (2 * self._lmax + 1 - m) // 2, "mmax": top}
+            ducc0.sht.synthesis(alm=alm, map=maps[rows], **layout, **self._settings(spin, top))
         return maps.ravel()
 
     def apply_adjoint(self, y: Array) -> Array:
         maps = y.reshape(self._maps).astype(float, copy=False)
         alm = np.zeros((len(maps), (self._lmax + 1) * (self._lmax + 2) // 2), complex)
         for spin, rows in spins(len(maps)):
-            ducc0.sht.adjoint_synthesis(alm=alm[rows], map=maps[rows], **self._settings(spin))
+            settings = self._settings(spin, self._lmax)
+            ducc0.sht.adjoint_synthesis(alm=alm[rows], map=maps[rows], **settings)
         return from_alm(alm, self._lmax).ravel()
 
-    def _settings(self, spin: int) -> dict[str, object]:
-        threads = threads_for(self.shape[0])
-        return {"spin": spin, "lmax": self._lmax, "nthreads": threads, **self._rings}
+    def _last_multipole(self, modes: Array) -> int:
+        """The highest that is not zero; or -1."""
+        if modes[:, self._lmax - 1 : self._lmax + 1].any():
+            return self._lmax
+        return int(multipoles(self._lmax)[np.asarray(modes.any(axis=0))].max(initial=-1))
+
+    def _settings(self, spin: int, lmax: int) -> dict[str, object]:
+        """Where the rings are far more than the modes need, ducc0 interpolates between fewer."""
+        threads, is_dense = threads_for(self.shape[0]), self._rings["theta"].size > 2 * lmax
+        own = {"spin": spin, "lmax": lmax, "nthreads": threads, "theta_interpol": is_dense}
+        return {**own, **self._rings}
