@@ -111,8 +111,8 @@ class ScoreEstimator:
     """Whether the same parameters always give the same score."""
     probe_name = "probe"
     """What tells these probes' warm starts from those of another kind."""
-    rough = False
-    """Whether solves may stop on an estimate of their error, and not only on its bound."""
+    rough: float = 0
+    """How solves may stop on an estimate of their error; see ``SkyPosterior.solve``."""
     simulates = False
     """Whether the probes are simulated data."""
 
@@ -137,7 +137,7 @@ class ScoreEstimator:
         jobs = [self._job(lambda _: data, approximate.power, warm, tolerance)]
         jobs += self._probe_jobs(approximate, range(probes), tolerance)
         power, *traces = self.run.solve(approximate.theta, jobs, stage)
-        if self.rough and is_first and self.repeatable:  # solved from zero, these can be controls
+        if self.rough >= 1 and is_first and self.repeatable:  # from zero, these can be controls
             self._first = _Controls(np.array(traces), approximate, tolerance, rough=True)
         return self._with_controls(self._score(power, np.array(traces)), approximate)
 

@@ -35,9 +35,11 @@ from cmbframe.methods.estimator import Estimate, Estimator
 from cmbframe.model.model import Model
 
 _APPROACH_STEPS = 15
+_NEAR = 3  # standard deviations: a step as short as this lands within about one of the maximum
 # The tolerance of the step after the approach, over that of the approach. It was tuned for speed.
 # That step is never the last, so it moves the estimate by less than the last step's length.
 _FINER = 0.025
+_MARGIN = 0.5  # the last solves end when their estimated error is this share of the tolerance
 _EXACT_GOAL = 0.005  # standard deviations: an exact iteration ends with a step as short as this
 _PATIENCE = 20  # steps, after which it settles for less, as the spectrum's function may be noisy
 
@@ -112,7 +114,7 @@ class ML(Estimator):
         scores.rough, stage = True, partial(_stage, scores, scoring)
         steps = rough_steps(scoring, scores, fisher.rough, _rough_tolerance, stage)
         for step in islice(steps, _APPROACH_STEPS):
-            if step.distance < 3:
+            if step.distance < _NEAR:
                 break
             self._require_step_left(scoring)
         scoring.restart()
@@ -132,7 +134,8 @@ class ML(Estimator):
         """
         tolerance = min(like.solver.tolerance, mc_error / 2)
         scoring.resolution = tolerance if like.estimators.dense is None else _EXACT_GOAL
-        probes, distance = scores.fine_probes, np.inf
+        probes, distance, is_loose = scores.fine_probes, np.inf, scores.rough >= 1
+        is_near = is_loose and scoring.distance < _NEAR
         while True:
             self._require_step_left(scoring)
             approximate, stage = (
@@ -142,10 +145,11 @@ class ML(Estimator):
             if scores.key:  # simulations share one measurement
                 measured = fisher.follow(approximate)
             else:  # only what has gone stale is measured again
-                measured = (fisher.measure if distance < 1 else fisher.sketch)(approximate)
-            loose = _FINER * _rough_tolerance(approximate) if scores.rough else 0
+                measured = (fisher.measure if is_near else fisher.sketch)(approximate)
+            loose = _FINER * _rough_tolerance(approximate) if is_loose else 0
+            scores.rough = 1 if is_loose else _MARGIN
             score = scores.measure(approximate, probes, max(tolerance, loose), stage)
-            is_rigorous, scores.rough = not scores.rough, False
+            is_fine, is_loose, scores.rough = not is_loose, False, _MARGIN
             curvature = scores.information(measured)
             refined = scores.refine(
                 score, approximate, invert(curvature), mc_error, tolerance, stage
@@ -154,12 +158,13 @@ class ML(Estimator):
                 scoring.forget()
             score, probes, before = refined, len(refined.traces), distance
             distance = scoring.step(score.value, curvature, score.log_likelihood)
+            is_near = distance < 1
             if scores.repeatable:
                 goal = _shortest_step(score, scoring, mc_error)
                 arrived = distance < goal or (distance < 4 * goal and scoring.remainder < goal / 2)
             else:  # with fresh noise at every step, steps never vanish: wait for two within it
                 arrived = max(before, distance) < 5 * mc_error
-            if arrived and is_rigorous and not _errors_collapsed(like.model, scoring, fisher):
+            if arrived and is_fine and not _errors_collapsed(like.model, scoring, fisher):
                 return score
 
     def _require_step_left(self, scoring: FisherScoring) -> None:

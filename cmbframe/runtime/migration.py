@@ -42,21 +42,17 @@ def keep_what_holds(
     """
     if (saved := checkpoint.recall("journal")) is None:
         return
-    if (revision := json.loads(saved["index"].tobytes()).get("revision", 1)) == REVISION:
+    if json.loads(saved["index"].tobytes()).get("revision", 1) == REVISION:
         return
     count = None
     if kind != "wiener":
         # A chain over the sky's components does not record the parameters of its sweeps.
-        count = 0 if checkpoint.recall("sky") else _jobs_that_hold(revision, model, kind, options)
+        count = 0 if checkpoint.recall("sky") else _jobs_that_hold(model, kind, options)
         checkpoint.forget("sky")
     Journal(checkpoint).inherit(count)
 
 
-def _jobs_that_hold(
-    revision: int, model: Model, kind: str, options: Mapping[str, Any]
-) -> int | None:
-    if revision == 6 and model.in_mode_space:
-        return None
+def _jobs_that_hold(model: Model, kind: str, options: Mapping[str, Any]) -> int:
     if kind == "em" and model.in_mode_space:  # its iterations, before the Fisher matrix
         return int(options["iterations"] * (1 + options["draws"]) * (2 if model.free else 1))
     return 4 if kind == "ml" and model.in_mode_space else 0  # the first step

@@ -25,6 +25,7 @@ _MOST_SLACK = 50.0
 """However small the estimate of the error, its bound must come this near to the tolerance.
 
 If the bound was looser than that at the start, it need only fall by as much as the error has to.
+That alone counts for a solve whose ``rough`` is below 1.
 """
 
 
@@ -141,7 +142,7 @@ class DataForm(Form):
         while True:
             slack = 1.0 if cg.iterations > 1 else 0
             if cg.estimated_error() < goal.rough * goal.tolerance:
-                slack = max(_MOST_SLACK, first / cg.distance())
+                slack = max(_MOST_SLACK * (goal.rough >= 1), first / cg.distance())
             enough = goal.tolerance * max(slack * goal.rough, 1)
             error, correction, guess = self._error_bound_of(residual, enough, prove=not goal.rough)
             if not error > enough or cg.iterations >= goal.budget:

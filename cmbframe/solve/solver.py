@@ -153,6 +153,7 @@ class SkyPosterior:
         Raises :class:`~cmbframe.ConvergenceError` unless the residual proves the tolerance.
         A ``rough`` solve may stop sooner, when its error is estimated to be within that multiple of
         the tolerance. It is for probes whose errors are checked, or are small beside their noise.
+        With a multiple below 1, the bound must also fall by as much as the error has to.
         """
         began, iterations, previous = perf_counter(), 0, np.inf
         tolerance = tolerance or self.solver.tolerance

@@ -55,10 +55,10 @@ def test_an_estimate_is_that_of_a_fresh_run(resume, name, dense):
     assert again["estimate"].equals(found["estimate"])
 
 
-@pytest.mark.parametrize(("name", "replayed"), [("ml_foreground", True), ("ml_noise", False)])
+@pytest.mark.parametrize(("name", "replayed"), [("ml_foreground", 4), ("ml_noise", 0)])
 def test_solves_are_replayed_only_where_the_steps_are_still_the_same(resume, name, replayed):
     (found, solves), (fresh, all_solves) = resume(name, False), resume(name, False, afresh=True)
-    assert (solves < all_solves / 2) == replayed
+    assert all_solves - solves == replayed
     shift = found["estimate"]["amplitude"] - fresh["estimate"]["amplitude"]
     assert abs(shift) < 0.1 * fresh["estimate"]["amplitude_error"]
 

@@ -25,7 +25,7 @@ from cmbframe.model.model import Model
 from cmbframe.model.spectra.spectrum import SPECTRA, dl_per_cl
 
 _PRECISION = 0.03  # of the error bars, where the Fisher matrix is measured here
-_PROBES = 49  # of the score, whose error is then below 0.15 sigma
+_MC_ERROR, _TOLERANCE = 0.15, 0.05  # of the score there, in standard deviations
 _BANDS = ("spectrum", "band")
 
 
@@ -54,10 +54,12 @@ def band_windows(
 def measure_expansion(estimators: Estimators, theta: Array) -> Expansion:
     """The Fisher matrix and the score, for a method that has not measured them itself."""
     model, source, score = estimators.run.model, estimators.fisher(_PRECISION), None
-    source.measure(approximate := ApproximateFisher(model, theta))
+    fisher = source.measure(approximate := ApproximateFisher(model, theta))
     if not model.fields:
         scores = estimators.score(key=("windows",))
-        score = scores.measure(approximate, _PROBES, 0.05, "band windows").value
+        first = scores.measure(approximate, scores.fine_probes, _TOLERANCE, "band windows")
+        goals = _MC_ERROR, _TOLERANCE, "band windows"
+        score = scores.refine(first, approximate, invert(fisher), *goals).value
     return expand(approximate, source, score)
 
 
