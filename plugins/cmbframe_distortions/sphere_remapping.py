@@ -1,7 +1,7 @@
 """Lensing on the sphere: interpolation to the moved points, and a quadrature back."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import ducc0
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from cmbframe import sphere
 from cmbframe.interfaces import Array, Flags, Linear, Moments, Operator, Pointing, threads_for
 
+from .reading import reader
 from .surface import Remapping
 
 
@@ -51,6 +52,8 @@ class Rings(NamedTuple):
         }
 
         def forward(scalar: Array) -> Array:
+            if not scalar.any():
+                return np.zeros(2 * count * length)
             alm, threads = sphere.to_alm(scalar[None], lmax), threads_for(count * length)
             return np.asarray(ducc0.sht.synthesis(alm=alm, nthreads=threads, **settings).ravel())
 
@@ -84,12 +87,13 @@ class SphereRemapping(Remapping):
         moved = rings.moved(deflection)
         self._turn = np.exp(-1j * moved.psi)
         ends = [moved] if self._is_whole else [moved, rings.moved(0 * deflection)]
-        self._where = np.concatenate([np.column_stack(end[:2]) for end in ends])
+        where = np.concatenate([np.column_stack(end[:2]) for end in ends])
+        self._reader = reader(lmax, where, error)
 
     def apply(self, x: Array) -> Array:
         alm, parts = self._alm(x), []
         for spin, rows in sphere.spins(self._rows):
-            values = self._read(alm[rows], spin, self._where)
+            values = self._reader.read(alm[rows], spin)
             moved = values[: self._area.size] * self._turn**spin
             change = self._area * (moved if self._is_whole else moved - values[self._area.size :])
             parts += [change.real, change.imag] if spin else [change.real]
@@ -101,9 +105,7 @@ class SphereRemapping(Remapping):
         for spin, values in self._weighted_values(y).items():
             moved = values * self._turn.conj() ** spin
             values = moved if self._is_whole else np.concatenate([moved, -values])
-            maps = np.array([values.real, values.imag][: 1 + bool(spin)], self._real)
-            settings = self._settings(spin, self._where)
-            parts.append(ducc0.sht.adjoint_synthesis_general(map=maps, **settings))
+            parts.append(self._reader.spread(values.astype(np.result_type(self._real, 1j)), spin))
         image = sphere.from_alm(np.concatenate(parts, dtype=complex), self._lmax).ravel()
         return image if self._is_whole else image + y
 
@@ -138,7 +140,7 @@ class SphereRemapping(Remapping):
             ell = np.arange(self._lmax + 1.0)
             factor = np.sqrt(np.maximum((ell - step * spin) * (ell + step * spin + 1), 0))
             alm = alm * np.concatenate([factor[m:] for m in range(ell.size)], dtype=self._real)
-        values = self._read(alm, spin + step, self._where[: self._area.size])
+        values = self._reader.read(alm, spin + step, self._area.size)
         return np.asarray(values * self._turn ** (spin + step))
 
     def _weighted_values(self, modes: Array) -> dict[int, Moments]:
@@ -149,15 +151,6 @@ class SphereRemapping(Remapping):
     def _alm(self, modes: Array) -> Moments:
         alm = sphere.to_alm(modes.reshape(self._rows, -1), self._lmax)
         return alm.astype(np.result_type(self._real, 1j), copy=False)
-
-    def _read(self, alm: Moments, spin: int, where: Array) -> Moments:
-        mode = "GRAD_ONLY" if spin and len(alm) == 1 else "STANDARD"
-        settings = self._settings(spin, where)
-        return _complex(ducc0.sht.synthesis_general(alm=alm, mode=mode, **settings))
-
-    def _settings(self, spin: int, where: Array) -> dict[str, Any]:
-        job = {"spin": spin, "lmax": self._lmax, "loc": where, "epsilon": self._error}
-        return job | {"nthreads": threads_for(self.shape[0])}
 
 
 def _complex(maps: Array) -> Moments:

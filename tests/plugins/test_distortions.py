@@ -15,7 +15,7 @@ from cmbframe.interfaces import Diagonal, Distortion, Linear, Modes, Pointing, S
 from cmbframe.testing.distortions import check_distortion
 from cmbframe_beams import GaussianBeam
 from cmbframe_car import CAR
-from cmbframe_distortions import DipoleModulation, Lensing, Rotation
+from cmbframe_distortions import DipoleModulation, Lensing, Rotation, reading
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
 from cmbframe_ringset import RingSet
@@ -306,3 +306,25 @@ def test_a_copy_forgets_a_replaced_potential_and_can_be_pickled(rng):
 def test_bad_input_is_named(build, message):
     with pytest.raises(cf.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize(("spin", "rows"), [(0, 1), (1, 1), (1, 2), (2, 2), (3, 2)])
+@pytest.mark.parametrize("dtype", [np.complex64, complex])
+def test_a_band_of_latitude_is_read_as_the_whole_sphere_is(rng, spin, rows, dtype):
+    lmax, where = 150, rng.uniform([1.8, 0], [2.0, 2 * np.pi], (300, 2))
+    sky = rng.standard_normal((rows, (lmax + 1) ** 2)) * (sphere.multipoles(lmax) >= spin)
+    alm, values = sphere.to_alm(sky, lmax), rng.standard_normal(600).view(complex)
+    band, whole = reading.BandReader(lmax, where, 1e-4), reading.Reader(lmax, where, 1e-10)
+    for found, exact in [
+        (band.read(alm.astype(dtype), spin), whole.read(alm, spin)),
+        (band.spread(values.astype(dtype), spin), whole.spread(values, spin)),
+    ]:
+        assert np.linalg.norm(found - exact) < 1e-4 * np.linalg.norm(exact)
+
+
+def test_only_a_narrow_band_away_from_the_poles_is_read_on_its_own():
+    def kind(low, high):
+        return type(reading.reader(2000, np.array([[low, 0], [high, 1]]), 1e-4))
+
+    assert kind(2.1, 2.8) is reading.BandReader
+    assert kind(2.9, 3.1) is kind(0.5, 2.5) is reading.Reader
