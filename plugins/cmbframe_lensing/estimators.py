@@ -28,7 +28,8 @@ _MOST_STEPS = 100
 _BATCHES = 8
 _MEMORY = 10  # steps that L-BFGS remembers
 _SKY_ERROR = 0.2  # what each filter's error may add to the field's, over the error allowed there
-_EARLY = 3  # filters may be this much looser while the field is far from the maximum
+_ITERATIONS = 5  # of a filter, until more prove to move the field
+_EARLY = 6  # filters may be this much looser while the field is far from the maximum
 
 
 class _Kept:
@@ -127,13 +128,18 @@ class Estimator:
             return _Point(found, float(value), fit.gradient(found) - self.mean_field - pull)
 
         here, failures = evaluate(fit.at_zero(data, _EARLY * error)), 0
-        history = deque[_Change](maxlen=_MEMORY)
+        history, limit, is_checked = deque[_Change](maxlen=_MEMORY), _ITERATIONS, False
         for _ in range(_MOST_STEPS):
             step = _quasi_newton(here.slope, covariance, history)
             if (distance := float(step @ here.slope)) <= goal:
-                return here.found
+                if is_checked or not here.found.is_cut_short:
+                    return here.found
+                limit, is_checked = 2 * limit, True  # would a better filter move the maximum?
+                here = evaluate(fit.solve(here.found.field, data, error, here.found, limit))
+                continue
+            is_checked = False
             loose = error * min(np.sqrt(distance / goal), _EARLY)
-            there = evaluate(fit.solve(here.found.field + step, data, loose, here.found))
+            there = evaluate(fit.solve(here.found.field + step, data, loose, here.found, limit))
             if (here.slope - there.slope) @ step > 0:
                 history.append(_Change.of(step, here.slope - there.slope))
             elif there.value <= here.value:  # nothing was learnt but that the step was too long
@@ -141,8 +147,8 @@ class Estimator:
             here, failures = (there, 0) if there.value > here.value else (here, failures + 1)
             del there
             if failures == 2:  # the filters' errors mislead it
-                error, failures = error / 2, 0
-                here = evaluate(fit.solve(here.found.field, data, error, here.found))
+                error, limit, failures = error / 2, 2 * limit, 0
+                here = evaluate(fit.solve(here.found.field, data, error, here.found, limit))
         raise ConvergenceError(
             f"the {fit.unknown.name} has not converged after {_MOST_STEPS} steps; check the start "
             "spectra, the beam and the noise, or raise the method's tolerance"

@@ -16,6 +16,7 @@ from .estimators import Estimator
 from .products import describe, packed
 from .sky import SkyFit, unknown_field_of
 
+_EFFORT = 1.5  # over the tolerance: the most iterations for the quadratic estimator's delensed sky
 _HELD_OUT = 100  # the power given to B modes that are held out, over all that they have
 
 
@@ -70,7 +71,8 @@ class LensingReconstruction(FieldMethod):
             return packed(found, estimator.chi2(fit, found))
         field, lensed = estimator.quadratic(fit, like.data)
         fit = SkyFit(like, like.start, unlensed)
-        return packed(fit.solve(field, like.data, self.tolerance / 2, lensed), lensed.chi2)
+        limit = round(_EFFORT / self.tolerance)
+        return packed(fit.solve(field, like.data, self.tolerance / 2, lensed, limit), lensed.chi2)
 
     def _held_out(self, unknown: UnknownField) -> Array:
         power = np.zeros_like(unknown.experiment.power)

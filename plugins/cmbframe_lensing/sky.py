@@ -16,8 +16,6 @@ from cmbframe.interfaces import Array, Controller, System, UnknownField, conjuga
 if TYPE_CHECKING:
     from cmbframe import Likelihood
 
-_BOUND = 3.0  # the solver's proven bound is at least about this far above the error that matters
-
 
 def unknown_field_of(like: Likelihood) -> UnknownField:
     """The model's unknown field, if these methods can infer it."""
@@ -45,6 +43,8 @@ class Filtered(NamedTuple):
     """``S^-1 d``."""
     chi2: float
     """``d^T S^-1 d``."""
+    is_cut_short: bool = False
+    """Whether the iteration stopped at its limit, and not at the error that was asked for."""
 
     @property
     def sky(self) -> Array:
@@ -73,6 +73,7 @@ class SkyFit:
         self.sky_fraction = like.model.sensitivity.sky_fraction
         deep = replace(self.system, mixing=self.system.mixing / np.sqrt(self.sky_fraction))
         self._guess = self._solver.preconditioner.prepare(deep)(deep).operator
+        self._whitening = self.system.priors[0].power.sqrt().pinv()
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self._guess.shape[0])
         self._measured_modes = max(self.sky_fraction * (signs @ (signs - self._guess @ signs)), 1)
 
@@ -88,23 +89,28 @@ class SkyFit:
         return self._like.posterior(self._like.start, self.system)
 
     def at_zero(self, data: Array, error: float) -> Filtered:
-        """With no distortion, by the run's own solver. With no ``error``, to its own tolerance."""
+        """With no distortion, by the run's own solver; with no ``error``, to its proven bound."""
         like, zero = self._like, np.zeros(self.unknown.modes.size)
-        tolerance = max(like.solver.tolerance, _BOUND * error * np.sqrt(self._measured_modes))
-        found = self._posterior.solve(data, tolerance=tolerance)
+        tolerance = max(like.solver.tolerance, error * np.sqrt(self._measured_modes))
+        found = self._posterior.solve(data, tolerance=tolerance, rough=error > 0)
         like.run.log.append(found.info)
         return Filtered(zero, self.system, found.white, found.weighted, found.chi2(data))
 
-    def solve(self, field: Array, data: Array, error: float, start: Filtered) -> Filtered:
+    def solve(
+        self, field: Array, data: Array, error: float, start: Filtered, limit: int
+    ) -> Filtered:
         """Filter until the measured modes have about this rms ``error``, in standard deviations.
 
         It is the least-squares fit of ``(G x, x)`` to ``(d, 0)``. What that leaves is kept up to
         date, and gives the weighted data and the chi-square with no further transform.
+
+        A few iterations filter the sky inside the mask's edges. The edges themselves can take
+        hundreds, and so there is a ``limit``.
         """
-        began, white = perf_counter(), start.white
+        began, white = perf_counter(), self._carried(start, field)
         system = self.unknown.distorting(self.system, field)
         left = np.r_[data - system.gain @ white, -white]
-        misfit, bounds = left[: data.size], [0.0]
+        misfit, bounds, most = left[: data.size], [0.0], self._like.solver.max_iterations
 
         def guess(residual: Array) -> Array:
             bounds.append(float(np.linalg.norm(residual)))
@@ -114,22 +120,32 @@ class SkyFit:
             lambda x: np.concatenate([system.gain.apply(x), x]),
             left,
             guess,
-            Controller(
-                self._like.solver.max_iterations,
-                squared_error=lambda _: error**2 * self._measured_modes,
-            ),
+            Controller(min(limit, most), squared_error=lambda _: error**2 * self._measured_modes),
             restrict=lambda v: (
                 system.gain.apply_adjoint(system.weight.apply(v[: data.size])) + v[data.size :]
             ),
         )
-        if not converged:
+        if not converged and iterations < limit:
             raise ConvergenceError(
                 f"the filter of the distorted sky has not converged after {iterations} iterations; "
                 "raise solver.max_iterations, or the method's tolerance"
             )
         self._like.run.log_rows(np.array([iterations, bounds[-1], perf_counter() - began]))
         white, weighted = white + step, system.weight @ misfit
-        return Filtered(field, system, white, weighted, float(white @ white + misfit @ weighted))
+        chi2 = float(white @ white + misfit @ weighted)
+        return Filtered(field, system, white, weighted, chi2, not converged)
+
+    def _carried(self, start: Filtered, field: Array) -> Array:
+        """The sky that looks at this field about as the start's does at its own.
+
+        Iterations would find that too, but only slowly at the edges of the mask.
+        """
+        if np.array_equal(field, start.field):
+            return start.white
+        size, change = self.system.modes.size, np.zeros(start.white.size)
+        sky = start.sky[:size]
+        change[:size] = self._whitening @ (self.unknown.operator(start.field - field) @ sky - sky)
+        return np.asarray(start.white + change - self._guess @ change)
 
     def gradient(self, found: Filtered) -> Array:
         """That of ``-d^T S^-1 d / 2``: the weighted data times the Wiener-filtered sky's slope."""
