@@ -16,6 +16,7 @@ from scipy import sparse
 
 from cmbframe._utils.arrays import Array
 from cmbframe.approx.thinned import grid_area, thinning
+from cmbframe.data_model.system import correlation_root
 from cmbframe.errors import InputError
 from cmbframe.interfaces import ModeMatrix, Modes, Observation, SkyPrior
 from cmbframe.model.parameters.derivatives import Derivative
@@ -36,6 +37,8 @@ class Mixture(Protocol):
     def mixing(self, values: Array) -> Array: ...
 
     def slopes(self, values: Array) -> Array: ...
+
+    def correlations(self, values: Array) -> dict[int, tuple[int, float]]: ...
 
 
 class Sensitivity:
@@ -116,6 +119,8 @@ class Sensitivity:
         pooled = [self._pooled_power(p, found) for p, found in enumerate(others.priors(chosen))]
         for p, blocks in enumerate([power.blocks, *pooled]):
             prior[:, p * n : p * n + n, p * n : p * n + n] = blocks.T
+        if values is not None and (correlations := others.correlations(values)):
+            prior = _correlated(prior, n, correlations)
         if size == 1:
             return np.asarray(weight / (1 + weight * prior))
         solved = np.asarray(np.linalg.solve(np.eye(size) + weight @ prior, weight), float)
@@ -172,6 +177,16 @@ class Sensitivity:
         return np.asarray(
             np.einsum("fs,fl->slf", np.array(strata), self.average(observation.transfer**2))
         )
+
+
+def _correlated(prior: Array, fields: int, correlations: dict[int, tuple[int, float]]) -> Array:
+    """The covariance ``(pool, row, row)`` of independent components, once they are correlated."""
+    mixer = correlation_root(correlations, prior.shape[1] // fields)
+    root = np.zeros_like(prior)
+    for start in range(0, prior.shape[1], fields):
+        own = np.s_[:, start : start + fields, start : start + fields]
+        root[own] = ModeMatrix(prior[own].T).sqrt().blocks.T
+    return np.asarray(root @ np.kron(mixer @ mixer.T, np.eye(fields)) @ root)
 
 
 def _covered(observation: Observation) -> Array:

@@ -23,6 +23,14 @@ def invertible(transfer: Array) -> Array:
     return np.where(abs(transfer) > _LEAST_TRANSFER, transfer, 1)
 
 
+def correlation_root(correlations: Mapping[int, tuple[int, float]], size: int) -> Array:
+    """The matrix that gives independent components a :class:`System`'s ``correlations``."""
+    matrix = np.eye(size)
+    for p, (q, rho) in correlations.items():
+        matrix[p, [q, p]] = rho, np.sqrt(1 - rho**2)
+    return matrix
+
+
 class SharedNoise(NamedTuple):
     """Noise that is correlated between channels, as the operators of :class:`System`."""
 
@@ -113,9 +121,7 @@ class System:
 
     def correlator(self, inverse: bool = False) -> Operator:
         """From white noise to that of each component, with their ``correlations``; or back."""
-        matrix = np.eye(len(self.priors))
-        for p, (q, rho) in self.correlations.items():
-            matrix[p, [q, p]] = rho, np.sqrt(1 - rho**2)
+        matrix = correlation_root(self.correlations, len(self.priors))
         sizes = [prior.root.shape[1] for prior in self.priors]
 
         def mix(weights: Array, white: Array) -> Array:

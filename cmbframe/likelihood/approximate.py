@@ -10,8 +10,8 @@ from cmbframe.approx.sensitivity import Sensitivity
 from cmbframe.interfaces import Operator, System
 from cmbframe.linalg.matrices import require_informative
 from cmbframe.model.model import Model
-from cmbframe.model.parameters.derivatives import ComponentDerivative, Derivative, FieldDerivative
-from cmbframe.model.sky.components import field_derivatives
+from cmbframe.model.parameters.derivatives import Derivative
+from cmbframe.model.sky.slopes import ForegroundDerivative, field_derivatives
 from cmbframe.solve.solver import Solution
 
 
@@ -41,7 +41,7 @@ class ApproximateFisher:
         self._power, self._slopes = model.pooled_parameters.power(own), model.others.slopes(others)
         self.filter = sensitivity.filter(self._power, others)
         fields = field_derivatives(model.others, others)
-        self.derivatives: list[Derivative | FieldDerivative | ComponentDerivative]
+        self.derivatives: list[Derivative | ForegroundDerivative]
         self.cmb_derivatives = model.cmb_parameters.derivatives(own)
         self.derivatives = [*self.cmb_derivatives, *fields]
         of_fields = [d.pooled(sensitivity.average) for d in fields]

@@ -12,6 +12,7 @@ from cmbframe.interfaces import MapResponse, Modes, Operator
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.expansion import multipole_power
 from cmbframe.likelihood.mocks import Mocks
+from cmbframe.model.parameters.correlated import CorrelatedDerivative
 from cmbframe.model.parameters.derivatives import (
     ComponentDerivative,
     Derivative,
@@ -19,6 +20,7 @@ from cmbframe.model.parameters.derivatives import (
     FieldDerivative,
 )
 from cmbframe.model.parameters.priors import straddle
+from cmbframe.model.sky.slopes import ForegroundDerivative
 from cmbframe.solve.solver import Solution, SolveInfo
 
 _STEP = 1e-3  # of finite differences, relative to the parameter
@@ -145,10 +147,11 @@ class QuadraticForm:
         modes, samples = np.split(summaries, [self._rows * self._kept.size], axis=1)
         return modes.reshape(len(modes), self._rows, -1), samples
 
-    def _in_modes(
-        self, derivative: Derivative | FieldDerivative | ComponentDerivative, modes: Array
-    ) -> Array:
+    def _in_modes(self, derivative: Derivative | ForegroundDerivative, modes: Array) -> Array:
         count, fields = len(modes), len(self._modes.fields)
+        if isinstance(derivative, CorrelatedDerivative):
+            left, right = np.swapaxes([derivative.halves(sky) for sky in modes], 0, 1)
+            return np.asarray(left @ right.T + right @ left.T)
         if isinstance(derivative, FieldDerivative):
             skies = modes.reshape(count, derivative.directions, -1)
             left, right = (

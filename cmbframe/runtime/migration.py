@@ -53,6 +53,8 @@ def keep_what_holds(
 
 
 def _jobs_that_hold(model: Model, kind: str, options: Mapping[str, Any]) -> int:
-    if kind == "em" and model.in_mode_space:  # its iterations, before the Fisher matrix
+    if not model.in_mode_space or any(one.correlated_with for one in model.foregrounds):
+        return 0
+    if kind == "em":  # its iterations, before the Fisher matrix
         return int(options["iterations"] * (1 + options["draws"]) * (2 if model.free else 1))
-    return 4 if kind == "ml" and model.in_mode_space else 0  # the first step
+    return 4 if kind == "ml" else 0  # the first step

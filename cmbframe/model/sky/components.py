@@ -22,11 +22,11 @@ from cmbframe.interfaces import (
     SkyPrior,
 )
 from cmbframe.model.instrument.channel import Channel
-from cmbframe.model.parameters.derivatives import ComponentDerivative, FieldDerivative
+from cmbframe.model.parameters.correlated import Root
 from cmbframe.model.parameters.free import AMPLITUDE, FreeParameters
 from cmbframe.model.sky.gaussian import GaussianComponent, brightness
 
-Role = Literal["amplitude", "spectrum", "law", "other"]
+Role = Literal["amplitude", "spectrum", "law", "correlation", "other"]
 """What a free parameter changes. All but "other" have a derivative in mode space."""
 
 
@@ -170,6 +170,10 @@ class Components:
             found[place + 1] = partner + 1, self.changes(values, place).get(("correlation",), start)
         return found
 
+    def is_correlated(self, place: int) -> bool:
+        """Whether a Gaussian foreground is, with any other."""
+        return place in self._partners or place in self._partners.values()
+
     def slopes(self, values: Array) -> Array:
         """How its component's brightness changes with each free parameter of a frequency law.
 
@@ -210,10 +214,15 @@ class Components:
     def _role(self, index: int) -> Role:
         """Found by trying, so that a plugin need declare nothing."""
         first, *others = self.free.each[index].places
-        if first.part != "foreground" or others or self._partners:
+        if first.part != "foreground" or others:
             return "other"
-        if first.path == AMPLITUDE:
-            return "amplitude"
+        if self._partners and not all(
+            Root.can_describe(component.prior({})) and component.coupling({}) is None
+            for component in self.gaussian
+        ):
+            return "other"
+        if first.path in (AMPLITUDE, ("correlation",)):
+            return "amplitude" if first.path == AMPLITUDE else "correlation"
         place = self.owner(index)
         component = self.gaussian[place]
         below, above = (self.changes(v, place) for v in self.free.straddle(self.start, index))
@@ -253,35 +262,3 @@ def _resolved(ell: Array, geometry: Geometry) -> Operator:
     """Keeps as many modes as there are pixels, so that none is an alias of another."""
     limit = np.sqrt(4 * np.pi / np.mean(geometry.pixel_area))
     return Diagonal(np.tile(1.0 * (ell <= limit), len(geometry.fields)))
-
-
-def field_derivatives(
-    components: Components, values: Array
-) -> list[FieldDerivative | ComponentDerivative]:
-    """The derivative by each of the foregrounds' parameters that is in mode space."""
-    if not components.mode_roles:
-        return []
-    slope = components.mixing(values).shape[1]
-    count = slope + components.mode_roles.count("law")
-    derivatives: list[FieldDerivative | ComponentDerivative] = []
-    for index, role in enumerate(components.mode_roles):
-        place = components.owner(index)
-        component, changes, p = (
-            components.gaussian[place],
-            components.changes(values, place),
-            place + 1,
-        )
-        if role == "amplitude":
-            derivatives.append(FieldDerivative(p, p, 1, component.per_amplitude(changes), count))
-        elif role == "law":
-            prior = components.prior(values, place)
-            derivatives.append(FieldDerivative(p, slope, 2, prior, count))
-            slope += 1
-        else:
-            ends = components.free.straddle(values, index)
-            below, above = (
-                component.prior(components.changes(v, place)).power.blocks for v in ends
-            )
-            change = ModeMatrix((above - below) / (ends[1] - ends[0])[index])
-            derivatives.append(ComponentDerivative(p, change, count))
-    return derivatives
