@@ -114,6 +114,10 @@ class Modulation(Operator):
         self.geometry, self.envelope, self.shape = geometry, envelope, (geometry.modes.size,) * 2
         self.mean_square = float(np.mean(envelope**2))
 
+    def values_in(self, grid: Geometry, pixels: Indices) -> Array:
+        """The map in some pixels of any grid."""
+        return values_at(self.envelope, self.geometry, grid, pixels)
+
     @cached_property
     def _product(self) -> Operator:
         return multiplication(self.geometry, self.envelope[None])

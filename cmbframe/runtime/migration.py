@@ -53,8 +53,9 @@ def keep_what_holds(
 
 
 def _jobs_that_hold(model: Model, kind: str, options: Mapping[str, Any]) -> int:
-    if not model.in_mode_space or any(one.correlated_with for one in model.foregrounds):
-        return 0
+    system = model.system()
+    if not (model.in_mode_space and system.is_isotropic) or system.correlations:
+        return 0  # other probes were used
     if kind == "em":  # its iterations, before the Fisher matrix
         return int(options["iterations"] * (1 + options["draws"]) * (2 if model.free else 1))
     return 4 if kind == "ml" else 0  # the first step

@@ -393,3 +393,14 @@ def test_the_quadtree_of_healpix_has_the_squares_of_the_nested_order():
     for level in range(4):
         ours, theirs = code >> 2 * level, nested >> 2 * level
         assert np.array_equal(ours[:, None] == ours, theirs[:, None] == theirs)
+
+
+@pytest.mark.parametrize("stokes", ["I", "QU"])
+def test_a_modulated_foreground_costs_vecchia_few_more_iterations(stokes):
+    """Its power varies a hundredfold over the survey, and is far greater beyond."""
+    plain, (x, _, z) = under_atmosphere(16, 3, stokes), hp.pix2vec(16, np.arange(3072))
+    envelope = np.exp(z - 2 * x + 1.5)
+    dust = plain.foregrounds[0].replace(modulation=envelope)
+    model = cf.Model(plain.geometry, plain.channels, plain.spectrum, [dust])
+    model = model.simulate(np.random.default_rng(0)).model
+    assert iterations(model, "vecchia") <= 1.5 * iterations(plain, "vecchia")

@@ -53,9 +53,9 @@ def test_spinors_correlate_q_and_u_as_the_geometrys_modes_do(geometry, accuracy)
     power = np.exp(-(((x - [[0.5], [0.4]]) / 0.2) ** 2)) * [[1], [0.3]] * (x * geometry.lmax > 1.5)
     pixels = np.flatnonzero(geometry.to_grid(np.ones(geometry.map_shape), 0))[:500]
     synthesis, spread = geometry.synthesis(), np.concatenate([*map(geometry.modes.spread, power)])
-    axes, table = spinors(geometry.pointing(pixels)), (power, np.pi, 1e-3 / geometry.lmax)
+    axes, table = spinors(geometry.pointing(pixels)), ([power], np.pi, 1e-3 / geometry.lmax)
     order = np.r_[np.arange(pixels.size), 7]  # the last point's row is whole
-    rows = SpinCorrelation(*table).among(order, axes, np.ones(pixels.size))[-1, ..., :-1]
+    rows = SpinCorrelation(*table).among(order, axes, np.ones((pixels.size, 2)))[-1, ..., :-1]
     for stokes, found in enumerate(rows[:, 0] + 1j * rows[:, 1]):
         point = np.eye(1, synthesis.shape[0], stokes * geometry.n_pixels + pixels[7])[0]
         q, u = (synthesis @ (spread * (synthesis.T @ point))).reshape(2, -1)[:, pixels]

@@ -2,7 +2,8 @@
 
 Such fields share their white noise, and their covariance is ``rho_pq F_p F_q^T``. A parameter of
 one of them changes its power and its cross spectra at once, by ``L R^T + R L^T``. Here ``L`` is the
-change in that field, and ``R`` is all that goes with it.
+change in that field, and ``R`` is all that goes with it. A change in the spectrum of a modulated
+field has the same form.
 """
 
 from collections.abc import Callable, Sequence

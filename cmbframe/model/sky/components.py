@@ -228,7 +228,11 @@ class Components:
         below, above = (self.changes(v, place) for v in self.free.straddle(self.start, index))
         is_uniform, prior = component.coupling({}) is None, component.prior(above)
         same_law = is_uniform and np.array_equal(component.mixing(below), component.mixing(above))
-        if same_law and prior.is_isotropic:
+        if (
+            same_law
+            and Root.can_describe(prior)
+            and _same_modulation(component.prior(below), prior)
+        ):
             return "spectrum"
         same_prior = np.array_equal(component.prior(below).power.blocks, prior.power.blocks)
         return "law" if is_uniform and same_prior and not same_law else "other"
@@ -246,6 +250,10 @@ class Components:
                     f"the channels cannot tell {a!r} from {b!r}, whose brightness varies alike "
                     "between them; only their priors separate them"
                 )
+
+
+def _same_modulation(first: SkyPrior, second: SkyPrior) -> bool:
+    return getattr(first, "modulation", None) is getattr(second, "modulation", None)
 
 
 def _non_gaussian(

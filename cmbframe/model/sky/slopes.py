@@ -6,7 +6,7 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe.data_model.system import correlation_root
-from cmbframe.interfaces import ModeMatrix
+from cmbframe.interfaces import ModeMatrix, ModulatedPrior
 from cmbframe.model.parameters.correlated import CorrelatedDerivative, Root
 from cmbframe.model.parameters.derivatives import ComponentDerivative, FieldDerivative
 from cmbframe.model.sky.components import Components
@@ -37,8 +37,16 @@ def _independent(
     if role == "law":
         return FieldDerivative(p, slope, 2, components.prior(values, place), count)
     ends = components.free.straddle(values, index)
-    below, above = (component.prior(components.changes(v, place)).power.blocks for v in ends)
-    return ComponentDerivative(p, ModeMatrix((above - below) / (ends[1] - ends[0])[index]), count)
+    below, above = (component.prior(components.changes(v, place)) for v in ends)
+    assert below.spectrum is not None and above.spectrum is not None
+    change = ModeMatrix(
+        (above.spectrum.blocks - below.spectrum.blocks) / (ends[1] - ends[0])[index]
+    )
+    if not isinstance(above, ModulatedPrior):
+        return ComponentDerivative(p, change, count)
+    half = ModeMatrix(np.eye(len(change.blocks))[..., None] * np.full(change.blocks.shape[-1], 0.5))
+    left, right = (Root(p, matrix, above.modulation) for matrix in (change, half))
+    return CorrelatedDerivative(left, [right], count)
 
 
 def _correlated(

@@ -24,6 +24,8 @@ Unlike beams (``prediction``)
     Filters take out what those weights leave of a component.
 Unlike masks, depths and grids (``cover``)
     The weights follow each pixel's depths, and overlapping stacks of maps cover the rest.
+A modulated foreground (``single``)
+    Its part of each sum has the modulation for an envelope, as correlated noise has the depth.
 Offsets and ``lmin`` (``templates``)
     A few templates are refitted with the factors' own weights.
 A new spectrum (``preconditioner``)

@@ -17,6 +17,7 @@ from .spectra import Spectra
 
 _MULTIPOLES = 24  # at which the covariance is sampled
 _DEPTHS = (0.1, 0.5, 0.95)  # the quantiles at which it is
+_BRIGHTNESS = (0.1, 0.6, 0.98)  # and those of any modulation
 _STEPS = 150
 _NEGLIGIBLE = 0.02  # signal over noise, in directions that need no tuning
 _SOURCE = 3.0  # and in those that local weights must keep the same in every pixel
@@ -49,21 +50,29 @@ class Combinations(NamedTuple):
     filters: Array
 
     @classmethod
-    def of(cls, spectra: Spectra, depth: Array, nyquist: float | None, local: bool) -> Self:
+    def of(
+        cls, spectra: Spectra, depth: Array, brightness: Array, nyquist: float | None, local: bool
+    ) -> Self:
         """Given the inverse noise power ``(channel, pixel)`` of some of the observed pixels.
 
-        Filters end at the Nyquist multipole. Without one there are none. The weights may be meant
-        as the start of ``local`` ones.
+        ``brightness`` is each component's power in those, over its mean. Filters end at the Nyquist
+        multipole. Without one there are none. The weights may be the start of ``local`` ones.
         """
         level = np.sum(depth**2, axis=1) / np.sum(depth, axis=1)
         none = np.zeros((*spectra.noise.shape, 0))
         if len(level) == 1:
             return cls(np.sqrt(level)[None], level, 1, 1.0, none)
         relative = np.quantile(np.mean(depth / level[:, None], axis=0), _DEPTHS)
-        ell, excess, modes = _covariances(spectra, level, relative)
+        levels = np.unique(np.quantile(brightness, _BRIGHTNESS, axis=1), axis=0)
+        places = [
+            (one, spectra._replace(roots=spectra.roots * np.sqrt(row)))
+            for one in relative
+            for row in levels
+        ]
+        ell, excess, modes = _covariances(places, level)
         total = excess + np.eye(len(level))
         if local:
-            excess = _covariances(spectra.shared(), level, relative)[1]
+            excess = _covariances([(one, own.shared()) for one, own in places], level)[1]
         directions = _directions(excess * modes[:, None, None] if local else excess)
         peaks = np.einsum("ki,nij,kj->nk", directions, excess, directions).max(axis=0)
         strong = peaks > (_SOURCE if local else _NEGLIGIBLE)
@@ -80,7 +89,7 @@ class Combinations(NamedTuple):
         order = [*np.argsort(_mean_multipole(roots[:, :, :sources])), *range(sources, len(level))]
         basis, roots = basis[order], roots[:, :, order]
         filters = regression(_DEEP * roots @ roots.mT + basis @ basis.T, sources, nyquist)
-        rows = np.tile(_rows(filters[:, ell], basis), (len(relative), 1, 1, 1)).reshape(total.shape)
+        rows = np.tile(_rows(filters[:, ell], basis), (len(places), 1, 1, 1)).reshape(total.shape)
         condition = _condition(rows @ total @ rows.mT, modes)
         return cls(basis * np.sqrt(level), level, sources, condition, filters)
 
@@ -114,13 +123,20 @@ def _brightest(spectra: Spectra, start: Spectra) -> Array:
     return np.asarray(flat[0][modes, :, np.arange(modes.size)].T)
 
 
-def _covariances(spectra: Spectra, level: Array, depths: Array) -> tuple[Indices, Array, Array]:
-    """Some multipoles; matrices of the power over the white noise there; and their shares."""
-    top = spectra.roots.shape[1] - 1
+def _covariances(places: list[tuple[float, Spectra]], level: Array) -> tuple[Indices, Array, Array]:
+    """Some multipoles; matrices of the power over the white noise there; and their shares.
+
+    Each place has its relative depth, and its spectra.
+    """
+    top = places[0][1].roots.shape[1] - 1
     ell = np.unique(np.geomspace(2, max(0.85 * top, 2), _MULTIPOLES).astype(int))
-    roots = spectra.roots[:, ell] * np.sqrt(level)[:, None]
-    noise = (spectra.noise[:, ell] * level)[..., None] * np.eye(len(level))
-    excess = np.multiply.outer(depths, roots @ roots.mT) + noise
+
+    def at(depth: float, spectra: Spectra) -> Array:
+        roots = spectra.roots[:, ell] * np.sqrt(level)[:, None]
+        noise = (spectra.noise[:, ell] * level)[..., None] * np.eye(len(level))
+        return np.asarray(depth * (roots @ roots.mT) + noise)
+
+    excess = np.array([at(*place) for place in places])
     share = np.broadcast_to(ell, excess.shape[:3]).ravel()  # between even in ln l and in modes
     return ell, excess.reshape(-1, *excess.shape[3:]), share / share.sum()
 

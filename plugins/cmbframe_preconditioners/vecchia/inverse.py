@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Diagonal, Flags, Linear, Operator, System
+from cmbframe.interfaces import Array, Diagonal, Flags, Linear, ModulatedPrior, Operator, System
 
 from ..depth import extremes
 from .combinations import Combinations
@@ -48,8 +48,18 @@ class Plan:
         self._sample = np.where(sample.any(axis=1, keepdims=True), sample, own[:, None])
         self._shallower = own * self._sample.sum(axis=1) / np.sum(self._sample**2, axis=1)
         self.spectra = self._own(spectra)
+        self._modulations = {
+            p: prior.modulation
+            for p, prior in enumerate(system.skies.priors)
+            if isinstance(prior, ModulatedPrior)
+        }
         nyquist = np.pi / self._side if _can_filter(system, stack, self._sample) else None
-        self.combinations = Combinations.of(self.spectra, self._sample, nyquist, local)
+        brightness = np.ones((spectra.roots.shape[-1], pixels.size))
+        for p, modulation in self._modulations.items():
+            brightness[p] = (
+                modulation.values_in(stack.geometry, pixels) ** 2 / modulation.mean_square
+            )
+        self.combinations = Combinations.of(self.spectra, self._sample, brightness, nyquist, local)
         whole = not local and stack.size * len(stack.layers) == system.noise.shape[0]
         self.low_modes = system.observations[0] if whole and shares_low_modes(system) else None
         """An observation whose fit of the modes below ``lmin`` serves every sum."""
@@ -73,6 +83,21 @@ class Plan:
         if self.is_fixed:
             return found
         return found._replace(noise=noise * self._side**2 / found.typical)
+
+    def with_modulation(self, index: int, single: Map) -> Map:
+        """That sum, with the modulations of its components averaged by their variance in it."""
+        roots, pixels = self.spectra.roots, np.flatnonzero(single.depth.any(axis=0))
+        modulated, squares, total = 0 * single.signal, np.zeros(single.geometry.n_pixels), 0.0
+        for p, modulation in self._modulations.items():
+            alone = self.spectra._replace(roots=roots[..., [p]])
+            power = self.combinations.spectra(index, alone)[0]
+            if variance := float(power.sum(axis=0) @ np.arange(power.shape[1])):
+                values = modulation.values_in(single.geometry, pixels)
+                squares[pixels] += variance * values**2 / modulation.mean_square
+                modulated, total = modulated + power, total + variance
+        if not total:
+            return single
+        return single._replace(modulated=modulated, modulation=np.sqrt(squares / total))
 
     def prediction(self) -> Operator | None:
         """From the first few sums to what is subtracted from the first several, if anything is."""
@@ -139,7 +164,7 @@ class Factors:
         for index, own in enumerate(depths):
             depth = np.zeros(observed.shape)
             depth[observed] = np.resize(own, plan.stack.size)
-            single = plan.map(index, depth)
+            single = plan.with_modulation(index, plan.map(index, depth))
             white = single.is_white()
             if white and plan.combinations.filters[:, :, index].any():
                 single = single._replace(depth=depth / rim_variance(single.geometry, observed))

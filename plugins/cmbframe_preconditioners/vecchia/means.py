@@ -25,7 +25,7 @@ class Means:
     spread
         The variance of its pixels' positions along one axis, in radians squared.
     envelope
-        The factor on the correlated noise.
+        Shape ``(mean, 2)``: the factors on the correlated noise and on the modulated signal.
     """
 
     position: Array

@@ -26,8 +26,8 @@ class PairCovariance:
 
     Parameters
     ----------
-    power, noise
-        The spectra ``(2, l)`` of E and B, in the sky and in the noise where its envelope is 1.
+    terms
+        As for :class:`SpinCorrelation`.
     side
         About the angle between neighbouring means.
     exact
@@ -40,12 +40,12 @@ class PairCovariance:
     """
 
     def __init__(
-        self, means: Means, tiles: Tiles, power: Array, noise: Array, side: float, exact: ExactPairs
+        self, means: Means, tiles: Tiles, terms: list[Array], side: float, exact: ExactPairs
     ) -> None:
         self.means, self.tiles, self.slots = means, tiles, tiles.slots(means.cells)
         spread, extent = float(np.median(means.spread)), 2.2 * tiles.reach + 6 * side
-        spectra = [_smoothed(p, spread) for p in ([power, noise] if noise.any() else [power])]
-        self._far = SpinCorrelation(spectra[0], extent, side / _STEPS, *spectra[1:])
+        spectra = [_smoothed(p, spread) for p in terms]
+        self._far = SpinCorrelation(spectra, extent, side / _STEPS)
         self._varying = _varying_share(spectra, side)
         self._members, self._share = means.cells.members, means.share.astype(np.float32)
         self._axes = np.ascontiguousarray(means.axes)
@@ -87,7 +87,7 @@ class PairCovariance:
         return found
 
     def _signal(self, means: Means) -> Array:
-        return np.asarray(self._far.variance + self._far.noise_variance * means.envelope**2)
+        return np.asarray(self._far.variances[0] + means.envelope**2 @ self._far.variances[1:])
 
 
 @compiled

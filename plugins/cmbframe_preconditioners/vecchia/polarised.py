@@ -11,7 +11,7 @@ from cmbframe.interfaces import Array, Linear, Operator, Select
 from .exact import ExactPairs
 from .means import Means
 from .pairs import PairCovariance
-from .single import Map, trimmed
+from .single import Map
 from .spinors import Complex, relative, spinors
 from .tiles import Level, SparseInverse, Tiles, WhiteLevel
 
@@ -31,7 +31,7 @@ def polarised_inverse(single: Map) -> Operator:
     variance = 1 / np.maximum(depth, depth.max(axis=0) / _UNEQUAL)[:, order]
     unit = float(np.median(variance))  # so that single precision neither overflows nor underflows
     weight = unit / variance.mean(axis=0)
-    envelope = np.sqrt(single.typical * unit / weight)
+    envelope = single.envelopes(pixels[order], weight / unit)
     means = Means(pointing.directions()[order], weight, 0 * weight, code[order], envelope)
     turn = relative(spinors(pointing)[:, order], means.axes)[0] ** 4
     noise = np.array([variance.sum(axis=0), (variance[0] - variance[1]) * turn**2]) / unit
@@ -70,5 +70,4 @@ def _pairs(means: Means, single: Map, level: int, exact: ExactPairs) -> PairCova
         tiles = Tiles.of(cells.position, cells.code, _EARLIER, _FURTHER)
     else:
         tiles = Tiles.single(cells.position)
-    spectra = trimmed(single.signal), trimmed(single.noise)
-    return PairCovariance(means, tiles, *spectra, single.side * 2**level, exact)
+    return PairCovariance(means, tiles, single.terms(), single.side * 2**level, exact)

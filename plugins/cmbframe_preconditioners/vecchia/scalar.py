@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from cmbframe.interfaces import Array, Indices, Linear, Operator
 
 from .compiled import Floats, compiled
-from .single import Map, trimmed
+from .single import Map
 from .tiles import Cells, Level, SparseInverse, Tiles, WhiteLevel
 
 _DENSE = 400  # points at the coarsest level
@@ -23,12 +23,12 @@ _ROUNDING = {np.float32: 2e-5, np.float64: 1e-10}  # what a factorisation loses 
 
 
 class Correlation(NamedTuple):
-    """The covariances of the signal and of correlated noise, read between even steps.
+    """The covariances of a map's three terms, read between even steps.
 
     Attributes
     ----------
     table
-        Shape ``(step, 2)``.
+        Shape ``(step, term)``.
     dtype
         The precision in which tiles are factorised.
     """
@@ -38,21 +38,21 @@ class Correlation(NamedTuple):
     dtype: type[np.floating]
 
     def between(self, a: Array, b: Array, envelopes: Array) -> Array:
-        """Given the places, and the product of the noise's envelopes there."""
+        """Given the places, and the products ``(..., 2)`` of the envelopes there."""
         steps = np.sqrt(np.einsum("...d,...d", a - b, a - b)) / self.step
         below = np.minimum(steps.astype(np.intp), len(self.table) - 2)
         low, high = self.table.take(below, axis=0), self.table.take(below + 1, axis=0)
         values = low + (steps - below)[..., None] * (high - low)
-        return np.asarray(values[..., 0] + envelopes * values[..., 1])
+        return np.asarray(values[..., 0] + np.sum(envelopes * values[..., 1:], axis=-1))
 
     def variance(self, envelope: Array) -> Array:
-        return np.asarray(self.table[0, 0] + envelope**2 * self.table[0, 1])
+        return np.asarray(self.table[0, 0] + envelope**2 @ self.table[0, 1:])
 
     def floor(self, envelope: Array) -> Array:
         """The least noise variance that outweighs the table's errors."""
         bends = abs(np.diff(self.table[: 10 * _STEPS], 2, axis=0)).max(axis=0)
-        signal, noise = 2 * bends + _ROUNDING[self.dtype] * self.table[0]
-        return np.asarray(signal + envelope**2 * noise)
+        errors = 2 * bends + _ROUNDING[self.dtype] * self.table[0]
+        return np.asarray(errors[0] + envelope**2 @ errors[1:])
 
 
 class Points(NamedTuple):
@@ -79,7 +79,7 @@ def scalar_inverse(single: Map) -> Operator:
     # A sharp band limit is not local, and is best blurred by white noise.
     variance = np.maximum(1 / depth[pixels[order]], 0.1 * single.signal[0, -1] / area)
     unit = float(np.median(variance))  # so that single precision neither overflows nor underflows
-    envelope = np.sqrt(single.typical / depth[pixels[order]])
+    envelope = single.envelopes(pixels[order], depth[pixels[order]])
     points = Points(position[order], variance / unit, envelope, code[order])
     inverse, back = _factorise(points, single.in_units(unit)), np.argsort(order)
     return Linear(inverse.shape, lambda x: inverse.apply(x[order] / unit)[back])
@@ -102,7 +102,7 @@ def _factorise(points: Points, single: Map) -> SparseInverse:
             break
         level, points = _level(points, correlation, stencil)
         levels.append(level)
-    envelopes = np.outer(points.envelope, points.envelope)
+    envelopes = points.envelope[:, None] * points.envelope
     top = correlation.between(points.position[:, None], points.position, envelopes)
     return SparseInverse((size, 1), levels, top + np.diag(points.variance), points.variance)
 
@@ -112,11 +112,11 @@ def _tabulate(single: Map, points: Points) -> Correlation:
     pixel, position = float(np.sqrt(np.mean(single.geometry.pixel_area))), points.position
     extent = 2 * np.linalg.norm(position - position.mean(axis=0), axis=1).max() + pixel
     steps = np.linspace(0, extent, int(min(_STEPS * extent / pixel, 1e6)) + 2)
-    table = np.zeros((steps.size, 2))
-    for column, spectrum in enumerate([single.signal, single.noise][: 1 + single.noise.any()]):
-        (power,) = trimmed(spectrum)
-        knots = np.linspace(0, extent, int(3 * power.size * extent) + 16)
-        table[:, column] = CubicSpline(knots, single.geometry.correlation(power, knots))(steps)
+    table = np.zeros((steps.size, 3))
+    for column, (power,) in enumerate(single.terms()):
+        if power.any():
+            knots = np.linspace(0, extent, int(3 * power.size * extent) + 16)
+            table[:, column] = CubicSpline(knots, single.geometry.correlation(power, knots))(steps)
     fast = Correlation(table, steps[1], np.float32)
     is_enough = np.all(fast.floor(points.envelope) < 2 * points.variance)
     return fast if is_enough else fast._replace(dtype=np.float64)
@@ -161,7 +161,7 @@ def _shares(points: Points, cells: Cells, correlation: Correlation) -> Array:
     share = weight / weight.sum(axis=1, keepdims=True)
     centre = np.einsum("ci,cid->cd", share, position)
     envelope = points.envelope[cells.members[:, :1]]
-    mutual = correlation.between(position[:, :, None], position[:, None], envelope[..., None] ** 2)
+    mutual = correlation.between(position[:, :, None], position[:, None], envelope[:, None] ** 2)
     departure = np.einsum("ci,cij,cj->c", share, mutual, share) + correlation.variance(
         envelope[:, 0]
     )
@@ -188,12 +188,12 @@ def _fill(
     ``shared`` is the noise that a detail has in common with a parent that averages it.
     """
     size = slots.size
-    place, steps = np.empty((4, size)), np.empty(size)
+    place, steps = np.empty((5, size)), np.empty(size)
     for i in range(size):
         for axis in range(3):
             place[axis, i] = position[slots[i], axis]
-        place[3, i] = envelope[slots[i]]
-    x, y, z, factor = place[0], place[1], place[2], place[3]
+        place[3, i], place[4, i] = envelope[slots[i], 0], envelope[slots[i], 1]
+    x, y, z, first, second = place[0], place[1], place[2], place[3], place[4]
     last = len(table) - 1.5
     for i in range(size):
         if slots[i] < 0:
@@ -204,10 +204,10 @@ def _fill(
             steps[j] = min(np.sqrt(square), last)
         for j in range(i + 1):
             if slots[j] >= 0:
-                below, both = np.uint32(steps[j]), factor[i] * factor[j]
-                low = table[below, 0] + both * table[below, 1]
-                high = table[below + 1, 0] + both * table[below + 1, 1]
-                matrix[i, j] = low + (steps[j] - below) * (high - low)
+                k, a, b = np.uint32(steps[j]), first[i] * first[j], second[i] * second[j]
+                low = table[k, 0] + a * table[k, 1] + b * table[k, 2]
+                high = table[k + 1, 0] + a * table[k + 1, 1] + b * table[k + 1, 2]
+                matrix[i, j] = low + (steps[j] - k) * (high - low)
         matrix[i, i] += variance[slots[i]]
         if i >= parents:
             matrix[i, parents - 1 - (size - 1 - i) // 3] += shared[slots[i]]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Geometry
+from cmbframe.interfaces import Array, Geometry, Indices
 
 from ..difficulty import steepness
 
@@ -26,6 +26,8 @@ class Map(NamedTuple):
         ``typical``.
     side
         That of an observed pixel, in radians.
+    modulated, modulation
+        The part of ``signal`` that is brighter in some places, and its factor in each pixel.
     """
 
     geometry: Geometry
@@ -33,6 +35,8 @@ class Map(NamedTuple):
     signal: Array
     noise: Array
     side: float
+    modulated: Array | None = None
+    modulation: Array | None = None
 
     @property
     def typical(self) -> float:
@@ -41,13 +45,35 @@ class Map(NamedTuple):
 
     def in_units(self, variance: float) -> "Map":
         """The map over the root of this variance."""
-        return self._replace(
+        scaled = self._replace(
             depth=self.depth * variance, signal=self.signal / variance, noise=self.noise / variance
+        )
+        return scaled._replace(
+            modulated=None if self.modulated is None else self.modulated / variance
+        )
+
+    def terms(self) -> list[Array]:
+        """The spectra of the even signal, the correlated noise and the modulated signal."""
+        modulated = 0 * self.signal if self.modulated is None else self.modulated
+        return [trimmed(p) for p in (np.maximum(self.signal - modulated, 0), self.noise, modulated)]
+
+    def envelopes(self, pixels: Indices, weight: Array) -> Array:
+        """The factors ``(pixel, 2)`` on the last two, given these pixels' inverse variances."""
+        modulation = np.ones(pixels.size) if self.modulation is None else self.modulation[pixels]
+        return np.column_stack([np.sqrt(self.typical / weight), modulation])
+
+    @property
+    def brightest(self) -> Array:
+        """The spectra of the signal and the correlated noise, where the modulation is greatest."""
+        if self.modulated is None or self.modulation is None:
+            return self.signal + self.noise
+        return np.asarray(
+            self.signal + self.noise + self.modulated * (self.modulation.max() ** 2 - 1)
         )
 
     def is_white(self) -> bool:
         """Whether white noise is all that matters, even in the deepest pixels."""
-        return bool((self.signal + self.noise).max() * self.depth.max() / self.side**2 < _WHITE)
+        return bool(self.brightest.max() * self.depth.max() / self.side**2 < _WHITE)
 
     def is_faint(self) -> bool:
         """Whether the signal is below the noise at all scales, or at the pixels' own."""
@@ -58,7 +84,7 @@ class Map(NamedTuple):
         """How often the pixels can be merged in fours with no loss of anything but noise."""
         if np.any(self.depth.max(axis=0) > _UNEQUAL * self.depth.min(axis=0)):
             return 0
-        ratio = (self.signal + self.noise).max(axis=0) * self.typical / self.side**2
+        ratio = self.brightest.max(axis=0) * self.typical / self.side**2
         # Even a long wave varies across a merged pixel, by this share of its power.
         phase = np.outer(2.0 ** np.arange(1, _DEEPEST) * self.side, np.arange(ratio.size))
         return int(np.sum((ratio * np.minimum(phase**2 / 12, 1)).max(axis=1) < _FAINT))

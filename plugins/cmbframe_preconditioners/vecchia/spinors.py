@@ -9,6 +9,7 @@ the angle between the places, and the phases that turn their axes to face each o
 with smooth ``f`` and ``g``, at the poles and the antipodes too.
 """
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import ducc0
@@ -43,31 +44,27 @@ class SpinCorrelation:
 
     Parameters
     ----------
-    power
-        The spectra of E and B, of shape ``(2, l)``.
+    terms
+        The spectra ``(2, l)`` of E and B in up to three fields. The last two have envelopes.
     extent, step
         The largest angle needed, and the tables' resolution.
-    noise
-        The spectra of a second field, which has an envelope.
 
     Attributes
     ----------
-    variance, noise_variance
-        ``<|P|^2>`` of each.
+    variances
+        ``<|P|^2>`` of each field.
     """
 
-    def __init__(
-        self, power: Array, extent: float, step: float, noise: Array | None = None
-    ) -> None:
+    def __init__(self, terms: Sequence[Array], extent: float, step: float) -> None:
         extent = min(extent, np.pi)
         size = int(min(extent / step, 1e6)) + 1
         self._bins = np.float32(size / np.sin(extent / 2))
         middles = 2 * np.arcsin((np.arange(size) + 0.5) / size * np.sin(extent / 2))
-        self._table = np.zeros((size, 4), np.float32)
-        self._table[:, :2] = _tabulate(power, extent, middles)
-        if noise is not None:
-            self._table[:, 2:] = _tabulate(noise, extent, middles)
-        self.variance, self.noise_variance = self._table[0, ::2].tolist()
+        self._table = np.zeros((size, 3, 2), np.float32)
+        for k, power in enumerate(terms):
+            if power.any():
+                self._table[:, k] = _tabulate(power, extent, middles)
+        self.variances = self._table[0, :, 0].astype(float)
 
     def among(self, points: Indices, axes: Complex, envelope: Array) -> Floats:
         """The covariances ``(point, Q or U, Q or U, point)`` of some points, which come in fours.
@@ -87,7 +84,7 @@ def _among(
     ar, ai = np.empty(size, np.float32), np.empty(size, np.float32)
     br, bi = np.empty(size, np.float32), np.empty(size, np.float32)
     f, g = np.empty(size, np.float32), np.empty(size, np.float32)
-    factor, index = np.empty(size, np.float32), np.empty(size, np.uint32)
+    factor, index = np.empty((2, size), np.float32), np.empty(size, np.uint32)
     # Seen from one of them, the angles are small, and single precision keeps them.
     last = size - 1
     while points[last] < 0:
@@ -96,7 +93,8 @@ def _among(
     for i in range(size):
         a = first.conjugate() * axes[0, points[i]] + second.conjugate() * axes[1, points[i]]
         b = first * axes[1, points[i]] - second * axes[0, points[i]]
-        ar[i], ai[i], br[i], bi[i], factor[i] = a.real, a.imag, b.real, b.imag, envelope[points[i]]
+        ar[i], ai[i], br[i], bi[i] = a.real, a.imag, b.real, b.imag
+        factor[0, i], factor[1, i] = envelope[points[i], 0], envelope[points[i], 1]
     top, half = np.float32(len(table) - 1), np.float32(0.5)
     for i in range(size):
         end, w, x, y, z = min((i | 7) + 1, size), ar[i], ai[i], br[i], bi[i]
@@ -108,9 +106,9 @@ def _among(
             re, im = re * re - im * im, (re + re) * im
             qq[j], qu[j] = half * (re * re - im * im), re * im
         for j in range(end):
-            both = factor[i] * factor[j]
-            f[j] = table[index[j], 0] + both * table[index[j], 2]
-            g[j] = table[index[j], 1] + both * table[index[j], 3]
+            k, one, two = index[j], factor[0, i] * factor[0, j], factor[1, i] * factor[1, j]
+            f[j] = table[k, 0, 0] + one * table[k, 1, 0] + two * table[k, 2, 0]
+            g[j] = table[k, 0, 1] + one * table[k, 1, 1] + two * table[k, 2, 1]
         for j in range(end):  # A^4 / 2, and from the two moments to Q and U
             re = w * ar[j] + x * ai[j] + y * br[j] + z * bi[j]
             im = w * ai[j] - x * ar[j] + y * bi[j] - z * br[j]
