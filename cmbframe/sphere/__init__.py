@@ -21,7 +21,7 @@ from cmbframe.sphere.patch.window import plane_window
 from cmbframe.sphere.pointed import beam_harmonics, sampling
 from cmbframe.sphere.rings import ring_synthesis
 from cmbframe.sphere.spin import SpinRotation
-from cmbframe.sphere.waves import Waves
+from cmbframe.sphere.waves import Waves, resolved_share
 
 __all__ = [
     "Alm",
@@ -40,6 +40,7 @@ __all__ = [
     "multipoles",
     "plane_window",
     "q_axis_conflicts",
+    "resolved_share",
     "ring_synthesis",
     "sampling",
     "spins",

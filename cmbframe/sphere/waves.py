@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmbframe.interfaces import Array, Flags, Indices
 
@@ -97,6 +98,18 @@ class Waves:
         """The long waves' distinct indices along y and x, and each wave's place among them."""
         axes, places = zip(*(np.unique(i, return_inverse=True) for i in self.long), strict=True)
         return list(axes), places
+
+
+def resolved_share(sides: ArrayLike, ell: Array) -> Array:
+    """The share of the waves at each multipole that rectangular pixels with these sides resolve.
+
+    Examples
+    --------
+    >>> resolved_share([np.pi / 100] * 2, np.array([90, 120, 150])).round(2)
+    array([1.  , 0.25, 0.  ])
+    """
+    outside = np.arccos(np.minimum(np.pi / np.outer(sides, ell + 1e-9), 1))
+    return np.asarray(np.maximum(1 - outside.sum(axis=0) / (np.pi / 2), 0))
 
 
 def _wave_number(index: Array | Indices, period: Array) -> Array:

@@ -23,7 +23,13 @@ from cmbframe.interfaces import (
     Pointing,
     z_order,
 )
-from cmbframe.sphere import PatchGeometry, SphericalGeometry, multipoles, ring_synthesis
+from cmbframe.sphere import (
+    PatchGeometry,
+    SphericalGeometry,
+    multipoles,
+    resolved_share,
+    ring_synthesis,
+)
 
 from .wcs import make_header, read_header
 from .window import pixel_window
@@ -125,6 +131,12 @@ class CAR(SphericalGeometry):
     def ell_limit(self) -> float:
         widest = self._ring_pixel_width[self._rows].max()
         return float(np.hypot(np.pi / self._sides[0], np.pi / widest))
+
+    def unaliased(self, ell: Array | None = None) -> Array | float:
+        if self.beyond_lmax == "none":
+            return 1.0
+        sides = self._sides[0], np.median(self._ring_pixel_width[self._rows])
+        return resolved_share(sides, self.modes.ell if ell is None else ell)
 
     @_or_patch
     def synthesis(self, pixels: Flags | None = None) -> Operator:

@@ -38,6 +38,7 @@ from cmbframe.sphere import (
     Waves,
     WcsOption,
     q_axis_conflicts,
+    resolved_share,
     stated_q_axis,
 )
 
@@ -187,8 +188,7 @@ class FlatSky(Geometry):
         if ell is None:  # the two signs of a Nyquist frequency are one mode of the map
             inside = np.sign(self.grid_shape - 2 * abs(self._waves.index.T))
             return np.asarray(np.prod((1 + inside) / 2, axis=1))
-        outside = np.arccos(np.minimum(np.pi / np.outer(self.pixel_radians, ell + 1e-9), 1))
-        return np.asarray(np.maximum(1 - outside.sum(axis=0) / (np.pi / 2), 0))
+        return resolved_share(self.pixel_radians, ell)
 
     def sampling(self, pointing: Pointing, beam: Beam) -> Operator:
         return self._plane.sampling(self._waves, self.modes, pointing, beam)

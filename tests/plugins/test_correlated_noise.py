@@ -6,9 +6,11 @@ import cmbframe as cf
 from cmbframe.interfaces import Linear, Samples
 from cmbframe.model.input_checks import warn_of_mistakes
 from cmbframe.testing import DenseReference, check_draw_covariance, check_noise
+from cmbframe_car import CAR
 from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
 from cmbframe_noise import DenseNoise, SpectrumNoise, StokesNoise
+from cmbframe_wcs import WCSImage
 from support import DENSE, assert_matches, dense_answer, polarised, sphere
 
 ELL = np.arange(40.0)
@@ -151,3 +153,23 @@ def test_steep_noise_is_not_taken_for_a_wrong_unit(unevenness, lmin, rng):
     warn_of_mistakes(cf.Model(sky, mock, bands))
     with pytest.warns(cf.CmbframeWarning, match="check the units"):
         warn_of_mistakes(cf.Model(sky, mock.replace(map=mock.map / 1e6), bands))
+
+
+@pytest.mark.parametrize("kind", ["car", "wcs"])
+def test_a_curved_map_has_the_variance_of_the_noise_in_its_fft(kind):
+    """With the modes above the Nyquist frequency too, its correlated part would be a third more."""
+    step, limits = 30, {"lmax": 200, "beyond_lmax": "start"}
+    sky = CAR(shape=(24, 24), step_arcmin=(step, -step), first_deg=(-6, 6), **limits)
+    if kind == "wcs":
+        sky = WCSImage(**WCSImage.options_from_map(sky.shape, sky.header()), **limits)
+    side, ell = np.radians(step / 60), np.arange(3000.0)
+    noise = {
+        "kind": "spectrum",
+        "table": np.c_[ell, side**2 * (1 + 9 * (1 - (ell / 505) ** 8).clip(0))],
+    }
+    beam = {"kind": "gaussian", "fwhm_arcmin": 90}
+    faint = cf.BandPowers(start={"TT": np.full(3000, 1e-20)}, bands=[2, 201])
+    covariance = cf.Model(sky, cf.MapChannel(beam=beam, noise=noise), faint).system().covariance
+    k = 2 * np.pi * np.fft.fftfreq(200, side)
+    expected = np.interp(np.hypot(k[:, None], k), *noise["table"].T).mean() / side**2
+    assert (covariance @ np.eye(1, 576, 300)[0])[300] == pytest.approx(expected, rel=0.01)

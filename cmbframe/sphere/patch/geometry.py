@@ -30,6 +30,7 @@ from cmbframe.sphere.patch.choice import Outline
 from cmbframe.sphere.patch.grid import PatchGrid
 from cmbframe.sphere.patch.projection import Places, Projection, WcsOption, q_axis_conflicts
 from cmbframe.sphere.patch.tangent import PlaneWaves
+from cmbframe.sphere.waves import resolved_share
 
 _EVEN = 0.1  # the variation of a pixel's sides across a map that one window can follow
 
@@ -86,8 +87,17 @@ class PatchGeometry(Geometry):
 
     @cached_property
     def ell_limit(self) -> float:
+        return float(np.hypot(*np.pi / self._typical_sides)) + 1
+
+    def unaliased(self, ell: Array | None = None) -> Array | float:
+        if self.beyond_lmax == "none":
+            return 1.0
+        return resolved_share(self._typical_sides, self.modes.ell if ell is None else ell)
+
+    @property
+    def _typical_sides(self) -> Array:
         sides = np.linalg.norm(self._grid.projection.sample(self.shape)[0].sides, axis=2)
-        return float(np.hypot(*np.pi / np.median(sides, axis=0))) + 1
+        return np.asarray(np.median(sides, axis=0))
 
     def synthesis(self, pixels: Flags | None = None) -> Operator:
         wanted, valid = self.flagged(pixels), self._grid.valid
