@@ -28,7 +28,7 @@ _MOST_STEPS = 100
 _BATCHES = 8
 _MEMORY = 10  # steps that L-BFGS remembers
 _SKY_ERROR = 0.2  # what each filter's error may add to the field's, over the error allowed there
-_ITERATIONS = 5  # of a filter, until more prove to move the field
+_ITERATIONS = 4  # of a filter, times the root of the sensitivity, until more prove to matter
 _EARLY = 6  # filters may be this much looser while the field is far from the maximum
 
 
@@ -119,7 +119,7 @@ class Estimator:
         modes = fit.unknown.modes
         prior, covariance = modes.spread(self.spectrum), modes.spread(self._covariance())
         inverse_prior = np.divide(1, prior, out=np.zeros(prior.size), where=prior > 0)
-        goal = self.tolerance**2 * self._measured(fit)
+        goal = self.tolerance**2 * (measured := self._measured(fit))
         error = _SKY_ERROR * self.tolerance / self.sensitivity
 
         def evaluate(found: Filtered) -> _Point:
@@ -128,7 +128,8 @@ class Estimator:
             return _Point(found, float(value), fit.gradient(found) - self.mean_field - pull)
 
         here, failures = evaluate(fit.at_zero(data, _EARLY * error)), 0
-        history, limit, is_checked = deque[_Change](maxlen=_MEMORY), _ITERATIONS, False
+        history, is_checked = deque[_Change](maxlen=_MEMORY), False
+        limit = round(_ITERATIONS * np.sqrt(self.sensitivity))
         for _ in range(_MOST_STEPS):
             step = _quasi_newton(here.slope, covariance, history)
             if (distance := float(step @ here.slope)) <= goal:
@@ -144,7 +145,10 @@ class Estimator:
                 history.append(_Change.of(step, here.slope - there.slope))
             elif there.value <= here.value:  # nothing was learnt but that the step was too long
                 history.append(_Change.of(step / 2, here.slope))
-            here, failures = (there, 0) if there.value > here.value else (here, failures + 1)
+            gain = there.value - here.value
+            if max(distance, -4 * gain) < measured:  # the filters' errors swamp a small gain
+                gain = max(gain, (here.slope + there.slope) @ step / 2)
+            here, failures = (there, 0) if gain > 0 else (here, failures + 1)
             del there
             if failures == 2:  # the filters' errors mislead it
                 error, limit, failures = error / 2, 2 * limit, 0
