@@ -132,6 +132,8 @@ class Estimator:
         limit = round(_ITERATIONS * np.sqrt(self.sensitivity))
         for _ in range(_MOST_STEPS):
             step = _quasi_newton(here.slope, covariance, history)
+            if not history:  # lensing that the filter does not expect makes the first slope noisy
+                step /= max(np.sqrt(step @ here.slope / measured), 1)  # at most a sigma a mode
             if (distance := float(step @ here.slope)) <= goal:
                 if is_checked or not here.found.is_cut_short:
                     return here.found

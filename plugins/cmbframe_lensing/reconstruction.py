@@ -17,6 +17,10 @@ from .products import describe, packed
 from .sky import SkyFit, unknown_field_of
 
 _EFFORT = 1.5  # over the tolerance: the most iterations for the quadratic estimator's delensed sky
+_UNFITTED = 0.25
+"""The share of the B power that delensing leaves, which the iteration counts as Gaussian. Field
+modes that the data hardly measure make it. With none, the maximum strains to fit it, in twice the
+steps and no better; with all, the correlation with the truth falls by 0.01."""
 _HELD_OUT = 100  # the power given to B modes that are held out, over all that they have
 
 
@@ -60,6 +64,9 @@ class LensingReconstruction(FieldMethod):
         added = unlensed = unknown.unresolved() + self._held_out(unknown)
         if is_quadratic:
             added = unlensed + unknown.scattered_power - unknown.experiment.power
+        elif len(added) > 1:
+            left = unknown.power_left(unknown.iterated_fisher)[-1, -1]
+            added[-1, -1] += _UNFITTED * np.maximum(left, 0)
         estimator = Estimator.of(like, added, self.tolerance, self.mc_error)
         (found,) = like.map(partial(self._estimate, estimator, unlensed), [0], "reconstruction")
         return describe(like, found, is_quadratic, holds_out=self.hold_out is not None)

@@ -1,6 +1,6 @@
 """Time whole runs on mock experiments, and check their answers.
 
-    python tests/benchmarks/experiments.py act so-93 [--shrink K] [--seed N] [--keep FOLDER]
+    python tests/benchmarks/experiments.py [act so-93 ...] [--shrink K] [--seed N] [--keep FOLDER]
 
 Each row is one `cmbframe run` in a process of its own, files and set-up included. A pass is one
 bare transform and its adjoint for every channel, on the whole grid at lmax, timed just before.
@@ -22,9 +22,17 @@ from mocks import DESIGNS, write_mock
 import cmbframe as cf
 from cmbframe.solve.memory import keep_freed_memory
 
-REQUIRED = {"act": 1800, "deep-iqu": 1800, "planck512": 180, "so-93": 900}
-REQUIRED |= {"so-sat": 1100, "litebird": 1400, "planck": 45}
-HEADINGS = ["Experiment", "Seconds", "Passes", "Required", "Solves", "Iterations", "Peak GB"]
+REQUIRED = {  # passes, and peak GB
+    "act": (1800, 0.9),
+    "so-93": (900, 1.2),
+    "deep-iqu": (1800, 1.2),
+    "planck512": (180, 2.5),
+    "so-sat": (1100, 3.5),
+    "litebird": (1400, 6),
+    "planck": (45, 14),
+}
+HEADINGS = ["Experiment", "Seconds", "Passes", "Required", "Peak GB", "Required"]
+HEADINGS += ["Solves", "Iterations"]
 HEADINGS += ["Pulls: mean, rms", "Chi-square, sigma"]
 
 
@@ -108,24 +116,21 @@ def row(name, folder, shrink, seed):
         result["fit/dof"].item(),
         result["solver/iterations"],
     )
-    speed = [
-        f"{seconds:.0f}",
-        f"{seconds / unit:,.0f}",
-        f"{REQUIRED[name]:,}" if shrink == 1 else "",
-    ]
-    work = [str(counts.size), str(counts.sum().item()), f"{peak / 1e9:.1f}"]
+    passes, gigabytes = REQUIRED[name] if shrink == 1 else ("", "")
+    speed = [f"{seconds:.0f}", f"{seconds / unit:,.0f}", str(passes)]
+    work = [f"{peak / 1e9:.1f}", str(gigabytes), str(counts.size), str(counts.sum().item())]
     return [name, *speed, *work, pulls(result), f"{(chi2 - dof) / np.sqrt(2 * dof):+.1f}"]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="+", choices=DESIGNS)
+    parser.add_argument("names", nargs="*", choices=[*REQUIRED, []], help="default: all")
     parser.add_argument("--shrink", type=int, default=1, help="fewer pixels a side by this factor")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, help="a folder for the mocks and the results")
     options = parser.parse_args()
     print("|", " | ".join(HEADINGS), "|\n" + "|---" * len(HEADINGS) + "|", flush=True)
-    for name in options.names:
+    for name in options.names or REQUIRED:
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(options.keep or scratch) / name
             print("|", " | ".join(row(name, folder, options.shrink, options.seed)), "|", flush=True)

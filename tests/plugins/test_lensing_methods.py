@@ -400,3 +400,10 @@ def test_a_model_with_no_unknown_field_is_refused(method):
     model, _ = patch(size=16)
     with pytest.raises(cf.InputError, match="needs a distortion with an unknown field"):
         cf.infer(cf.Model(model.geometry, model.channels, model.spectrum), method, seed=1)
+
+
+def test_deep_temperature_converges_with_short_filters():
+    """Near the maximum a step gains less than the filters' errors cost, and must not be refused."""
+    model, _ = patch("I", 48)
+    iterations = reconstruct(model, mc_error=0.5)["solver"]["iterations"]
+    assert iterations.max() < 200
