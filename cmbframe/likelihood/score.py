@@ -366,7 +366,7 @@ class ScoreEstimator:
         keep: Callable[[Solution], Array],
         warm: Hashable | None,
         tolerance: float,
-        rough: bool = False,
+        rough: float = 0,
     ) -> Job:
         own_start = warm in self._used  # else the solution under that key is another estimator's
         rough = rough or self.rough

@@ -108,7 +108,7 @@ def resolved_share(sides: ArrayLike, ell: Array) -> Array:
     >>> resolved_share([np.pi / 100] * 2, np.array([90, 120, 150])).round(2)
     array([1.  , 0.25, 0.  ])
     """
-    outside = np.arccos(np.minimum(np.pi / np.outer(sides, ell + 1e-9), 1))
+    outside = np.arccos(np.minimum(np.pi / np.outer(np.asarray(sides), ell + 1e-9), 1))
     return np.asarray(np.maximum(1 - outside.sum(axis=0) / (np.pi / 2), 0))
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +11,6 @@ from typing import Any, ClassVar, Literal, Self
 import ducc0
 import numpy as np
 from pydantic import Field, InstanceOf, PositiveFloat, PositiveInt, field_validator, model_validator
-from scipy.special import j0
 
 from cmbframe import InputError
 from cmbframe.interfaces import (
@@ -28,7 +26,6 @@ from cmbframe.interfaces import (
     Neighbours,
     Operator,
     Pointing,
-    threads_for,
     z_order,
 )
 from cmbframe.sphere import (
@@ -44,7 +41,7 @@ from cmbframe.sphere import (
 
 from .fourier import lattice_waves
 from .plane import Plane
-from .transforms import rows_needed, wave_synthesis
+from .transforms import plane_correlation, rows_needed, wave_synthesis
 from .wcs import options_from_header, tangent_header
 
 _STEPS = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
@@ -226,14 +223,7 @@ class FlatSky(Geometry):
         return pointing._replace(psi=pointing.psi + turn)
 
     def correlation(self, power: Array, distance: Array) -> Array:
-        """That of the infinite plane, summed over rings in l narrow enough for these distances."""
-        starts = np.arange(0, power.size, max(int(1 / max(distance.max(), 1e-4)), 1))
-        ell = np.arange(power.size)
-        rings = np.add.reduceat(power * ell, starts) / (2 * np.pi)
-        middles = np.add.reduceat(ell, starts) / np.diff(starts, append=power.size)
-        parts = np.array_split(distance, 1 + distance.size // 32)
-        with ThreadPoolExecutor(threads_for(distance.size * rings.size)) as pool:
-            return np.concatenate(list(pool.map(lambda r: j0(np.outer(r, middles)) @ rings, parts)))
+        return plane_correlation(power, distance)
 
     def replace(self, **changes: object) -> Self:
         """A validated copy with some options changed. Refined modes stay so without Q and U."""

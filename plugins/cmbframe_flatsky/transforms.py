@@ -1,12 +1,26 @@
-"""Transforms between plane waves and a periodic grid."""
+"""Transforms between plane waves and places on the plane."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import j0
 
-from cmbframe.interfaces import Array, Flags, Indices, Operator
+from cmbframe.interfaces import Array, Flags, Indices, Operator, threads_for
 from cmbframe.sphere import Waves, lattice_synthesis
 
 from .plane import Plane
+
+
+def plane_correlation(power: Array, distance: Array) -> Array:
+    """That of the infinite plane, summed over rings in l narrow enough for these distances."""
+    starts = np.arange(0, power.size, max(int(1 / max(distance.max(), 1e-4)), 1))
+    ell = np.arange(power.size)
+    rings = np.add.reduceat(power * ell, starts) / (2 * np.pi)
+    middles = np.add.reduceat(ell, starts) / np.diff(starts, append=power.size)
+    parts = np.array_split(distance, 1 + distance.size // 32)
+    with ThreadPoolExecutor(threads_for(distance.size * rings.size)) as pool:
+        return np.concatenate(list(pool.map(lambda r: j0(np.outer(r, middles)) @ rings, parts)))
 
 
 def rows_needed(pixels: Flags, grid: tuple[int, int]) -> Flags:

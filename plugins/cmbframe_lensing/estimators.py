@@ -133,7 +133,7 @@ class Estimator:
         for _ in range(_MOST_STEPS):
             step = _quasi_newton(here.slope, covariance, history)
             if not history:  # lensing that the filter does not expect makes the first slope noisy
-                step /= max(np.sqrt(step @ here.slope / measured), 1)  # at most a sigma a mode
+                step /= max(float(step @ here.slope) / measured, 1) ** 0.5  # a sigma a mode at most
             if (distance := float(step @ here.slope)) <= goal:
                 if is_checked or not here.found.is_cut_short:
                     return here.found
@@ -149,7 +149,7 @@ class Estimator:
                 history.append(_Change.of(step / 2, here.slope))
             gain = there.value - here.value
             if max(distance, -4 * gain) < measured:  # the filters' errors swamp a small gain
-                gain = max(gain, (here.slope + there.slope) @ step / 2)
+                gain = max(gain, float((here.slope + there.slope) @ step) / 2)
             here, failures = (there, 0) if gain > 0 else (here, failures + 1)
             del there
             if failures == 2:  # the filters' errors mislead it

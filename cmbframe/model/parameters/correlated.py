@@ -109,6 +109,6 @@ class CorrelatedDerivative:
         half = np.zeros((self.directions, fields, self.directions, fields, pools))
         for root, product in zip(self.right, products, strict=True):
             half[self.left.direction, :, root.direction] += product
-        half = half.reshape(-1, self.directions * fields, pools)
-        support = np.flatnonzero(half.any(axis=(0, 1)))
-        return Derivative(support, ModeMatrix((half + half.swapaxes(0, 1))[..., support]))
+        blocks = half.reshape(-1, self.directions * fields, pools)
+        support = np.flatnonzero(blocks.any(axis=(0, 1)))
+        return Derivative(support, ModeMatrix((blocks + blocks.swapaxes(0, 1))[..., support]))

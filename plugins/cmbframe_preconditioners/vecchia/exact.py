@@ -4,7 +4,7 @@ Several tiles may see a pair, and each rounds it differently. The first of them 
 the result does not depend on the order in which threads finish.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ from scipy import sparse
 from cmbframe.interfaces import Indices
 
 from .compiled import Floats, compiled
+
+_Numbers: TypeAlias = NDArray[np.int32]
 
 
 class ExactPairs(NamedTuple):
@@ -29,8 +31,8 @@ class ExactPairs(NamedTuple):
     """
 
     starts: Indices
-    other: NDArray[np.int32]
-    keeper: NDArray[np.int32]
+    other: _Numbers
+    keeper: _Numbers
     covariance: Floats
 
     @classmethod
@@ -53,7 +55,7 @@ class ExactPairs(NamedTuple):
 
 
 @compiled
-def _list(seen: Indices, first: Indices, tiles: Indices) -> tuple[Indices, ...]:
+def _list(seen: Indices, first: Indices, tiles: Indices) -> tuple[Indices, _Numbers, _Numbers]:
     """``tiles[first[p] : first[p + 1]]`` are those that see the point ``p``."""
     most = seen.size * (seen.shape[1] + 1) // 2
     other, keeper = np.empty(most, np.int32), np.empty(most, np.int32)
@@ -73,8 +75,8 @@ def _list(seen: Indices, first: Indices, tiles: Indices) -> tuple[Indices, ...]:
 @compiled
 def _keep(
     starts: Indices,
-    other: Indices,
-    keeper: Indices,
+    other: _Numbers,
+    keeper: _Numbers,
     covariance: Floats,
     tile: int,
     points: Indices,
@@ -98,7 +100,7 @@ def _keep(
 
 @compiled
 def _put(
-    starts: Indices, other: Indices, covariance: Floats, points: Indices, found: Floats
+    starts: Indices, other: _Numbers, covariance: Floats, points: Indices, found: Floats
 ) -> None:
     place = np.empty(starts.size, np.uint32)  # it need not be cleared, as each entry is checked
     for i in range(points.size):

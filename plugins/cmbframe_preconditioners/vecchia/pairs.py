@@ -63,7 +63,8 @@ class PairCovariance:
     def rms(self) -> Array:
         """About that of Q or U in each mean, and then in each parent."""
         both = self.means, self.means.parents
-        return np.sqrt(np.concatenate([self._signal(one) / 2 + 1 / one.weight for one in both]))
+        variances = [self._signal(one) / 2 + 1 / one.weight for one in both]
+        return np.asarray(np.sqrt(np.concatenate(variances)))
 
     def whole(self) -> Array:
         """The matrix of all the means, if there is one tile that sees them all."""
@@ -116,7 +117,7 @@ def _average(found: Floats, cells: Indices, share: Floats, alone: int) -> None:
                     first[j] = w * first[j] + x * second[j] + y * third[j] + z * fourth[j]
         for k in range(i, i + (1 if position < alone else 4)):
             for earlier in range(position + 1):
-                j, cell = np.uint32(4 * earlier), cells[earlier]
+                j, cell = 4 * earlier, cells[earlier]
                 w, x, y, z = share[cell, 0], share[cell, 1], share[cell, 2], share[cell, 3]
                 for a in range(2):
                     for b in range(2):

@@ -5,12 +5,14 @@ each in units of the rms of the value that it multiplies. A row nearly cancels t
 are by far the strongest. To keep that so, each entry's rounding error is carried to the next.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .compiled import Floats, compiled
+
+_Entries: TypeAlias = NDArray[np.int16] | Floats
 
 _LARGEST = 32_000  # of the rounded entries
 _CONTRAST = 3000  # a value's rms over the error of its prediction, beyond which 16 bits are too few
@@ -30,7 +32,7 @@ class Rows(NamedTuple):
         Shape ``(tile, column)``: which value each entry multiplies.
     """
 
-    entries: NDArray[np.int16] | Floats
+    entries: _Entries
     weight: Floats
     columns: NDArray[np.uint32]
 
@@ -68,7 +70,7 @@ def _round(rows: Floats, factor: Floats, components: int, entries: NDArray[np.in
 
 @compiled
 def _add_square(
-    entries: Floats, weight: Floats, columns: NDArray[np.uint32], values: Floats, total: Floats
+    entries: _Entries, weight: Floats, columns: NDArray[np.uint32], values: Floats, total: Floats
 ) -> None:
     """Four rows go together, which spares most loads and stores."""
     width, real = entries.shape[2], np.float32
