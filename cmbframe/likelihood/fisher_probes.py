@@ -14,6 +14,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cmbframe._utils.arrays import Array, Flags
 from cmbframe.interfaces import System
@@ -27,7 +28,8 @@ from cmbframe.solve.solver import SkyPosterior, Solution
 
 _WIDE = 8  # times the survey's resolution: so wide a band leaks next to nothing two bands away
 _MOST_SHARED_PROBES = 2  # a band that needs more has few modes, and leaks far
-_PILOT, _CAUTION = 4, 3  # the first probes of a row; a factor on their variance, which may be low
+_PILOT, _GROWTH = 4, 6  # the first probes of a row, and the most that a round multiplies them by
+_CONFIDENCE = 0.8  # of the upper limit on their variance
 _LEAST_SHARE = 0.15  # of the planned probes
 _MOST_EFFORT, _CHEAP = 16, 12  # no row gets more effort, unless that takes only so many probes
 # After several iterations a solve's error is nearly orthogonal to every part of the solution, and
@@ -97,20 +99,24 @@ def measure_groups(
     """
     counts = [max(plan.probes for plan in group) for group in groups]
     found = _estimates(run, approximate, groups, [range(min(count, _PILOT)) for count in counts])
-    more = [
-        range(_PILOT, _enough(approximate, group[0], rows) if len(rows) == _PILOT else 0)
-        for group, rows in zip(groups, found, strict=True)
-    ]
-    pairs = zip(found, _estimates(run, approximate, groups, more), strict=True)
-    return [np.mean([*first, *second], axis=0) for first, second in pairs]
+    while True:
+        pairs = zip(groups, found, strict=True)
+        more = [range(len(rows), _enough(approximate, group[0], rows)) for group, rows in pairs]
+        if not any(more):
+            return [rows.mean(axis=0) for rows in found]
+        both = zip(found, _estimates(run, approximate, groups, more), strict=True)
+        found = [np.array([*first, *second]) for first, second in both]
 
 
 def _enough(approximate: ApproximateFisher, plan: Plan, estimates: Array) -> int:
-    """The probes that a row needs, given the estimates by the first few."""
+    """The probes that a row should have next, given an upper limit on the scatter of these."""
+    if (count := len(estimates)) < _PILOT:
+        return count
     values = estimates[:, : len(approximate.fisher)] / np.sqrt(np.diag(approximate.fisher))
     measured = values.var(axis=0, ddof=1).max() / max(values[:, plan.row].mean() ** 2, 1e-300)
-    share = _CAUTION * measured / _probe_statistics(approximate, plan.row)[0]
-    return int(np.ceil(plan.probes * np.clip(share, _LEAST_SHARE, 1)))
+    limit = measured * (count - 1) / special.chdtri(count - 1, _CONFIDENCE)
+    share = limit / _probe_statistics(approximate, plan.row)[0]
+    return min(int(np.ceil(plan.probes * np.clip(share, _LEAST_SHARE, 1))), _GROWTH * count)
 
 
 def _estimates(
@@ -200,7 +206,8 @@ def _probe_statistics(approximate: ApproximateFisher, j: int) -> tuple[float, fl
     counted = counts * _concentration(response)
     # Signs leave no variance from the diagonal. Only most of that is trusted beforehand.
     variance = 2 * counted @ (fourth - 0.8 * second**2) / (counts @ second) ** 2
-    return variance, np.sqrt(largest) / kept
+    # Waves longer than a patch count as fractions of a mode, but one whole mode is the worst case.
+    return min(variance, 2), np.sqrt(largest) / kept
 
 
 def _concentration(response: Array) -> Array:

@@ -14,6 +14,7 @@ from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.linalg.matrices import error_bars, invert
 from cmbframe.runtime.run import Run
 from cmbframe.testing import DenseReference
+from cmbframe_flatsky import FlatSky
 from cmbframe_healpix import Healpix
 from solving import curved_survey
 from solving import patch as deep_patch
@@ -283,3 +284,13 @@ def test_the_local_forecast_follows_a_deep_map_within_a_wide_one():
 
     with_windows, model.depth_windows = error(), None
     assert np.all(with_windows < 0.3 * error())
+
+
+def test_waves_longer_than_a_patch_do_not_call_for_endless_probes():
+    """With no power on those scales they seem to measure r, each as a sliver of a mode."""
+    sky = FlatSky(shape=32, pixel_arcmin=12, lmax=800, stokes="QU")
+    beam, noise = {"kind": "gaussian", "fwhm_arcmin": 16}, {"kind": "white", "rms": 0.08}
+    spectrum = cf.TensorRatio(free=["r", "lensing"], negative_r=True)
+    model = cf.Model(sky, cf.MapChannel(beam=beam, noise=noise), spectrum)
+    plan = fisher_probes.plan_row(ApproximateFisher(model, np.array([-1e-4, 1])), 0, 0.03, 1)
+    assert plan.probes <= 2 / (2 * 0.03) ** 2 + 1
