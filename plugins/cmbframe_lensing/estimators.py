@@ -24,11 +24,12 @@ from .sky import Filtered, SkyFit, draw_part, unknown_field_of
 if TYPE_CHECKING:
     from cmbframe import Likelihood
 
-_MOST_STEPS = 100
+_USUAL_STEPS, _MOST_STEPS = 15, 100
 _BATCHES = 8
 _MEMORY = 10  # steps that L-BFGS remembers
 _SKY_ERROR = 0.2  # what each filter's error may add to the field's, over the error allowed there
 _ITERATIONS = 4  # of a filter, times the root of the sensitivity, until more prove to matter
+_SETTLED, _SETTLING = 0.01, 10  # the last filter's error and iterations, at a tolerance of 1
 _EARLY = 6  # filters may be this much looser while the field is far from the maximum
 
 
@@ -130,7 +131,7 @@ class Estimator:
         here, failures = evaluate(fit.at_zero(data, _EARLY * error)), 0
         history, is_checked = deque[_Change](maxlen=_MEMORY), False
         limit = round(_ITERATIONS * np.sqrt(self.sensitivity))
-        for _ in range(_MOST_STEPS):
+        for number in range(_MOST_STEPS):
             step = _quasi_newton(here.slope, covariance, history)
             if not history:  # lensing that the filter does not expect makes the first slope noisy
                 step /= max(float(step @ here.slope) / measured, 1) ** 0.5  # a sigma a mode at most
@@ -151,6 +152,8 @@ class Estimator:
             if max(distance, -4 * gain) < measured:  # the filters' errors swamp a small gain
                 gain = max(gain, float((here.slope + there.slope) @ step) / 2)
             here, failures = (there, 0) if gain > 0 else (here, failures + 1)
+            if number >= _USUAL_STEPS and there.found.is_cut_short:  # the filters hold it back
+                limit += 1 + limit // 4
             del there
             if failures == 2:  # the filters' errors mislead it
                 error, limit, failures = error / 2, 2 * limit, 0
@@ -159,6 +162,14 @@ class Estimator:
             f"the {fit.unknown.name} has not converged after {_MOST_STEPS} steps; check the start "
             "spectra, the beam and the noise, or raise the method's tolerance"
         )
+
+    def settled(self, fit: SkyFit, data: Array, found: Filtered) -> Filtered:
+        """The same field, with a filter that has converged at the mask's edges too.
+
+        The field does not need that, but the longest B modes do, and with them r.
+        """
+        error, limit = _SETTLED * self.tolerance**2, round(_SETTLING / self.tolerance)
+        return fit.solve(found.field, data, error, found, limit)
 
     def white(self, fit: SkyFit, field: Array) -> Array:
         """The field in units of its prior."""

@@ -103,6 +103,7 @@ class Score:
         estimator = self.estimator
         fit = estimator.fit(like)
         found, amplitudes = estimator.maximum(fit, data), self.point[like.start.size :]
+        found = estimator.settled(fit, data, found)
         band, white = fit.unknown.band_of(fit.unknown.modes.ell), estimator.white(fit, found.field)
         of_field = np.bincount(band + 1, white**2, amplitudes.size + 2)[1:-1] / (2 * amplitudes)
         of_model = like.quadratic(estimator.theta, fit.solution(data, found))
