@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cmbframe import Likelihood
 
 _NUDGE = 4.0  # standard deviations; the score is nearly linear, and a long step is less noisy
+_SKEWED, _MANY_SLOPES = 0.7, 12
 _LONGEST_NUDGE = 0.5  # of the field's power, in which it is less so
 
 
@@ -62,7 +63,12 @@ class Calibration:
     def refine(self) -> None:
         """Measure each column of ``H`` until it adds less to the error bars' error than ``J``."""
         most = len(self.scores)
-        self._measure_slopes(np.full(len(self._slopes), 2))
+        # A parameter with few modes has a skewed score, and slopes that scatter by their mean. Two
+        # or three of those can agree by chance, far from it.
+        deviations = (self.scores - self.scores.mean(axis=0)) / self.scores.std(axis=0)
+        ratio = np.diag(self.slope) / self.scores.var(axis=0)
+        is_doubtful = (np.mean(deviations**3, axis=0) > _SKEWED) | (abs(ratio - 1) > 0.5)
+        self._measure_slopes(np.minimum(np.where(is_doubtful, _MANY_SLOPES, 3), most))
         while True:
             counts, error = np.array(list(map(len, self._slopes))), self.error
             relative = np.max(self._slope_errors() * error / error[:, None], axis=0)

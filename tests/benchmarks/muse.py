@@ -30,12 +30,12 @@ def likelihood(folder, seed):
     return cf.Likelihood(cf.load_run(path).model, seed=seed)
 
 
-def calibrated(like, point):
+def calibrated(like, point, simulations):
     """The score at these parameters, its slope, and its values on simulations."""
     added, method = like.model.unknown_field.unresolved(), Muse()
     estimator = muse.Estimator.of(like, added, method.tolerance, muse._MEAN_FIELD_ERROR)
     score = muse.Score.at(like, estimator, np.array(point))
-    calibration = muse.Calibration(like, score, method.simulations, "muse")
+    calibration = muse.Calibration(like, score, simulations, "muse")
     calibration.refine()
     return score, calibration.slope, calibration.scores
 
@@ -43,19 +43,22 @@ def calibrated(like, point):
 class Estimates:
     """Gives r, the amplitude and their errors, for the mock in a folder."""
 
-    def __init__(self, folder, mode, truth):
+    def __init__(self, folder, mode, truth, simulations):
         self.folder, self.mode, self.truth, self.like = folder, mode, truth, None
+        self.simulations = simulations
 
     def __call__(self, seed):
         if self.mode == "ml":
             return self._by_ml(seed)
         if self.mode == "whole":
-            calibration, step, _ = Muse()._solve(likelihood(self.folder, seed))
+            calibration, step, _ = Muse(simulations=self.simulations)._solve(
+                likelihood(self.folder, seed)
+            )
             return [*(calibration.score.point + step), *calibration.error]
         kept = self.folder / "calibration.pickle"
         self.like = self.like or likelihood(self.folder, seed)
         if not kept.exists():
-            kept.write_bytes(pickle.dumps(calibrated(self.like, self.truth)))
+            kept.write_bytes(pickle.dumps(calibrated(self.like, self.truth, self.simulations)))
         score, slope, scores = pickle.loads(kept.read_bytes())
         maps = [fits.getdata(self.folder / f"{stokes}.fits") for stokes in "qu"]
         both = np.array([score(self.like.with_data([maps]), None), *scores]) - scores.mean(axis=0)
@@ -76,6 +79,7 @@ def main():
     parser.add_argument("--mock", default="deep-patch-small", choices=make_lensed.EXPERIMENTS)
     parser.add_argument("--truths", nargs="+", default=["0.7,0", "1.3,0.02", "1.3,0", "0.7,0.02"])
     parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--simulations", type=int, default=Muse().simulations)
     for mode in "shared", "ml":
         parser.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode)
     options = parser.parse_args()
@@ -85,7 +89,8 @@ def main():
     for truth in options.truths:
         amplitude, r = map(float, truth.split(","))
         folder = options.folder / f"{options.mock}-{mode}-{amplitude}-{r}"
-        log, estimates = folder / "estimates.jsonl", Estimates(folder, mode, (r, amplitude))
+        log = folder / "estimates.jsonl"
+        estimates = Estimates(folder, mode, (r, amplitude), options.simulations)
         rows = list(map(json.loads, log.read_text().splitlines())) if log.exists() else []
         first = 1000 * round(10 * amplitude + 100 * r)  # other skies for each truth
         for seed in range(first + len(rows), first + options.seeds):

@@ -14,6 +14,7 @@ from cmbframe_flatsky import FlatSky
 from cmbframe_foregrounds import GaussianField
 from cmbframe_healpix import Healpix
 from cmbframe_lensing import LensingReconstruction, Muse
+from cmbframe_lensing.calibration import Calibration
 from cmbframe_lensing.estimators import Estimator
 from cmbframe_lensing.scores import Score
 from cmbframe_lensing.sky import SkyFit
@@ -407,3 +408,19 @@ def test_deep_temperature_converges_with_short_filters():
     model, _ = patch("I", 48)
     iterations = reconstruct(model, mc_error=0.5)["solver"]["iterations"]
     assert iterations.max() < 200
+
+
+def test_slopes_that_agree_by_chance_are_not_trusted():
+    """A parameter of one mode has a chi-square score, and its first three skies are all bright."""
+    powers = np.r_[3.0, 3.0, 3.0, np.random.default_rng(0).chisquare(1, 197)]
+
+    class OneMode(Calibration):
+        def __init__(self):
+            self.scores, self._slopes = powers[:, None] / 2, [[powers[:1] / 2]]
+
+        def _measure_slopes(self, counts):
+            self._slopes = [list(self.scores[: max(counts[0], len(self._slopes[0]))])]
+
+    calibration = OneMode()
+    calibration.refine()
+    assert calibration.slope.item() == pytest.approx(powers.mean() / 2, rel=0.1)
