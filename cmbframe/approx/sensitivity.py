@@ -28,6 +28,7 @@ class Mixture(Protocol):
     """What the forecast needs of the components after the CMB; see ``sky.components``."""
 
     start: Array
+    names: list[str]
 
     @property
     def mode_roles(self) -> Sequence[str]: ...
@@ -124,8 +125,10 @@ class Sensitivity:
         if size == 1:
             return np.asarray(weight / (1 + weight * prior))
         solved = np.asarray(np.linalg.solve(np.eye(size) + weight @ prior, weight), float)
-        whole = values is not None and others.mode_roles
-        return solved if whole else solved[..., :n, :n]
+        if values is None or not others.mode_roles:
+            return solved[..., :n, :n]
+        kept = np.r_[: n * (1 + len(others.names)), n * (1 + len(pooled)) : size]  # no noise
+        return solved[..., kept[:, None], kept]
 
     def noise_power(self) -> Array:
         """The noise over the squared beam in the median stratum, of shape ``(field, pool)``."""

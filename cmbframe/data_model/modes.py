@@ -6,14 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.linalg.operator import Diagonal, Operator
 
-_FEW_MODES = 500
+Kinds: TypeAlias = NDArray[np.integer]
+
+_FEW_MODES, _MANY_MODES = 500, 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,9 @@ class ModeMatrix(Operator):
     Parameters
     ----------
     blocks
-        Shape ``(field, field, mode)``.
+        Shape ``(field, field, mode)``; or with ``kinds``, one block for each kind of mode.
+    kinds
+        Each mode's kind. See :meth:`compact`.
 
     Examples
     --------
@@ -73,15 +78,34 @@ class ModeMatrix(Operator):
     array([[2., 3.]])
     """
 
-    def __init__(self, blocks: Array) -> None:
-        self.blocks = blocks
-        self.shape = (blocks[0].size, blocks[0].size)
+    def __init__(self, blocks: Array, kinds: Kinds | None = None) -> None:
+        self.table, self.kinds = blocks, kinds
+        size = len(blocks) * (blocks.shape[-1] if kinds is None else kinds.size)
+        self.shape = (size, size)
+
+    @property
+    def blocks(self) -> Array:
+        """Shape ``(field, field, mode)``."""
+        return self.by_mode(self.table)
+
+    def by_mode(self, values: Array) -> Array:
+        """Spread a last axis like that of ``table`` over the modes."""
+        return values if self.kinds is None else values.take(self.kinds, axis=-1, mode="clip")
+
+    def compact(self) -> ModeMatrix:
+        """The same matrix in far less memory, if it has many modes and most are alike."""
+        if self.kinds is not None or len(self.table) == 1 or self.table.shape[-1] < _MANY_MODES:
+            return self
+        chosen, alike = _distinct(self.table)
+        if 4 * chosen.size > alike.size:
+            return self
+        return ModeMatrix(self.table[..., chosen], alike.astype(np.min_scalar_type(chosen.size)))
 
     def apply(self, x: Array) -> Array:
-        fields = x.reshape(self.blocks.shape[1:])
+        fields = x.reshape(len(self.table), -1)
         result = np.multiply(self.diagonal, fields, order="C")
         for row, column in self._couplings:
-            result[row] += self.blocks[row, column] * fields[column]
+            result[row] += self.by_mode(self.table[row, column]) * fields[column]
         return result.ravel()
 
     def apply_adjoint(self, y: Array) -> Array:
@@ -96,8 +120,8 @@ class ModeMatrix(Operator):
 
     @cached_property
     def _couplings(self) -> list[tuple[int, ...]]:
-        pairs = permutations(range(len(self.blocks)), 2)
-        return [pair for pair in pairs if self.blocks[pair].any()]
+        pairs = permutations(range(len(self.table)), 2)
+        return [pair for pair in pairs if self.table[pair].any()]
 
     @property
     def is_diagonal(self) -> bool:
@@ -107,17 +131,18 @@ class ModeMatrix(Operator):
     @property
     def diagonal(self) -> Array:
         """Shape ``(field, mode)``."""
-        return np.diagonal(self.blocks).T
+        return self.by_mode(np.diagonal(self.table).T)
 
     def map(self, function: Callable[[Array], Array]) -> ModeMatrix:
         """Apply a function to the eigenvalues. Those lost in rounding count as zero."""
         if self.is_diagonal:
-            return ModeMatrix(np.eye(len(self.blocks))[..., None] * function(self.diagonal))
-        chosen, alike = _distinct(self.blocks)
-        values, vectors = np.linalg.eigh(self.blocks[..., chosen].T)
+            diagonal = function(np.diagonal(self.table).T)
+            return ModeMatrix(np.eye(len(self.table))[..., None] * diagonal, self.kinds)
+        chosen, alike = _distinct(self.table)
+        values, vectors = np.linalg.eigh(self.table[..., chosen].T)
         values[abs(values) < 1e-14 * abs(values).max(axis=1, keepdims=True)] = 0
         blocks = np.einsum("mik,mk,mjk->ijm", vectors, function(values), vectors)
-        return ModeMatrix(blocks.take(alike, axis=2))
+        return ModeMatrix(blocks.take(alike, axis=2), self.kinds)
 
     def sqrt(self) -> ModeMatrix:
         """The symmetric square root of the positive part. Every call gives the same object."""
@@ -173,6 +198,7 @@ class SkyPrior:
     @classmethod
     def isotropic(cls, power: ModeMatrix) -> Self:
         """The component with this power spectrum."""
+        power = power.compact()
         return cls(power.sqrt(), power)
 
     @classmethod

@@ -160,5 +160,5 @@ class ModulatedPrior(SkyPrior):
 
     @classmethod
     def _product(cls, modulation: Modulation, field: ModeMatrix) -> Self:
-        power = ModeMatrix(modulation.mean_square * field.blocks)
+        power = ModeMatrix(modulation.mean_square * field.table, field.kinds)
         return cls(modulation @ field.sqrt(), power, field, modulation)

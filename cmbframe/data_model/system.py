@@ -141,20 +141,30 @@ class System:
     def covariance(self) -> Operator:
         """``S``. It is cheaper than ``G G^T + N``, as it forms no vector of all components."""
         gain = self.skies.gain
-        terms, own = [gain @ gain.T, self.noise], []
-        for p, (j, response) in self.direct.items():
-            gain = response @ self.priors[p].root
-            own.append((j, gain @ gain.T))
+        return gain @ gain.T + self.whole_noise
+
+    @cached_property
+    def whole_noise(self) -> Operator:
+        """``N``, plus the covariance of the direct components."""
+        gains = [(j, response @ self.priors[p].root) for p, (j, response) in self.direct.items()]
 
         def apply(samples: Array) -> Array:
-            image = terms[0].apply(samples)
-            image += terms[1].apply(samples)
+            image = self.noise.apply(samples)
             parts, images = self.by_channel(samples), self.by_channel(image)
-            for j, term in own:
-                images[j] += term.apply(parts[j])
+            for j, gain in gains:
+                images[j] += gain.apply(gain.apply_adjoint(parts[j]))
             return image
 
         return Linear(self.noise.shape, apply)
+
+    def with_direct(self, of_skies: Array, samples: Array) -> Array:
+        """``B^T u`` for all components, given that for :attr:`skies`."""
+        if not self.direct:
+            return of_skies
+        parts, channels = list(of_skies.reshape(-1, self.modes.size)), self.by_channel(samples)
+        for p, (j, response) in sorted(self.direct.items(), key=lambda item: item[0]):
+            parts.insert(p, response.apply_adjoint(channels[j]))
+        return np.concatenate(parts)
 
     @cached_property
     def data_precision(self) -> Operator:

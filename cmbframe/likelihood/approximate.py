@@ -50,12 +50,16 @@ class ApproximateFisher:
 
     def filtered(self, solution: Solution) -> Array:
         """``y = B^T S^-1 d`` for each direction that matters, of shape ``(field, mode)``."""
-        parts = solution.filtered
+        return self.directions(solution.system, solution.weighted, solution.of_skies)
+
+    def directions(self, system: System, weighted: Array, of_skies: Array) -> Array:
+        """The same from ``u``, and the part of ``B^T u`` that begins with the sky's components."""
+        size, count = system.modes.size, system.modes.ell.size
+        parts = of_skies[: self.filter.shape[-1] * count - self._slopes.shape[1] * size]
         if self._slopes.size:
-            system = solution.system
             slopes = System(system.modes, system.observations, self._slopes, (), joint=system.joint)
-            parts = np.concatenate([parts, slopes.response.apply_adjoint(solution.weighted)])
-        return parts.reshape(-1, self.model.modes.ell.size)[: self.filter.shape[-1]]
+            parts = np.concatenate([parts, slopes.response.apply_adjoint(weighted)])
+        return parts.reshape(-1, count)
 
     def power(self, left: Solution, right: Solution | None = None) -> Array:
         """``u^T S_i v`` for each parameter, which in mode space is ``y^T C_i z``."""
@@ -90,7 +94,8 @@ class ApproximateFisher:
     def observe(self, system: System, modes: Array) -> Array:
         """The samples of such a vector: the adjoint of ``B^T`` in :meth:`filtered`."""
         if self._slopes.size:
-            system = replace(system, mixing=np.hstack([system.mixing, self._slopes]))
+            skies = system.mixing[:, : 1 + len(self.model.others.names)]
+            system = replace(system, mixing=np.hstack([skies, self._slopes]), direct={})
         return samples_of(system, modes)
 
     @cached_property
@@ -161,6 +166,7 @@ def _sensitivity(model: Model, theta: Array) -> Sensitivity:
 
 def samples_of(system: System, modes: Array) -> Array:
     """The samples of a sky that holds these modes in its first components, and nothing else."""
-    sky = np.zeros(system.response.shape[1])
+    response = system.skies.response
+    sky = np.zeros(response.shape[1])
     sky[: modes.size] = modes.ravel()
-    return system.response @ sky
+    return response @ sky

@@ -11,8 +11,9 @@ from cmbframe._utils.arrays import Array
 from cmbframe.errors import warn
 from cmbframe.interfaces import System
 from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.likelihood.noisy_score import Score
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
-from cmbframe.likelihood.score import Score, ScoreEstimator
+from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.solve.solver import Solution
 
 _LEAST_SHARE = 0.05

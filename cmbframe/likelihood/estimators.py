@@ -14,7 +14,8 @@ from cmbframe.likelihood.dense import DenseLikelihood, choose_dense
 from cmbframe.likelihood.expansion import Expansion
 from cmbframe.likelihood.fisher import FisherEstimator
 from cmbframe.likelihood.joint_fisher import JointFisherEstimator
-from cmbframe.likelihood.score import Score, ScoreEstimator
+from cmbframe.likelihood.noisy_score import Score
+from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.likelihood.simulated_score import SimulatedScoreEstimator
 from cmbframe.linalg.matrices import require_definite, require_informative
 from cmbframe.model.model import Model

@@ -26,7 +26,7 @@ from cmbframe.model.parameters.family import Bands
 from cmbframe.runtime.run import Job, Run
 from cmbframe.solve.solver import SkyPosterior, Solution
 
-_WIDE = 8  # times the survey's resolution: so wide a band leaks next to nothing two bands away
+_WIDE = 3  # times the survey's resolution: so wide a band leaks about 1% or less two bands away
 _MOST_SHARED_PROBES = 2  # a band that needs more has few modes, and leaks far
 _PILOT, _GROWTH = 4, 6  # the first probes of a row, and the most that a round multiplies them by
 _CONFIDENCE = 0.8  # of the upper limit on their variance
@@ -153,7 +153,7 @@ def _jobs(
         modes = np.zeros(approximate.probe_scale.shape)
         for amplitude, plan in zip(amplitudes, group, strict=True):
             factor, rng = plan.factors[term], run.rng("fisher", plan.row, index, *range(term))
-            modes += amplitude * factor.apply(random_signs(rng, (factor.size,)))
+            modes += factor.apply(amplitude * random_signs(rng, (factor.size,)))
         return modes
 
     for term, factor in enumerate(first.factors if probes else ()):

@@ -21,7 +21,6 @@ from cmbframe.model.parameters.derivatives import (
 )
 from cmbframe.model.parameters.priors import straddle
 from cmbframe.model.sky.slopes import ForegroundDerivative
-from cmbframe.solve.solver import Solution, SolveInfo
 
 _STEP = 1e-3  # of finite differences, relative to the parameter
 
@@ -82,9 +81,9 @@ class QuadraticForm:
         if self._only_cmb and self.system.distortion is None and 0 not in self.system.couplings:
             modes = np.sum([self._seen_by(j, parts[j]) for j in channels], axis=0)
         else:
-            filtered, info = self.system.response.apply_adjoint(whole), SolveInfo(0, 0, 0)
-            solution = Solution(self.system, np.empty(0), whole, filtered, np.empty(0), info)
-            modes = self._approximate.filtered(solution)[: self._rows].take(self._kept, axis=1)
+            of_skies = self.system.skies.response.apply_adjoint(whole)
+            modes = self._approximate.directions(self.system, whole, of_skies)
+            modes = modes[: self._rows].take(self._kept, axis=1)
         return np.append(modes, whole) if self._approximate.covariance_slopes else modes.ravel()
 
     def products(self, summaries: Array) -> Array:

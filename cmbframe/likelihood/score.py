@@ -7,6 +7,7 @@ Most probes need only one solve, and a rough one. With such a result ``c`` for e
 the mean of ``c`` over many, plus the mean of ``t - c`` over a few whose ``t`` is solved to the
 tolerance. That is unbiased however rough these *controls* are, and even if they were found at other
 parameters. Their faults show in the scatter of ``t - c``, which is part of the Monte Carlo error.
+In the same way a single probe carries all the others over a short step.
 
 The probes are shaped by the uniform-sky model, and are usually far quieter than simulated data.
 They are noisier where that model is far out, as for B modes of zero power on a small, deep patch.
@@ -14,7 +15,7 @@ They then give way to simulations, of which about ``1 / mc_error^2`` are enough 
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.interfaces import System
 from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.likelihood.noisy_score import Score
 from cmbframe.likelihood.trace_probes import (
     TraceProbes,
     least_variance,
@@ -38,46 +40,8 @@ _EDGE_MODES = 6  # of n modes, about this many times sqrt(n) feel the edge
 _FINE_SHARE = 0.65  # the most of the Monte Carlo error that may come from t - c
 _ROUGH_SHARE, _OVERHEAD = 0.35, 3  # a rough solve's iterations; and those that any probe is worth
 _SIMULATIONS = 1.5  # times 1 / mc_error^2: what it takes to show every parameter's error as small
+_CARRIED = 2  # the root of 2 turns standard deviations into shares of power; the rest is a margin
 _WASTED = 40  # rough probes that are tried in vain, times the iterations of a fine one
-
-
-@dataclass(frozen=True)
-class Score:
-    """``u^T S_i u`` for each parameter, and each probe's estimate of ``tr S^-1 S_i``."""
-
-    power: Array
-    traces: Array
-    controls: Array | None = field(default=None, kw_only=True)
-    """Rough estimates, by the probes of ``traces`` and by further ones."""
-    log_likelihood: float | None = field(default=None, kw_only=True)
-    """Its value, where that is known exactly."""
-    is_simulated: bool = field(default=False, kw_only=True)
-    """Whether simulations have taken the place of the probes."""
-
-    @property
-    def value(self) -> Array:
-        """The gradient of the log-likelihood."""
-        return np.asarray((self.power - sum(term.mean(axis=0) for term in self._terms())) / 2)
-
-    @property
-    def covariance(self) -> Array:
-        """That of its Monte Carlo error."""
-        parts = [np.atleast_2d(np.cov(term.T / 2)) / len(term) for term in self._terms()]
-        return np.asarray(sum(parts))
-
-    def mc_error(self, covariance: Array) -> Array:
-        """The standard error that the probes' scatter puts on a Newton step."""
-        return np.asarray(np.linalg.norm(self.errors_by_term(covariance), axis=0))
-
-    def errors_by_term(self, covariance: Array) -> list[Array]:
-        """Its part from the probes that are solved to the tolerance, and from any controls."""
-        steps = [term @ covariance / 2 for term in self._terms()]
-        return [rows.std(axis=0, ddof=1) / np.sqrt(len(rows)) for rows in steps]
-
-    def _terms(self) -> list[Array]:
-        if self.controls is None:
-            return [self.traces]
-        return [self.traces - self.controls[: len(self.traces)], self.controls]
 
 
 class _Controls(NamedTuple):
@@ -89,10 +53,8 @@ class _Controls(NamedTuple):
     rough: bool
 
     def carried_to(self, approximate: ApproximateFisher) -> Array:
-        """The traces, scaled as their noise is: by the root of the Fisher information."""
-        ratio = np.sqrt(np.diag(approximate.fisher) / np.diag(self.approximate.fisher))
-        others = np.ones(self.traces.shape[1] - ratio.size)
-        return np.asarray(self.traces * np.append(ratio, others))
+        """The traces, for use at other parameters."""
+        return _rescaled(self.traces, self.approximate, approximate)
 
 
 class ScoreEstimator:
@@ -140,6 +102,32 @@ class ScoreEstimator:
         if self.rough >= 1 and is_first and self.repeatable:  # from zero, these can be controls
             self._first = _Controls(np.array(traces), approximate, tolerance, rough=True)
         return self._with_controls(self._score(power, np.array(traces)), approximate)
+
+    def carry(
+        self,
+        score: Score,
+        between: tuple[ApproximateFisher, ApproximateFisher],
+        covariance: Array,
+        mc_error: float,
+        tolerance: float,
+        stage: str | None,
+    ) -> Score | None:
+        """A score after a short step, with all its traces moved as the first probe's are.
+
+        A probe's noise changes by about the same share as the power in its band does. If that
+        would take the error beyond ``mc_error``, the result is ``None``, and costs no solve.
+        """
+        before, after = between
+        if type(score) is not Score or not self.repeatable or score.log_likelihood is not None:
+            return None
+        step = after.theta - before.theta
+        share = _CARRIED * float(np.sqrt(abs(step @ after.fisher @ step) / after.fewest_modes))
+        moved = replace(score, traces=_rescaled(score.traces, before, after), carried=share)
+        moved = self._with_controls(moved, after)
+        if share > 1 or np.any(moved.mc_error(covariance) > mc_error * np.diag(covariance) ** 0.5):
+            return None
+        one = self.measure(after, 1, tolerance, stage)
+        return replace(moved, power=one.power, traces=moved.traces + one.traces - moved.traces[0])
 
     def measure_traces(
         self, approximate: ApproximateFisher, probes: int, tolerance: float, stage: str | None
@@ -377,6 +365,12 @@ class ScoreEstimator:
             return posterior.solve(data, start=start, tolerance=tolerance, rough=rough)
 
         return Job(solve, keep, warm)
+
+
+def _rescaled(traces: Array, before: ApproximateFisher, after: ApproximateFisher) -> Array:
+    """Scaled as their noise is: by the root of the Fisher information."""
+    ratio = np.sqrt(np.diag(after.fisher) / np.diag(before.fisher))
+    return np.asarray(traces * np.append(ratio, np.ones(traces.shape[1] - ratio.size)))
 
 
 def _grown(count: int, factor: float, most: float) -> int:

@@ -19,7 +19,8 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.interfaces import System
 from cmbframe.likelihood.approximate import ApproximateFisher
-from cmbframe.likelihood.score import Score, ScoreEstimator
+from cmbframe.likelihood.noisy_score import Score
+from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.likelihood.trace_probes import simulated_probe
 from cmbframe.linalg.matrices import invert
 from cmbframe.runtime.run import Run

@@ -14,7 +14,7 @@ from cmbframe._utils.arrays import Array
 from cmbframe.errors import warn
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.estimators import Estimators
-from cmbframe.likelihood.score import Score
+from cmbframe.likelihood.noisy_score import Score
 from cmbframe.linalg.matrices import invert
 
 _INTERVALS = (1, 2, 4, 8, 16, 32, 64)  # each rule reuses the points of the one before

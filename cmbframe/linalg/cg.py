@@ -11,6 +11,9 @@ from cmbframe.linalg.operator import add_scaled
 
 Function: TypeAlias = Callable[[Array], Array]
 
+_SLOWEST = 5  # the most terms' worth that is expected of a series that hardly falls
+_CAUTION = 1.2  # on surveys, the plain estimate of the error is good to about this factor
+
 
 class Controller(NamedTuple):
     """When :func:`conjugate_gradients` stops. Either goal is enough.
@@ -126,19 +129,18 @@ class ConjugateGradients:
         """The length of ``x`` in the norm of ``A``."""
         return float(np.sqrt(sum(self._gains)))
 
-    def estimated_error(self) -> float:
-        """The error in the norm of ``A``, as the last quarter of the iterations suggest it.
+    def estimated_error(self, rho: float) -> float:
+        """The error in the norm of ``A``, given ``r^T M r`` for the present residual.
 
-        Each iteration lowers its square by a known amount (Hestenes and Stiefel 1952). While
-        convergence is steady, the last few together exceed all that are to come, and by the more
-        the faster it is. It is no bound.
+        Each iteration lowers its square by a known amount (Hestenes and Stiefel 1952), and the next
+        one by about the last step's length times ``rho``. The rest is a geometric series, at the
+        rate of the last quarter of the iterations. It is no bound.
         """
-        count = max(2, len(self._gains) // 4)
-        recent, before = sum(self._gains[-count:]), sum(self._gains[-2 * count : -count])
-        if not recent < 0.05 * sum(self._gains):
-            return np.inf
-        share = recent / (before - recent) if before > 2 * recent else 1
-        return float(np.sqrt(recent * max(share, 0.25)))
+        gains = [*self._gains, self._gains[-1] * abs(rho) / self._rho]
+        count = max(1, len(gains) // 4)
+        recent, before = sum(gains[-count:]), sum(gains[-2 * count : -count])
+        later = recent * recent / max(before - recent, recent / _SLOWEST, 1e-300)
+        return _CAUTION * float(np.sqrt(gains[-1] + later))
 
     def _positive(self, value: Array, culprit: str) -> float:
         if not value > 0:

@@ -20,8 +20,9 @@ from cmbframe.likelihood.newton import (
     posterior_slope,
     well_inside,
 )
+from cmbframe.likelihood.noisy_score import Score
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
-from cmbframe.likelihood.score import Score, ScoreEstimator
+from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.linalg.matrices import invert, require_definite
 from cmbframe.methods.estimator import Estimate, Estimator
 from cmbframe.methods.guesses import data_minus_noise, flat_spectrum

@@ -4,9 +4,9 @@ With probes, a run goes like this:
 
 1. A few steps with three probes, loose solves and an approximate Fisher matrix get near the
    maximum. Their solves serve again later, if the estimate stays near the start.
-2. Probes are added until the Monte Carlo error is below ``mc_error``. Three of them are solved to
-   the tolerance at every step, each from its last solution. The others are solved once, and the
-   three correct them for later steps; see :mod:`cmbframe.likelihood.score`.
+2. Probes are added until the Monte Carlo error is below ``mc_error``. Three of them are solved
+   again after a long step, each from its last solution, and one after a short step. They correct
+   the others, which are solved once; see :mod:`cmbframe.likelihood.score`.
 3. It ends with a step below ``mc_error / 2`` standard deviations; or with one below ``2 mc_error``,
    if the steps shrink so fast that less than ``mc_error / 4`` is left.
 """
@@ -28,8 +28,9 @@ from cmbframe.likelihood.chain_score import ChainScoreEstimator
 from cmbframe.likelihood.estimators import FisherSource
 from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.newton import FisherScoring
+from cmbframe.likelihood.noisy_score import Score
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
-from cmbframe.likelihood.score import Score, ScoreEstimator
+from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.linalg.matrices import error_bars, invert
 from cmbframe.methods.estimator import Estimate, Estimator
 from cmbframe.model.model import Model
@@ -38,7 +39,7 @@ _APPROACH_STEPS = 15
 _NEAR = 3  # standard deviations: a step as short as this lands within about one of the maximum
 # The tolerance of the step after the approach, over that of the approach. It was tuned for speed.
 # That step is never the last, so it moves the estimate by less than the last step's length.
-_FINER = 0.025
+_FINER = 0.06
 _MARGIN = 0.5  # the last solves end when their estimated error is this share of the tolerance
 _EXACT_GOAL = 0.005  # standard deviations: an exact iteration ends with a step as short as this
 _PATIENCE = 20  # steps, after which it settles for less, as the spectrum's function may be noisy
@@ -136,6 +137,7 @@ class ML(Estimator):
         scoring.resolution = tolerance if like.estimators.dense is None else _EXACT_GOAL
         probes, distance, is_loose = scores.fine_probes, np.inf, scores.rough >= 1
         is_near = is_loose and scoring.distance < _NEAR
+        last: tuple[Score, ApproximateFisher] | None = None
         while True:
             self._require_step_left(scoring)
             approximate, stage = (
@@ -148,15 +150,20 @@ class ML(Estimator):
                 measured = (fisher.measure if is_near else fisher.sketch)(approximate)
             loose = _FINER * _rough_tolerance(approximate) if is_loose else 0
             scores.rough = 1 if is_loose else _MARGIN
-            score = scores.measure(approximate, probes, max(tolerance, loose), stage)
-            is_fine, is_loose, scores.rough = not is_loose, False, _MARGIN
-            curvature = scores.information(measured)
-            refined = scores.refine(
-                score, approximate, invert(curvature), mc_error, tolerance, stage
-            )
-            if refined is not score or not scores.repeatable:
-                scoring.forget()
-            score, probes, before = refined, len(refined.traces), distance
+            curvature, score = measured, None
+            if last is not None:
+                between, goals = (last[1], approximate), (mc_error, tolerance, stage)
+                score = scores.carry(last[0], between, invert(curvature), *goals)
+            if score is None:
+                first = scores.measure(approximate, probes, max(tolerance, loose), stage)
+                curvature, scores.rough = scores.information(measured), _MARGIN
+                score = scores.refine(
+                    first, approximate, invert(curvature), mc_error, tolerance, stage
+                )
+                if score is not first or not scores.repeatable:
+                    scoring.forget()
+                last = score, approximate
+            is_fine, is_loose, probes, before = not is_loose, False, len(score.traces), distance
             distance = scoring.step(score.value, curvature, score.log_likelihood)
             is_near = distance < 1
             if scores.repeatable:
@@ -177,8 +184,8 @@ class ML(Estimator):
 
 
 def _rough_tolerance(approximate: ApproximateFisher) -> float:
-    """A small share of the norm of a probe's solution."""
-    return max(0.3, 0.02 * float(np.sqrt(approximate.measured_modes)))
+    """A small share of the norm of a probe's solution; but a band may take a third of the error."""
+    return float(np.clip(0.02 * np.sqrt(approximate.measured_modes), 0.3, 2 * _NEAR))
 
 
 def _shortest_step(score: Score, scoring: FisherScoring, mc_error: float) -> float:

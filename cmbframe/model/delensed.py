@@ -32,7 +32,7 @@ class _WithResidual(Continued):
         self.names, self.start, self.prior = free.names, free.start, free.prior
         self.lower, self.upper = free.lower, free.upper
         rows = np.pad(residual, [(0, 0), (0, modes.lmax + 1)])[:, : modes.lmax + 1]
-        self._fixed = np.eye(len(rows))[..., None] * [modes.spread(cl) for cl in rows]
+        self._fixed = ModeMatrix(np.eye(len(rows))[..., None] * [modes.spread(cl) for cl in rows])
 
     def power(self, theta: Array) -> ModeMatrix:
-        return ModeMatrix(self.free.power(theta).blocks + self._fixed)
+        return ModeMatrix(self.free.power(theta).blocks + self._fixed.blocks)

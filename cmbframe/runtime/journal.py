@@ -21,7 +21,7 @@ from cmbframe.runtime.fingerprint import agree, digest
 from cmbframe.solve.memory import WARM_START_BYTES
 from cmbframe.solve.solver import SolveInfo
 
-REVISION = 8
+REVISION = 9
 """Raise it whenever a method asks for other solves, and say in ``migration`` what still holds."""
 
 

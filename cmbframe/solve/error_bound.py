@@ -22,6 +22,7 @@ class Bound(NamedTuple):
     correction: Array | None
     guess: Callable[[], Array]
     """Gives the preconditioned residual."""
+    is_enough: bool
 
 
 class ErrorBound:
@@ -39,26 +40,28 @@ class ErrorBound:
         if inverse.guide is not None and inverse.wiener is not None:
             self._guide = WienerInverse(inverse.guide, inverse.wiener, system.weight)
 
-    def __call__(self, residual: Array, enough: float, prove: bool = True) -> Bound:
-        """A corrector is tried only when it could bring the bound down to ``enough``.
+    def __call__(self, residual: Array, enough: Callable[[float], float], prove: bool) -> Bound:
+        """``enough`` gives the bound that will do, from ``r^T M r``; or from infinity, at least.
 
-        A guide's gap stands in for the bound while it is above that, or if no proof is wanted.
+        A corrector is tried only when it could bring the bound down to that. A guide's gap stands
+        in for the bound while it is above that, or if no proof is wanted.
         """
         fitter, inverse = self._fitter, self._inverse
         if fitter is not None and inverse.wiener is not None:
             cheap = self._guide or fitter
             correction, weighted, gap = cheap.fit(residual)
-            if cheap is fitter or not prove or gap > enough**2:
-                return Bound(gap**0.5, correction, partial(cheap.finish, correction, weighted))
-            del weighted
-            gap = fitter.gap(residual, correction)[1]
-            return Bound(gap**0.5, correction, partial(cheap.apply, residual))
+            goal, finish = enough(gap), partial(cheap.finish, correction, weighted)
+            if cheap is not fitter and prove and gap <= goal**2:
+                del weighted, finish
+                gap, finish = fitter.gap(residual, correction)[1], partial(cheap.apply, residual)
+            return Bound(gap**0.5, correction, finish, not gap > goal**2)
         plain = float(np.sqrt(residual @ self._weight.apply(residual)))
-        if fitter is None or not plain > enough:
-            return Bound(plain, None, partial(inverse.operator.apply, residual))
+        if not plain > enough(np.inf):
+            return Bound(plain, None, partial(inverse.operator.apply, residual), True)
         guess = inverse.operator.apply(residual)
-        if inverse.slack**2 * (residual @ guess) < enough**2:
+        goal = enough(rho := float(residual @ guess))
+        if fitter is not None and plain > goal and inverse.slack**2 * rho < goal**2:
             correction, _, gap = fitter.fit(residual)
             if gap < plain**2:
-                return Bound(gap**0.5, correction, lambda: guess)
-        return Bound(plain, None, lambda: guess)
+                return Bound(gap**0.5, correction, lambda: guess, gap <= goal**2)
+        return Bound(plain, None, lambda: guess, plain <= goal)

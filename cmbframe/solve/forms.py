@@ -45,12 +45,12 @@ class Iterate(NamedTuple):
     """A value of the unknown, and what follows from it."""
 
     unknown: Array
-    white: Array
-    """``x``."""
     weighted: Array
     """``u``."""
-    filtered: Array
-    """``B^T u``."""
+    of_skies: Array
+    """``B^T u``, without the direct components."""
+    white: Callable[[Array], Array]
+    """Gives ``x``, from the whole of ``B^T u``."""
     error: float
     """A rigorous upper bound on the energy-norm error."""
     iterations: int = 0
@@ -110,7 +110,9 @@ class ModeForm(Form):
         if mean is not None:
             residual += mean
         error = float(np.sqrt(residual @ residual))
-        return Iterate(white, white, weighted, filtered, error), residual
+        is_sky = [p not in self.system.direct for p in range(len(self.system.priors))]
+        of_skies = filtered if all(is_sky) else filtered.reshape(len(is_sky), -1)[is_sky].ravel()
+        return Iterate(white, weighted, of_skies, lambda _: white, error), residual
 
 
 class DataForm(Form):
@@ -124,51 +126,52 @@ class DataForm(Form):
     def __init__(self, system: System, inverse: ApproximateInverse) -> None:
         super().__init__(system, inverse)
         self._error_bound_of = ErrorBound(system, inverse)
-        self._from_filtered = system.gain @ system.root.T
+        self._from_filtered = system.skies.gain @ system.skies.root.T
 
-    def apply(self, vector: Array) -> tuple[Array, Array | None]:
-        """``S v``, templates and all; and ``B^T v``, unless correlated noise makes it costly."""
-        if self.system.direct:
-            return self.system.covariance.apply(vector), None
-        filtered = self.system.response.apply_adjoint(vector)
+    def apply(self, vector: Array) -> tuple[Array, Array]:
+        """``S v``, templates and all; and ``B^T v`` for the components of the sky."""
+        filtered = self.system.skies.response.apply_adjoint(vector)
         image = self._from_filtered.apply(filtered)
-        image += self.system.noise.apply(vector)
+        image += self.system.whole_noise.apply(vector)
         return image, filtered
 
     def improve(self, start: Array | None, data: Array, mean: Array | None, goal: Goal) -> Iterate:
         residual, filtered = self._evaluate(start, data, mean)
         floor = _TRUSTED * np.sqrt(residual @ self.system.floor_weights[0].apply(residual))
-        cg, first = ConjugateGradients(residual), 0.0
+        cg, first, wanted = ConjugateGradients(residual), 0.0, goal.rough * goal.tolerance
+
+        def enough(rho: float) -> float:
+            if cg.iterations < 2 or not goal.rough:
+                return goal.tolerance
+            slack = max(_MOST_SLACK * (goal.rough >= 1), first / cg.distance())
+            is_close = rho < np.inf and cg.estimated_error(rho) < wanted
+            return max(wanted * (max(slack, 1) if is_close else 1), goal.tolerance)
+
         while True:
-            slack = 1.0 if cg.iterations > 1 else 0
-            if cg.estimated_error() < goal.rough * goal.tolerance:
-                slack = max(_MOST_SLACK * (goal.rough >= 1), first / cg.distance())
-            enough = goal.tolerance * max(slack * goal.rough, 1)
-            error, correction, guess = self._error_bound_of(residual, enough, prove=not goal.rough)
-            if not error > enough or cg.iterations >= goal.budget:
+            error, correction, guess, ends = self._error_bound_of(residual, enough, not goal.rough)
+            if ends or cg.iterations >= goal.budget:
                 break
             first = first or error
             goal.watch(cg.iterations, error)
             direction = cg.direction(self._project(guess()))
             del guess, correction  # a large map has room for few vectors
             image, moved = self.apply(direction)
-            step = cg.advance(image)
-            del image
+            add_scaled(filtered, cg.advance(image), moved)
+            del image, moved
             self._project(residual, refine=False)  # the next iteration removes what this leaves
-            if moved is not None:
-                add_scaled(filtered, step, moved)
         del guess
-        weighted = cg.x if start is None else start + cg.x
+        if start is not None:
+            cg.x += start
         if goal.tolerance < floor and cg.iterations:
-            residual, filtered = self._evaluate(weighted, data, mean)
-            error, correction, _ = self._error_bound_of(residual, enough)
-        elif self.system.direct and cg.iterations:
-            filtered += self.system.response.apply_adjoint(cg.x)
-        white = self.system.root.apply_adjoint(filtered)
-        for term in (mean, correction):
-            if term is not None:
-                white += term
-        return Iterate(weighted, white, weighted, filtered, error, cg.iterations, error <= enough)
+            reached = max(2 * error * (ends and goal.rough > 0), goal.tolerance)
+            residual, filtered = self._evaluate(cg.x, data, mean)
+            error, correction, _, ends = self._error_bound_of(residual, lambda _: reached, True)
+
+        def white(whole: Array) -> Array:
+            terms = (term for term in (mean, correction) if term is not None)
+            return sum(terms, self.system.root.apply_adjoint(whole))
+
+        return Iterate(cg.x, cg.x, filtered, white, error, cg.iterations, ends and goal.rough > 0)
 
     def leeway(self, rough: float) -> float:
         return max(rough * float(np.sqrt(_MOST_SLACK)), 1)
@@ -182,16 +185,15 @@ class DataForm(Form):
     def _evaluate(
         self, unknown: Array | None, data: Array, mean: Array | None
     ) -> tuple[Array, Array]:
-        """The true residual, and ``B^T u``."""
-        root, response = self.system.root, self.system.response
-        filtered, white, misfit = np.zeros(response.shape[1]), mean, data
-        if unknown is not None:
-            filtered = response.apply_adjoint(unknown)
-            white = root.apply_adjoint(filtered) + (0 if mean is None else mean)
-            misfit = data - self.system.noise.apply(unknown)
-        if white is not None:
-            misfit = misfit - self.system.gain.apply(white)
-        return self.system.projector.apply(misfit), filtered
+        """The true residual, and ``B^T u`` for the components of the sky."""
+        if unknown is None:
+            misfit, filtered = data.astype(float), np.zeros(self._from_filtered.shape[1])
+        else:
+            misfit, filtered = self.apply(unknown)
+            np.subtract(data, misfit, out=misfit)
+        if mean is not None:
+            misfit -= self.system.gain.apply(mean)
+        return self._project(misfit), filtered
 
 
 FORMS: dict[str, type[Form]] = {"mode": ModeForm, "data": DataForm}

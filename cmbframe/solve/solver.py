@@ -89,22 +89,30 @@ class Solution:
 
     Attributes
     ----------
-    white
-        ``x``, the sky in units of its prior.
     weighted
         ``u = S^-1 d``, the inverse-variance weighted samples.
-    filtered
-        ``B^T u``, the same in modes, for all components.
+    of_skies
+        The part of :attr:`filtered` that belongs to ``system.skies``. It takes no transform.
     unknown
         What to pass as ``start`` to a nearby solve.
     """
 
     system: System
-    white: Array
     weighted: Array
-    filtered: Array
+    of_skies: Array
     unknown: Array
     info: SolveInfo
+    _white: Callable[[Array], Array]
+
+    @cached_property
+    def filtered(self) -> Array:
+        """``B^T u``, the weighted samples in the modes of all components."""
+        return self.system.with_direct(self.of_skies, self.weighted)
+
+    @cached_property
+    def white(self) -> Array:
+        """``x``, the sky in units of its prior."""
+        return self._white(self.filtered)
 
     @cached_property
     def sky(self) -> Array:
@@ -170,7 +178,7 @@ class SkyPosterior:
                 start, previous = found.unknown, found.error
         info = SolveInfo(iterations, found.error, perf_counter() - began)
         return Solution(
-            self.system, found.white, found.weighted, found.filtered, found.unknown, info
+            self.system, found.weighted, found.of_skies, found.unknown, info, found.white
         )
 
     @classmethod

@@ -84,6 +84,6 @@ class _WholeRings(Operator):
 
     def _settings(self, spin: int, lmax: int) -> dict[str, object]:
         """Where the rings are far more than the modes need, ducc0 interpolates between fewer."""
-        threads, is_dense = threads_for(self.shape[0]), self._rings["theta"].size > 2 * lmax
+        threads, is_dense = threads_for(self.shape[0]), self._rings["theta"].size > 1.5 * lmax
         own = {"spin": spin, "lmax": lmax, "nthreads": threads, "theta_interpol": is_dense}
         return {**own, **self._rings}

@@ -71,16 +71,16 @@ class SignalToNoise:
         return self._spread((inverse + inverse.swapaxes(0, 1)) / 2)
 
     def _spread(self, blocks: Array) -> ModeMatrix:
-        return ModeMatrix(np.ascontiguousarray(blocks[..., self._alike]))
+        return ModeMatrix(np.ascontiguousarray(blocks), self._alike)
 
 
-def _distinct(ell: Array, arrays: Sequence[Array]) -> tuple[Indices | slice, Indices | slice]:
+def _distinct(ell: Array, arrays: Sequence[Array]) -> tuple[Indices | slice, Indices | None]:
     """Where modes of one multipole are alike, as on the sphere: one of each, and each mode's."""
     if arrays[0].size > ell.size:  # for a single field it would cost more than it saves
         _, chosen, alike = np.unique(ell, return_index=True, return_inverse=True)
         if all(np.array_equal(array[..., chosen[alike]], array) for array in arrays):
             return chosen, alike
-    return slice(None), slice(None)
+    return slice(None), None
 
 
 def posterior_diagonal(system: System, weights: Sequence[Array]) -> Operator:

@@ -70,7 +70,7 @@ def _times_a(
         def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
             return posterior.solve(samples_of(posterior.system, sky(row)), tolerance=0.1, rough=2)
 
-        return Job(solve, lambda found: reduce(found.filtered))
+        return Job(solve, lambda found: reduce(found.of_skies))
 
     if estimators.dense is None:
         return np.array(list(run.solve(theta, [job(row) for row in rows])))

@@ -1,6 +1,6 @@
 """Derivatives of the sky's covariance by the free parameters.
 
-They act on *directions*: the system's components, and then one for each parameter of a frequency
+They act on *directions*: the components of the sky, and then one for each parameter of a frequency
 law, whose brightness in the channels is that law's slope. The derivative by such a parameter is
 then a cross spectrum of two directions, much as TE is of two fields, and the methods need no more
 than they have.
@@ -39,16 +39,20 @@ class Derivative:
 
     def form(self, left: Array, right: Array) -> float:
         """``left^T C_i right``."""
-        rows = len(self.matrix.blocks)
+        rows = len(self.matrix.table)
         chosen = right[:rows].take(self.support, axis=1).ravel()
         return float(left[:rows].take(self.support, axis=1).ravel() @ self.matrix.apply(chosen))
 
     def factors(self, scale: Array) -> list[Factor]:
         """``C_i`` as its positive and negative parts, with the fields measured in ``scale``."""
-        rows = len(self.matrix.blocks)
+        matrix, shape, rows = self.matrix, scale.shape, len(self.matrix.table)
         unit = scale[:rows, self.support].T
+        if matrix.kinds is not None:  # any unit will do for a kind of mode, if it is not zero
+            by_mode, unit = unit, np.zeros((matrix.table.shape[-1], rows))
+            for row in range(rows):
+                np.maximum.at(unit[:, row], matrix.kinds, by_mode[:, row])
         inverse = np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)
-        balanced = self.matrix.blocks.T * inverse[:, None] * inverse[..., None]
+        balanced = matrix.table.T * inverse[:, None] * inverse[..., None]
 
         def factor(sign: int) -> Factor:
             if rows == 1:
@@ -56,17 +60,16 @@ class Derivative:
             else:
                 values, vectors = np.linalg.eigh(sign * balanced)
             leading = np.take_along_axis(vectors, (abs(vectors) > 1e-6).argmax(1)[:, None], 1)
-            mode, which = np.nonzero(values > 1e-12 * abs(values).max(axis=1, keepdims=True))
-            columns = (vectors * np.sign(leading))[mode, :, which] * unit[mode]
-            columns *= np.sqrt(values[mode, which])[:, None]
+            values = values * (values > 1e-12 * abs(values).max(axis=1, keepdims=True))
+            columns = (vectors * np.sign(leading) * np.sqrt(values)[:, None] * unit[..., None]).T
 
             def apply(white: Array) -> Array:
-                result = np.zeros(scale.shape)
-                for row, weights in zip(result, columns.T * white, strict=False):
-                    row[self.support] = np.bincount(mode, weights, self.support.size)
+                result, spread = np.zeros(shape), np.zeros((self.support.size, rows))
+                spread[matrix.by_mode(values.T).T > 0] = white
+                result[:rows, self.support] = np.sum(matrix.by_mode(columns) * spread.T[:, None], 0)
                 return result
 
-            return Factor(sign, mode.size, apply)
+            return Factor(sign, int(np.count_nonzero(matrix.by_mode(values.T))), apply)
 
         return [found for found in map(factor, (1, -1)) if found.size]
 
@@ -101,7 +104,7 @@ class FieldDerivative:
         It can follow the mode if the prior couples no two of them.
         """
         of_p, of_q = scale.reshape(self.directions, -1)[[self.p, self.q]]
-        both = (of_p > 0) & (of_q > 0)
+        both, shape = (of_p > 0) & (of_q > 0), scale.shape
         balance = np.full(both.size, np.sqrt(np.median(of_p[both] / of_q[both])))
         if self.prior.is_isotropic and self.prior.power.is_diagonal:
             balance[both] = np.sqrt(of_p[both] / of_q[both])
@@ -112,7 +115,7 @@ class FieldDerivative:
                 sky = self.root.apply(white) * (np.sqrt(self.weight) / 2)
                 found[self.p] += sky * balance
                 found[self.q] += sign * sky / balance
-                return found.reshape(scale.shape)
+                return found.reshape(shape)
 
             return Factor(sign, self.root.shape[1], apply)
 
@@ -153,11 +156,11 @@ class ComponentDerivative:
     @cached_property
     def _own(self) -> Derivative:
         support = np.flatnonzero(self.change.blocks.any(axis=(0, 1)))
-        return Derivative(support, ModeMatrix(self.change.blocks[..., support]))
+        return Derivative(support, ModeMatrix(self.change.blocks[..., support]).compact())
 
     @property
     def _rows(self) -> slice:
-        fields = len(self.change.blocks)
+        fields = len(self.change.table)
         return slice(self.p * fields, (self.p + 1) * fields)
 
 

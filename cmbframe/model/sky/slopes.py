@@ -16,7 +16,7 @@ ForegroundDerivative: TypeAlias = FieldDerivative | ComponentDerivative | Correl
 
 def field_derivatives(components: Components, values: Array) -> list[ForegroundDerivative]:
     """The derivative by each of the foregrounds' parameters that is in mode space."""
-    roles, first = components.mode_roles, components.mixing(values).shape[1]
+    roles, first = components.mode_roles, 1 + len(components.gaussian)
     count, derivatives = first + roles.count("law"), list[ForegroundDerivative]()
     for index in range(len(roles)):
         make = _correlated if components.is_correlated(components.owner(index)) else _independent

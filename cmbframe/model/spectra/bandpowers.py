@@ -109,7 +109,8 @@ class Amplitudes(Parameters):
         self._edges, self._spectra, bands = edges, spectra, list(pairwise(edges))
         self._pairs = [tuple(modes.fields.index(field) for field in name) for name in spectra]
         table, self._outside = _with_cross_shapes(table, self._pairs)
-        self._shape, dl = spread_table(table, modes), table * dl_per_cl(modes.lmax)
+        self._shape = ModeMatrix(spread_table(table, modes)).compact()
+        dl = table * dl_per_cl(modes.lmax)
         self._dl = np.array([[dl[pair][a:b].mean() for a, b in bands] for pair in self._pairs])
         # Index 0 is for modes below the bands, and the last for those above.
         self._band = np.searchsorted(edges, modes.ell.astype(np.intp), "right")
@@ -128,7 +129,7 @@ class Amplitudes(Parameters):
         self.bands = self._structure(modes.fields, tables)
 
     def power(self, theta: Array) -> ModeMatrix:
-        blocks = self._shape.copy()
+        blocks = self._shape.blocks.copy()
         rows = zip(self._pairs, theta.reshape(self._dl.shape), self._outside, strict=True)
         for (i, j), amplitudes, outside in rows:
             blocks[i, j] *= np.concatenate([[outside], amplitudes, [outside]])[self._band]
@@ -206,7 +207,7 @@ class Amplitudes(Parameters):
 
     def _require_modes(self) -> None:
         bins = self._edges.size + 1
-        counts = [np.bincount(self._band, self._shape[p] != 0, bins)[1:-1] for p in self._pairs]
+        counts = [np.bincount(self._band, self._start(p) != 0, bins)[1:-1] for p in self._pairs]
         if empty := [name for name, n in zip(self.names, np.ravel(counts), strict=True) if not n]:
             raise InputError(
                 f"bands: {', '.join(empty)} would be empty, as the geometry has no mode there or "
@@ -237,11 +238,15 @@ class Amplitudes(Parameters):
                 yield at[limited], at.get("TE", -1), at.get(other, -1), k
 
     def _derivative(self, pair: tuple[int, ...], band: int) -> Derivative:
-        inside = np.flatnonzero(self._band == band)
-        support = inside[self._shape[pair][inside] != 0]
-        blocks = np.zeros((*self._shape.shape[:2], support.size))
-        blocks[pair] = blocks[pair[::-1]] = self._shape[pair][support]
-        return Derivative(support, ModeMatrix(blocks))
+        shape = self._start(pair)
+        support = np.flatnonzero((self._band == band) & (shape != 0))
+        blocks = np.zeros((*self._shape.table.shape[:2], support.size))
+        blocks[pair] = blocks[pair[::-1]] = shape[support]
+        return Derivative(support, ModeMatrix(blocks).compact())
+
+    def _start(self, pair: tuple[int, ...]) -> Array:
+        """The shape of one spectrum, at each mode."""
+        return self._shape.by_mode(self._shape.table[pair])
 
 
 def _with_cross_shapes(table: Array, pairs: list[tuple[int, ...]]) -> tuple[Array, Array]:

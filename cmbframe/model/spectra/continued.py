@@ -25,7 +25,7 @@ class Continued(Parameters):
     """
 
     def __init__(self, spectrum: Spectrum, modes: Modes, lmax: int, fixed: Array) -> None:
-        self._inside, self._fixed = np.flatnonzero(modes.ell <= lmax), fixed
+        self._inside, self._fixed = np.flatnonzero(modes.ell <= lmax), ModeMatrix(fixed).compact()
         free = self.free = spectrum.bind(Modes(modes.ell[self._inside], lmax, modes.fields))
         self.names, self.start, self.prior = free.names, free.start, free.prior
         self.lower, self.upper = free.lower, free.upper
@@ -35,7 +35,7 @@ class Continued(Parameters):
             self.bands = free.bands._replace(of_mode=of_mode)
 
     def power(self, theta: Array) -> ModeMatrix:
-        blocks = self._fixed.copy()
+        blocks = self._fixed.blocks.copy()
         blocks[..., self._inside] = self.free.power(theta).blocks
         return ModeMatrix(blocks)
 
