@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -96,7 +96,7 @@ class ModeMatrix(Operator):
         """The same matrix in far less memory, if it has many modes and most are alike."""
         if self.kinds is not None or len(self.table) == 1 or self.table.shape[-1] < _MANY_MODES:
             return self
-        chosen, alike = _distinct(self.table)
+        chosen, alike = distinct_columns(self.table.reshape(-1, self.table.shape[-1]))
         if 4 * chosen.size > alike.size:
             return self
         return ModeMatrix(self.table[..., chosen], alike.astype(np.min_scalar_type(chosen.size)))
@@ -138,7 +138,7 @@ class ModeMatrix(Operator):
         if self.is_diagonal:
             diagonal = function(np.diagonal(self.table).T)
             return ModeMatrix(np.eye(len(self.table))[..., None] * diagonal, self.kinds)
-        chosen, alike = _distinct(self.table)
+        chosen, alike = distinct_columns(self.table.reshape(-1, self.table.shape[-1]))
         values, vectors = np.linalg.eigh(self.table[..., chosen].T)
         values[abs(values) < 1e-14 * abs(values).max(axis=1, keepdims=True)] = 0
         blocks = np.einsum("mik,mk,mjk->ijm", vectors, function(values), vectors)
@@ -157,13 +157,14 @@ class ModeMatrix(Operator):
         return self.map(lambda v: np.divide(1, v, out=np.zeros_like(v), where=v > 0))
 
 
-def _distinct(blocks: Array) -> tuple[Indices, Indices]:
-    """One mode of each kind, as the modes of a multipole mostly are; and each mode's kind."""
-    every = np.arange(blocks.shape[-1])
+def distinct_columns(rows: Sequence[Array] | Array) -> tuple[Indices, Indices]:
+    """One mode of each kind, and each mode's kind. Those of a multipole are mostly alike."""
+    every = np.arange(rows[0].size)
     if every.size > _FEW_MODES:
-        rows = blocks.reshape(-1, every.size)
         keys = sum(row * (1 + index / np.pi) for index, row in enumerate(rows))
-        _, chosen, alike = np.unique(keys, return_index=True, return_inverse=True)
+        values = np.unique(keys)  # this and a search take a fraction of an indirect sort's time
+        alike, chosen = np.searchsorted(values, keys), np.empty(values.size, np.intp)
+        chosen[alike] = every
         if all(np.array_equal(row[chosen][alike], row) for row in rows):
             return chosen, alike
     return every, every

@@ -29,6 +29,7 @@ from cmbframe.interfaces import (
     System,
     UnknownField,
 )
+from cmbframe.linalg.operator import split
 from cmbframe.model.arrangement import arrange
 from cmbframe.model.display import model_html
 from cmbframe.model.distortions import Distortions
@@ -174,7 +175,13 @@ class Model:
     def data(self) -> Array:
         """The observed samples of all channels."""
         parts = [observation.data for observation in self.observations]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.concatenate(parts)
+        views = split(whole, [part.size for part in parts])
+        for observation, part in zip(self.observations, views, strict=True):
+            vars(observation)["data"] = part  # the same numbers, so that they are kept only once
+        return whole
 
     @property
     def remainder_gains(self) -> dict[int, Array]:

@@ -28,6 +28,8 @@ Arrays: TypeAlias = dict[str, NDArray[Any]]
 INTERVAL_S = 15.0
 """Work that ends this long after the last save is saved at once."""
 
+_QUICK_S = 0.2  # saves that take longer are rarer in proportion, so that they cost about 1%
+
 START_AFRESH = "delete it to start afresh, or pass --overwrite in place of --resume"
 
 
@@ -38,7 +40,7 @@ class Checkpoint:
         self.path, self._inputs = path, dict(inputs or {})
         self._parts: dict[str, Callable[[], Arrays]] = {}
         self._saved_at, self._unsaved, self._failed = monotonic(), False, False
-        self._busy = False
+        self._busy, self._writing_s = False, 0.0
         self._deferred: Callable[[], None] | None = None
 
     def recall(self, name: str) -> Arrays | None:
@@ -59,7 +61,7 @@ class Checkpoint:
         with self._undisturbed():
             yield
             self._unsaved = True
-        if monotonic() - self._saved_at >= INTERVAL_S:
+        if monotonic() - self._saved_at >= INTERVAL_S * max(1, self._writing_s / _QUICK_S):
             self.save()
 
     def save(self) -> None:
@@ -83,7 +85,7 @@ class Checkpoint:
             self._saved_at = monotonic()
             with atomic_path(path) as temporary, temporary.open("wb") as file:
                 np.savez(file, **arrays)
-            self._unsaved = False
+            self._unsaved, self._writing_s = False, monotonic() - self._saved_at
 
     def restore(self, path: Path) -> None:
         """Take over the state in a file, if it was made from the same inputs."""

@@ -92,7 +92,11 @@ def _same(old: object, new: object) -> bool:
 
 def _pattern(size: int) -> Array:
     """Fixed numbers of order 1 that do not repeat."""
-    return np.asarray(np.arange(1, size + 1) * 0.6180339887498949 % 1 - 0.5, float)
+    values = np.arange(1.0, size + 1)
+    values *= 0.6180339887498949
+    values -= np.floor(values)
+    values -= 0.5
+    return values
 
 
 def _flatten(value: object, key: str) -> Iterator[tuple[str, object]]:

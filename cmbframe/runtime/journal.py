@@ -21,6 +21,8 @@ from cmbframe.runtime.fingerprint import agree, digest
 from cmbframe.solve.memory import WARM_START_BYTES
 from cmbframe.solve.solver import SolveInfo
 
+_LARGE = 1_000_000
+
 REVISION = 9
 """Raise it whenever a method asks for other solves, and say in ``migration`` what still holds."""
 
@@ -78,7 +80,8 @@ class Journal:
             self._position += 1
 
     def remember(self, key: Hashable, unknown: Array) -> None:
-        """Keep a solution to start from, if there is room."""
+        """Keep a solution to start from, if there is room; a large one in single precision."""
+        unknown = unknown.astype(np.float32) if unknown.size > _LARGE else unknown
         if repr(key) in self._starts or len(self._starts) * unknown.nbytes < WARM_START_BYTES:
             self._starts[repr(key)] = unknown
 

@@ -71,4 +71,5 @@ def _is_white(observation: Observation) -> bool:
 
 def scrambled(size: int) -> Array:
     """Signs with no pattern that a sky's modes would notice: a chirp of irrational rate."""
-    return np.where(np.arange(size) ** 2 * (np.sqrt(5) - 1) / 2 % 1 < 0.5, 1.0, -1.0)
+    phase = np.arange(size) ** 2 * (np.sqrt(5) - 1) / 2
+    return np.where(phase - np.floor(phase) < 0.5, 1.0, -1.0)

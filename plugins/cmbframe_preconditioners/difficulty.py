@@ -5,15 +5,14 @@ and they are good to a factor of two or three.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from cmbframe.interfaces import Array, System
+from cmbframe.interfaces import Array, Indices, System
 
 from .depth import depth_samples, extremes
 from .stokes import stokes_parts
-from .uniform import by_multipole, signal_power
 
 _OUTLIERS = 100  # conjugate gradients remove this many extreme modes at little cost
 _STEEP = 3000  # a fall in an octave that no polynomial in the grid's Laplacian follows
@@ -51,8 +50,9 @@ class Difficulty:
     def of(cls, system: System, rows: slice = slice(None)) -> Self:
         """That of all fields, or of some rows of them. I has its own depth, as have Q and U."""
         parts = stokes_parts(system.modes.fields) if rows == slice(None) else [rows]
+        multipoles = _Multipoles.of(system)
         found = [
-            _measure(system, j, part)
+            _measure(system, multipoles, j, part)
             for part in parts
             for j, observation in enumerate(system.observations)
             if observation.depth[part].any()
@@ -94,21 +94,50 @@ class Difficulty:
         return min(1, max(10 * self.masked, self.aliased)) ** 2
 
 
-def _measure(system: System, channel: int, rows: slice) -> tuple[float, ...]:
-    observation = system.observations[channel]
+class _Multipoles(NamedTuple):
+    """The whole multipoles that have modes. One mode stands for all at each.
+
+    ``powers`` has the shape ``(component, field, multipole)``.
+    """
+
+    ell: Indices
+    mode: Indices
+    counts: Indices
+    powers: Array
+
+    @classmethod
+    def of(cls, system: System) -> Self:
+        bins = np.rint(system.modes.ell).astype(np.intp)
+        counts = np.bincount(bins)
+        ell, mode = np.flatnonzero(counts), np.empty(counts.size, np.intp)
+        mode[bins] = np.arange(bins.size)
+        powers = np.array([prior.power.diagonal[:, mode[ell]] for prior in system.priors])
+        return cls(ell, mode[ell], counts[ell], powers)
+
+    def strongest(self, table: Array) -> float:
+        """:func:`strongest` of the modes, given their values by multipole."""
+        counts = np.broadcast_to(self.counts, table.shape).ravel()
+        order = np.argsort(-table.ravel())
+        rank = min(_OUTLIERS, counts.sum() // 4) + 1
+        return float(table.ravel()[order[np.searchsorted(np.cumsum(counts[order]), rank)]])
+
+
+def _measure(system: System, each: _Multipoles, channel: int, rows: slice) -> tuple[float, ...]:
+    observation, ell = system.observations[channel], each.ell.astype(float)
     depth = np.concatenate(depth_samples(observation)[rows])
-    ratio = (signal_power(system, channel) * observation.transfer**2)[rows] * depth.mean()
-    top = ratio[:, system.modes.ell >= 0.97 * system.modes.ell.max()].mean(axis=1).max()
-    contrast = strongest(ratio[-2] / (1 + ratio[-1])) if len(ratio) > 1 else 0
+    power = np.tensordot(system.mixing[channel] ** 2, each.powers, 1)
+    ratio = (power * observation.transfer[:, each.mode] ** 2)[rows] * depth.mean()
+    highest = ell >= 0.97 * ell[-1]
+    top = np.average(ratio[:, highest], axis=1, weights=each.counts[highest]).max()
+    contrast = each.strongest(ratio[-2] / (1 + ratio[-1])) if len(ratio) > 1 else 0
     low, high = extremes(depth)
     masked = 1 - np.count_nonzero(observation.depth[rows]) / observation.depth[rows].size
-    ell, table = by_multipole(system, ratio)
     nyquist = np.pi / np.sqrt(np.mean(observation.geometry.pixel_area))
     goes_on = observation.geometry.beyond_lmax == "start"
-    aliased = goes_on * np.interp(nyquist, ell, table.max(axis=0), right=0)
+    aliased = goes_on * np.interp(nyquist, ell, ratio.max(axis=0), right=0)
     has_temperature = system.modes.fields[rows][0] == "T"
-    steep = steepness(ell, table[0]) if has_temperature else 1
-    return strongest(ratio.ravel()), top, aliased, steep, contrast, masked, high / low
+    steep = steepness(ell, ratio[0]) if has_temperature else 1
+    return each.strongest(ratio), top, aliased, steep, contrast, masked, high / low
 
 
 def steepness(ell: Array, signal_to_noise: Array) -> float:

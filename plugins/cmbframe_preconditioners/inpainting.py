@@ -7,6 +7,7 @@ pixels around the mask are denoised as they are continued. A geometry needs ``ne
 ``quadtree`` for it.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -25,6 +26,7 @@ from cmbframe.interfaces import (
     Select,
     Sparse,
     block_diagonal,
+    threads_for,
 )
 
 Matrix: TypeAlias = sparse.csr_array
@@ -107,15 +109,17 @@ def _products(laplacian: Matrix, splines: Matrix, polynomial: Array) -> tuple[Ma
     """``B`` between the splines, and from them to the rim. A few at a time, to save memory."""
     basis, (size, count) = splines.T.tocsr(), splines.shape
     basis.resize(count, laplacian.shape[0])
-    cuts = np.searchsorted(basis.indptr, np.arange(0, basis.nnz, _BATCH * 20))
-    among, on_rim = [], []
-    for first, last in pairwise(np.unique([0, *cuts, count])):
-        some = basis[first:last]
+    cuts = np.searchsorted(basis.indptr, np.arange(0, basis.nnz, _BATCH * 5))
+
+    def batch(ends: tuple[int, int]) -> tuple[Matrix, Matrix]:
+        some = basis[slice(*ends)]
         rows = polynomial[-1] * some
         for coefficient in polynomial[-2::-1]:  # Horner's rule
             rows = rows @ laplacian + coefficient * some if coefficient else rows @ laplacian
-        among.append(rows[:, :size] @ splines)
-        on_rim.append(rows[:, size:])
+        return rows[:, :size] @ splines, rows[:, size:]
+
+    with ThreadPoolExecutor(threads_for(size)) as pool:
+        among, on_rim = zip(*pool.map(batch, pairwise(np.unique([0, *cuts, count]))), strict=True)
     return sparse.vstack(among, "csr"), sparse.vstack(on_rim, "csr")
 
 

@@ -28,8 +28,10 @@ def band_limited(observation: Observation, lmax: int) -> Observation:
         return observation
     if lmax >= observation.geometry.lmax or not observation.count:
         return observation
-    response = replace(response, transfer=response.transfer * kept, lmax=lmax)
-    return replace(observation, response=response, transfer=observation.transfer * kept)
+    transfer = response.transfer * kept
+    guide = transfer if observation.transfer is response.transfer else observation.transfer * kept
+    response = replace(response, transfer=transfer, lmax=lmax)
+    return replace(observation, response=response, transfer=guide)
 
 
 def remainder_gain(plan: SmallScales, j: int, channel: Channel, original: Observation) -> Array:

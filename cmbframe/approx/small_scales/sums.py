@@ -15,6 +15,7 @@ import numpy as np
 from cmbframe._utils.arrays import Array, Indices
 from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.data_model.band_limit import lower_modes
+from cmbframe.data_model.modes import distinct_columns
 from cmbframe.interfaces import (
     Diagonal,
     Linear,
@@ -39,7 +40,6 @@ What a fit that moves further leaves out grows as the square of the change."""
 _LEAST_SAMPLES = 200_000
 _WORTHWHILE = 0.75  # the cost of the sums' transforms, over that of the maps'
 _MULTIPOLES = 400  # at which a band limit may lie
-_REMEMBERED = 12  # columns of the mixing matrix
 
 
 class ChannelSums:
@@ -58,15 +58,16 @@ class ChannelSums:
     ) -> None:
         self.observations, self.limits = tuple(observations), limits
         self._weights, self._inverse = weights, np.linalg.inv(weights)
-        self._transfers = [cast("MapResponse", o.response).transfer.ravel() for o in observations]
+        transfers = [cast("MapResponse", o.response).transfer.ravel() for o in observations]
+        chosen, kinds = distinct_columns(transfers)
+        self._transfers = np.array([transfer[chosen] for transfer in transfers])
         geometry, pixels = observations[0].geometry, observations[0].pixels
         parts = {limit: lower_modes(geometry, limit) for limit in set(limits.tolist())}
         syntheses = {limit: lower.synthesis(pixels) for limit, (lower, _) in parts.items()}
         self._syntheses = [syntheses[limit] for limit in limits]
-        self._below = [parts[limit][1] for limit in limits]
-        pairs = pairwise(below.keep for below in self._below)
-        self._steps = [self._below[0], *(Select(lower[higher]) for higher, lower in pairs)]
-        self._known: dict[bytes, list[Array]] = {}
+        pairs = pairwise(parts[limit][1].keep for limit in limits)
+        self._steps = [parts[limits[0]][1], *(Select(lower[higher]) for higher, lower in pairs)]
+        self._kinds = {limit: kinds[below.keep] for limit, (_, below) in parts.items()}
 
     @classmethod
     def of(
@@ -97,7 +98,8 @@ class ChannelSums:
 
     def response(self, mixing: Array) -> Operator:
         """From the modes of components with this brightness ``(channel, component)``."""
-        gains = {p: self._gains(column) for p, column in enumerate(mixing.T) if column.any()}
+        seen = [(p, column) for p, column in enumerate(mixing.T) if column.any()]
+        gains = {p: self._weights * column @ self._transfers for p, column in seen}
         count, modes = self.observations[0].count, self.observations[0].transfer.size
 
         def forward(skies: Array) -> Array:
@@ -106,7 +108,7 @@ class ChannelSums:
                 parts = {p: step.apply(parts[p]) for p in gains}
                 sky = np.zeros(step.shape[0])
                 for p, gain in gains.items():
-                    sky += gain[k] * parts[p]
+                    sky += self._spread(gain, k) * parts[p]
                 sums[k] = self._syntheses[k].apply(sky)
             return np.asarray(self._inverse @ sums).ravel()
 
@@ -116,22 +118,15 @@ class ChannelSums:
             for k, step in reversed(list(enumerate(self._steps))):
                 sky = self._syntheses[k].apply_adjoint(sums[k])
                 for p, gain in gains.items():
-                    parts[p] += gain[k] * sky
+                    parts[p] += self._spread(gain, k) * sky
                     parts[p] = step.apply_adjoint(parts[p])
             return np.concatenate([parts.get(p, np.zeros(modes)) for p in range(mixing.shape[1])])
 
         return Linear((len(mixing) * count, mixing.shape[1] * modes), forward, adjoint)
 
-    def _gains(self, brightness: Array) -> list[Array]:
-        """Each sum's response to the modes that it sees of a component."""
-        key, known = brightness.tobytes(), self._known
-        if (found := known.get(key)) is None:
-            transfers = np.array(self._transfers)
-            pairs = zip(self._below, self._weights * brightness @ transfers, strict=True)
-            found = [below.apply(gain) for below, gain in pairs]
-        others = [pair for pair in known.items() if pair[0] != key]
-        self._known = dict([*others, (key, found)][-_REMEMBERED:])
-        return found
+    def _spread(self, gain: Array, k: int) -> Array:
+        """The response of sum ``k`` to each mode that it sees, from that to each kind of mode."""
+        return np.asarray(gain[k].take(self._kinds[self.limits[k]], mode="clip"))
 
 
 def channel_sums(

@@ -9,6 +9,8 @@ from itertools import combinations, combinations_with_replacement
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.maps import (
     Layout,
@@ -19,7 +21,7 @@ from cmbframe._utils.maps import (
     stack_maps,
     warn_of_coupling,
 )
-from cmbframe._utils.origins import Origin, with_origin
+from cmbframe._utils.origins import Origin, origin_of, with_origin
 from cmbframe._utils.tables import names_kinds, select_columns
 from cmbframe.errors import InputError
 from cmbframe.io.readers.choice import choose_layer, has_polarisation_mask, meaning
@@ -66,6 +68,8 @@ class Inputs:
         What was understood of each file.
     maps
         Every map that was read.
+    arrays
+        The first single map of each file.
     opened
         The files of this reader alone.
     """
@@ -75,6 +79,7 @@ class Inputs:
     bandpass: tuple[Array, Array] | None = None
     notes: dict[Path, list[str]] = field(default_factory=dict)
     maps: list[MapNote] = field(default_factory=list)
+    arrays: dict[Path, Array] = field(default_factory=dict, repr=False)
     opened: list[Path] = field(default_factory=list)
 
     def for_channel(self, bandpass: tuple[Array, Array] | None) -> Self:
@@ -119,13 +124,19 @@ class Inputs:
             MapNote(first.path, first.values.shape, first.header, first.frame, is_data)
         )
         if len(layers) == 1:
-            return first.values
+            return self._once(first.path, first.values)
         if (layout, quantity, where.column) == ("stokes or single", "inverse_variance", None):
             self._warn_of_coupling(
                 where, {s: m.values for s, m in zip(self.stokes, layers, strict=True)}
             )
         del first
         return stack_maps(layers.pop(0).values for _ in wanted)
+
+    def _once(self, path: Path, values: Array) -> Array:
+        """Channels that name one mask or hit map share its array."""
+        known = self.arrays.setdefault(path, values)
+        is_same = known is not values and origin_of(known) == origin_of(values)
+        return known if is_same and np.array_equal(known, values, equal_nan=True) else values
 
     def cards(self, source: object) -> Mapping[str, Any]:
         with suppress(ValueError):  # which reading the file itself reports
