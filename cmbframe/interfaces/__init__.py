@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 
 from cmbframe._utils.arrays import Array, Flags, Indices
-from cmbframe._utils.threads import threads_for
+from cmbframe._utils.threads import limit_threads, threads_for
 from cmbframe._utils.units import T_CMB, rayleigh_jeans_per_cmb
 from cmbframe.data_model.band_limit import synthesis_below
 from cmbframe.data_model.detectors import EachDetector
@@ -115,6 +115,7 @@ __all__ = [
     "UnknownField",
     "block_diagonal",
     "conjugate_gradients",
+    "limit_threads",
     "multiplication",
     "rayleigh_jeans_per_cmb",
     "same_grid",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -84,6 +84,10 @@ class Preconditioner(Options):
         ``auto`` takes the cheapest preconditioner, and never one whose cost is infinite.
         """
         return np.inf
+
+    def expecting(self, solves: int) -> Self:
+        """Itself for a run of about so many solves, if that changes its :meth:`cost`."""
+        return self
 
     def obstacle(self, system: System) -> str | None:
         """What keeps it from serving a system of the kind that it is best at, as a phrase.

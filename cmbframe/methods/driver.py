@@ -20,6 +20,7 @@ from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.points import read_point
 from cmbframe.likelihood.value import require_value
 from cmbframe.methods.band_limit import check_band_limit
+from cmbframe.methods.effort import prepared_for
 from cmbframe.methods.emulation import emulate
 from cmbframe.methods.method import FittingMethod, Method
 from cmbframe.methods.refit import rough_fit, run_following_tails
@@ -112,12 +113,15 @@ def infer(
             if kept is not None:
                 keep_what_holds(kept, model, method.kind, dict(method))
             emulation = emulate(model, method, solver, seed, report)
-            run = Run(emulation.model, solver, seed, report, executor, kept)
+            told = prepared_for(solver, emulation.model, method)
+            run = Run(emulation.model, told, seed, report, executor, kept)
             like = Likelihood.of(run, dict(method).get("mc_error"))
             groups = _checked_groups(like, method)
             groups |= emulation.check(groups)
     messages = list(dict.fromkeys([*model.warnings, *warned]))
-    root = xr.Dataset(attrs={**_provenance(model, run, method), "warnings": json.dumps(messages)})
+    root = xr.Dataset(
+        attrs={**_provenance(model, solver, method, seed), "warnings": json.dumps(messages)}
+    )
     return xr.DataTree.from_dict({"/": root, **groups, "solver": _solver_group(run)})
 
 
@@ -192,13 +196,13 @@ def _settings(model: Model, solver: Solver, method: Method) -> dict[str, object]
     }
 
 
-def _provenance(model: Model, run: Run, method: Method) -> dict[str, str | int]:
+def _provenance(model: Model, solver: Solver, method: Method, seed: int) -> dict[str, str | int]:
     return {
         "format_version": FORMAT_VERSION,
         "method": method.kind,
-        "seed": run.seed,
+        "seed": seed,
         "versions": _versions(),
-        "settings": json.dumps(_settings(model, run.solver, method)),
+        "settings": json.dumps(_settings(model, solver, method)),
     }
 
 

@@ -20,7 +20,16 @@ def run_seconds(model: Model, method: Method, solver: Solver) -> float:
     A model that is small enough for dense algebra takes less.
     """
     solves = count_solves(model, method) * (_PROBE_SHARE if "mc_error" in dict(method) else 1)
-    return solving_seconds(model.system(), solver.preconditioner, solves)
+    return solving_seconds(
+        model.system(), prepared_for(solver, model, method).preconditioner, solves
+    )
+
+
+def prepared_for(solver: Solver, model: Model, method: Method) -> Solver:
+    """The solver, with a preconditioner that knows how long the run is."""
+    solves = count_solves(model, method) if method.uses_spectrum else 1
+    preconditioner = solver.preconditioner.expecting(solves)
+    return solver.model_copy(update={"preconditioner": preconditioner})
 
 
 def count_solves(model: Model, method: Method) -> int:

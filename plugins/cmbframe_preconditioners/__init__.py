@@ -7,6 +7,7 @@ from .auto import Auto
 from .dense import DensePreconditioner
 from .diagonal import DiagonalPreconditioner, NoPreconditioner
 from .extension import Extension, PseudoInverse
+from .low_rank import LowRank
 from .modulated import Modulated
 from .vecchia import Vecchia
 
@@ -15,6 +16,7 @@ __all__ = [
     "DensePreconditioner",
     "DiagonalPreconditioner",
     "Extension",
+    "LowRank",
     "Modulated",
     "NoPreconditioner",
     "PseudoInverse",
@@ -31,6 +33,7 @@ def cmbframe_preconditioners() -> dict[str, type[Preconditioner]]:
         "dense": DensePreconditioner,
         "diagonal": DiagonalPreconditioner,
         "extension": Extension,
+        "low_rank": LowRank,
         "modulated": Modulated,
         "pseudo_inverse": PseudoInverse,
         "vecchia": Vecchia,

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pydantic import PrivateAttr
@@ -35,9 +35,15 @@ class Auto(Preconditioner):
     """
 
     _registry: Registry | None = PrivateAttr(default=None)
+    _solves: int | None = PrivateAttr(default=None)
 
     def model_post_init(self, context: Any) -> None:
         self._registry = (context or {}).get("registry")
+
+    def expecting(self, solves: int) -> Self:
+        other = self.model_copy()
+        other._solves = solves
+        return other
 
     def choose(self, system: System) -> Preconditioner:
         """The preconditioner that :meth:`prepare` uses."""
@@ -67,9 +73,10 @@ class Auto(Preconditioner):
         registry = self._registry or Registry()
         for name in registry.names("preconditioner"):
             try:
-                yield registry.create("preconditioner", name)
+                found = registry.create("preconditioner", name)
             except InputError:  # it needs options, or two plugins claim its name
                 continue
+            yield found if self._solves is None else found.expecting(self._solves)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self)  # the registry is where it looks, not what it is

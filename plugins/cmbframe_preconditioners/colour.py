@@ -69,7 +69,10 @@ def _is_white(observation: Observation) -> bool:
     return bool((abs(observation.noise.apply(wave) - expected) <= 1e-3 * expected).all())
 
 
-def scrambled(size: int) -> Array:
-    """Signs with no pattern that a sky's modes would notice: a chirp of irrational rate."""
-    phase = np.arange(size) ** 2 * (np.sqrt(5) - 1) / 2
+def scrambled(size: int, number: int = 0) -> Array:
+    """Signs with no pattern that a sky's modes would notice: a chirp of irrational rate.
+
+    Each ``number`` has its own rate.
+    """
+    phase = np.arange(size) ** 2 * ((np.sqrt(5 + np.pi * number) - 1) % 2) / 2
     return np.where(phase - np.floor(phase) < 0.5, 1.0, -1.0)

@@ -115,9 +115,13 @@ class PseudoInverse(Preconditioner):
     def cost(self, system: System) -> float:
         if not system.is_isotropic:
             return np.inf
-        # A time stream's A costs much more than the maps' transforms.
-        per_iteration = 3 if _all_maps(system) else 1.7
-        return 4 + per_iteration * 1.5 * _iterations(system)
+        if _all_maps(system):
+            return 4 + 4.5 * _iterations(system)
+        # A time stream's A costs much more than the maps' transforms. But around a small, tapered
+        # patch it sees the sky between the pixels' centres, where the filter only extrapolates.
+        difficulty = Difficulty.of(system)
+        edge = 1 + 4 * difficulty.masked**4 * min(difficulty.signal / 1e4, 1)
+        return 4 + 2.5 * edge * _iterations(system)
 
     def memory(self, system: System) -> float:
         return _inpainting_bytes(system)
