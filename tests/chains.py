@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import cmbframe as cf
-from cmbframe.model.model import draw_data
+from cmbframe.model.drawing import draw_data
 from cmbframe.testing import DenseReference
 from cmbframe_flatsky import FlatSky
 from support import DENSE, z_limit

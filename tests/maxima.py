@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 import cmbframe as cf
-from cmbframe.model.model import draw_data
+from cmbframe.model.drawing import draw_data
 from cmbframe.testing import DenseReference
 from cmbframe_healpix import Healpix
 

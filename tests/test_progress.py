@@ -36,9 +36,9 @@ def test_a_log_is_told_how_far_a_long_solve_has_come(capsys, monkeypatch):
     monkeypatch.setattr(progress, "print", lambda *a, **k: (print(*a, **k), said.set()), False)
     with progress_bars(True) as report:
         report("probes", 0, 2)
-        with watching_solve(0.1) as watch:
-            watch(0, 100.0)
-            watch(40, 10.0)
+        with watching_solve() as watch:
+            watch(0, 100.0, 0.1)
+            watch(40, 10.0, 0.1)
             said.clear()
             clock[0] = 60.0
             assert said.wait(60)
@@ -59,7 +59,18 @@ def test_the_set_up_is_no_part_of_the_pace(monkeypatch):
     assert "left" not in tracker.describe()
     clock[0] = 610.0
     tracker.iterate(9, 1.0, 0.1)
-    assert "about 30 s left" in tracker.describe()
+    assert "about 28 s left" in tracker.describe()
+
+
+def test_the_great_gain_of_the_first_iterations_does_not_set_the_pace(monkeypatch):
+    """Each takes a second. After the first they halve the error, so 16 of 20 are left."""
+    clock = [0.0]
+    monkeypatch.setattr(progress, "monotonic", lambda: clock[0])
+    tracker = progress.Tracker()
+    for iteration, error in enumerate([2.0**40, 2.0**19, 2.0**18, 2.0**17, 2.0**16]):
+        clock[0] = float(iteration)
+        tracker.iterate(iteration, error, 1.0)
+    assert "about 16 s left" in tracker.describe()
 
 
 def test_the_solver_reports_each_iteration(monkeypatch):

@@ -24,20 +24,23 @@ _TELLING = 0.1  # the share of one solve from which its pace says something
 
 
 class _Solve(NamedTuple):
-    """A solve in progress, by the bound on its error."""
+    """A solve in progress: the bound on its error, and about where it will end."""
 
     began: float
     iteration: int
-    first: float
-    best: float
+    error: float
     wanted: float
+    gaps: dict[int, float]
+    """By iteration, the least that the logarithm of their ratio has been."""
 
     @property
     def share(self) -> float:
-        """How much is done, if the error goes on falling as it has."""
-        if self.best <= self.wanted:
-            return 1.0
-        return log(self.first / self.best) / log(self.first / self.wanted)
+        """How much is done, at the pace of the later iterations, as the first gain the most."""
+        now, gaps = self.iteration, self.gaps
+        then = max((k for k in gaps if k <= now // 2), default=now)
+        if gaps[now] <= 0 or (gain := gaps[then] - gaps[now]) <= 0:
+            return float(gaps[now] <= 0)
+        return now / (now + (now - then) * gaps[now] / gain)
 
 
 class Tracker:
@@ -58,10 +61,12 @@ class Tracker:
     def iterate(self, iteration: int, error: float, wanted: float) -> None:
         """Note an iteration of this thread's solve."""
         known = self._solves.get(thread := threading.get_ident())
-        known = known or _Solve(monotonic(), iteration, error, error, wanted)
+        gap = log(max(error, 1e-300) / wanted)
+        began, gaps = (known.began, known.gaps) if known else (monotonic(), {})
         if self._solving_since is None and self.done == self._done_before:
-            self._solving_since = known.began
-        self._solves[thread] = known._replace(iteration=iteration, best=min(known.best, error))
+            self._solving_since = began
+        gaps = gaps | {iteration: min(gap, gaps[known.iteration]) if known else gap}
+        self._solves[thread] = _Solve(began, iteration, error, wanted, gaps)
 
     def end_solve(self) -> None:
         """Note that this thread's solve is over."""
@@ -87,7 +92,7 @@ class Tracker:
             spent = now - max(began, self._solving_since or began)
             words += f", about {duration(spent * left / finished)} left"
         if solves and now - solves[0].began > 1:
-            iteration, error, wanted = solves[0].iteration, solves[0].best, solves[0].wanted
+            iteration, error, wanted = solves[0][1:4]
             words += f" (iteration {iteration}: error {error:.2g}, to reach {wanted:.2g})"
         return words
 
@@ -96,13 +101,13 @@ _TRACKER: ContextVar[Tracker | None] = ContextVar("progress", default=None)
 
 
 @contextmanager
-def watching_solve(wanted: float) -> Iterator[Callable[[int, float], None]]:
-    """Gives a function that a solve calls with its iteration and the bound on its error."""
+def watching_solve() -> Iterator[Callable[[int, float, float], None]]:
+    """Gives the function that a solve calls as :meth:`Tracker.iterate`."""
     if (tracker := _TRACKER.get()) is None:
-        yield lambda iteration, error: None
+        yield lambda iteration, error, wanted: None
         return
     try:
-        yield lambda iteration, error: tracker.iterate(iteration, error, wanted)
+        yield tracker.iterate
     finally:
         tracker.end_solve()
 

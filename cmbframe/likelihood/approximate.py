@@ -38,7 +38,12 @@ class ApproximateFisher:
         self.model, self.theta = model, theta
         own, others = model.split(model.parameters.off_bounds(theta))
         sensitivity = self.sensitivity = _sensitivity(model, theta)
-        self._power, self._slopes = model.pooled_parameters.power(own), model.others.slopes(others)
+        power, tails = (
+            model.pooled_parameters.power(own),
+            model.others.factors_above_lmax(others, 0),
+        )
+        self._power = model.others.with_tails(power, sensitivity.modes.ell, tails)
+        self._slopes = model.others.slopes(others)
         self.filter = sensitivity.filter(self._power, others)
         fields = field_derivatives(model.others, others)
         self.derivatives: list[Derivative | ForegroundDerivative]

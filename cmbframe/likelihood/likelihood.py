@@ -31,7 +31,8 @@ from cmbframe.likelihood.traces import Trace, Traces, solve_tolerance
 from cmbframe.likelihood.value import PROBES, closed_form, deviances, require_value
 from cmbframe.linalg.matrices import invert
 from cmbframe.model.delensed import delensed
-from cmbframe.model.model import Model, draw_data
+from cmbframe.model.drawing import draw_data
+from cmbframe.model.model import Model
 from cmbframe.model.unknown_field import refuse_unknown_field
 from cmbframe.runtime.run import Job, Run, checked_seed
 from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo, Solver
@@ -207,12 +208,17 @@ class Likelihood:
             samples = self.model.samples_of(list(data))
         return self._on(self.run.with_data(samples))
 
-    def with_model(self, model: Model, name: str) -> Self:
+    def with_model(self, model: Model, name: str, start: Array | None = None) -> Self:
         """The likelihood of another model, with the same workers, checkpoint and progress bars.
 
-        ``name`` tells its random streams from this one's.
+        ``name`` tells its random streams from this one's. ``start`` replaces that of the first
+        parameters.
         """
-        return self.of(self.run.with_model(model, name), self.mc_error)
+        if start is not None:
+            start = np.append(start, model.parameters.start[start.size :])
+        like = self.of(self.run.with_model(model, name, start), self.mc_error)
+        like.start = like.start if start is None else start
+        return like
 
     def rng(self, *key: str | int) -> np.random.Generator:
         """The random stream of that name: always the same, and independent of the others."""

@@ -12,6 +12,7 @@ from cmbframe.model.parameters.family import Parameters
 
 _MAX_CUTS = 60
 _NEAR = 3.0  # standard deviations in each parameter, within which the likelihood is a parabola
+_BRIGHTER, _CLEAR = 3, 30  # a power's step, over its value and its error, that holds others up
 _SECANTS = 4  # how many of the last steps correct the curvature
 _SOFTEST, _STIFFEST = 0.2, 100.0  # what a step may show the curvature to be, over that expected
 _OVERSHOOT = 0.8  # the slope against a step at its end, over that along it at its start
@@ -103,7 +104,7 @@ class FisherScoring:
         shrinkage = np.minimum(2 * lengths / np.maximum(before, 1e-100), 1)
         self.distance, self.remainder = float(lengths.max()), float(np.max(lengths * shrinkage))
         self._lengths = lengths
-        trusted = _trusted(family, theta, here.fisher)
+        trusted = _trusted(family, theta, here.fisher, target)
         if np.any((target < trusted[0]) | (target > trusted[1])):
             target = newton_target(family, theta, here.gradient, self._corrected(here), trusted)
         # Power that was clearly detected drops tenfold at most: at zero the weights are all wrong.
@@ -140,17 +141,21 @@ class FisherScoring:
         return here.fisher if degenerate(curvature, self.family.names) else curvature
 
 
-def _trusted(family: Parameters, theta: Array, fisher: Array) -> tuple[Array, Array]:
+def _trusted(family: Parameters, theta: Array, fisher: Array, target: Array) -> tuple[Array, Array]:
     """How far a step may go in the parameters that the covariance is not linear in.
 
     A knee frequency or a noise level may halve or double its distance from a bound, or else move
-    by what the data can barely tell.
+    by what the data can barely tell. But their steps are too long by the factor by which the data
+    are brighter than the model. So they wait while any power is still growing several times over.
     """
     above, below = theta - family.lower, family.upper - theta
     least = np.where(family.nonlinear, _NEAR / np.sqrt(np.diag(fisher)), np.inf)
     down, up = (
         np.maximum(np.minimum(a / 2, b), least) for a, b in ((above, below), (below, above))
     )
+    growth = np.maximum(_BRIGHTER * above, _CLEAR * error_bars(fisher))
+    if np.any(np.isinf(least) & (target - theta > growth)):
+        down, up = (np.where(family.nonlinear, 1e-3 * least, reach) for reach in (down, up))
     return np.maximum(theta - down, family.lower), np.minimum(theta + up, family.upper)
 
 

@@ -12,6 +12,7 @@ from cmbframe.linalg.operator import add_scaled
 Function: TypeAlias = Callable[[Array], Array]
 
 _SLOWEST = 5  # the most terms' worth that is expected of a series that hardly falls
+_CONVERGING = 0.02  # the recent share of all progress; with more, slow modes may be hidden
 _CAUTION = 1.2  # on surveys, the plain estimate of the error is good to about this factor
 
 
@@ -95,11 +96,13 @@ class ConjugateGradients:
     ----------
     residual
         ``b - A x``, up to rounding. It is the array given, updated in place.
+    rho
+        ``r^T M r``, for the last direction.
     """
 
     def __init__(self, residual: Array, flexible: bool = False) -> None:
         self.x, self.residual, self.iterations = np.zeros_like(residual), residual, 0
-        self._direction, self._rho = self.x, np.inf
+        self._direction, self.rho = self.x, np.inf
         self._gains: list[float] = []
         self._flexible = flexible
         self._last: Array | None = None  # A p / p^T A p, for the last direction p
@@ -111,18 +114,18 @@ class ConjugateGradients:
         if self._last is not None:
             add_scaled(guess, -float(guess @ self._last), self._direction)
         elif self.iterations > 1:
-            add_scaled(guess, rho / self._rho, self._direction)
-        self._direction, self._rho = guess, rho
+            add_scaled(guess, rho / self.rho, self._direction)
+        self._direction, self.rho = guess, rho
         return guess
 
     def advance(self, image: Array) -> float:
         """Move along the direction, given ``A`` times it. Returns the step's length."""
-        step = self._rho / self._positive(self._direction @ image, "system")
+        step = self.rho / self._positive(self._direction @ image, "system")
         add_scaled(self.x, step, self._direction)
         add_scaled(self.residual, -step, image)
-        self._gains.append(step * self._rho)
+        self._gains.append(step * self.rho)
         if self._flexible:
-            self._last = image * (step / self._rho)
+            self._last = image * (step / self.rho)
         return step
 
     def distance(self) -> float:
@@ -134,13 +137,16 @@ class ConjugateGradients:
 
         Each iteration lowers its square by a known amount (Hestenes and Stiefel 1952), and the next
         one by about the last step's length times ``rho``. The rest is a geometric series, at the
-        rate of the last quarter of the iterations. It is no bound.
+        rate of the last quarter of the iterations. Short steps show that a few modes hold the
+        others up, so the error is then taken to be at least what ``M`` says. It is no bound.
         """
-        gains = [*self._gains, self._gains[-1] * abs(rho) / self._rho]
+        gains = [*self._gains, self._gains[-1] * abs(rho) / self.rho]
         count = max(1, len(gains) // 4)
         recent, before = sum(gains[-count:]), sum(gains[-2 * count : -count])
+        if not recent < _CONVERGING * sum(gains):
+            return np.inf
         later = recent * recent / max(before - recent, recent / _SLOWEST, 1e-300)
-        return _CAUTION * float(np.sqrt(gains[-1] + later))
+        return _CAUTION * float(np.sqrt(max(gains[-1] + later, rho / _CAUTION**2)))
 
     def _positive(self, value: Array, culprit: str) -> float:
         if not value > 0:

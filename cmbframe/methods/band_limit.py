@@ -18,9 +18,10 @@ from cmbframe.errors import CmbframeWarning, InputError, warn
 from cmbframe.interfaces import ModeMatrix, Operator
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.linalg.operator import side_by_side
+from cmbframe.model.drawing import draw_data
 from cmbframe.model.instrument.adjustments import adjusted
 from cmbframe.model.instrument.effects import observe_with_effects
-from cmbframe.model.model import Model, draw_data
+from cmbframe.model.model import Model
 from cmbframe.model.spectra.spectrum import dl_per_cl, spread_table
 from cmbframe.runtime.run import Run
 

@@ -46,6 +46,13 @@ class Estimate:
         return np.asarray(self.history[-1])
 
 
+class FarBrighterError(Exception):
+    """Asks the caller to start again from ``theta``, where a run ``may_start_again``."""
+
+    def __init__(self, theta: Array) -> None:
+        self.theta = theta
+
+
 class Estimator(SkyMethod):
     """A method that looks for the maximum of the likelihood."""
 

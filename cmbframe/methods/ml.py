@@ -32,7 +32,7 @@ from cmbframe.likelihood.noisy_score import Score
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
 from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.linalg.matrices import error_bars, invert
-from cmbframe.methods.estimator import Estimate, Estimator
+from cmbframe.methods.estimator import Estimate, Estimator, FarBrighterError
 from cmbframe.model.model import Model
 
 _APPROACH_STEPS = 15
@@ -41,6 +41,7 @@ _NEAR = 3  # standard deviations: a step as short as this lands within about one
 # That step is never the last, so it moves the estimate by less than the last step's length.
 _FINER = 0.06
 _MARGIN = 0.5  # the last solves end when their estimated error is this share of the tolerance
+_BRIGHTER = 10  # times the start, from which the set-up for the start makes solves slow
 _EXACT_GOAL = 0.005  # standard deviations: an exact iteration ends with a step as short as this
 _PATIENCE = 20  # steps, after which it settles for less, as the spectrum's function may be noisy
 
@@ -87,7 +88,7 @@ class ML(Estimator):
             chain.warm_up(scoring.theta)
             scores = ChainScoreEstimator(chain, scores)
         elif estimators.dense is None:
-            self._approach(scores, scoring, fisher)
+            self._approach(scores, scoring, fisher, like.run.may_start_again)
         score = self._converge(like, scores, scoring, fisher, self.mc_error)
         curvature = scores.information(fisher.measure(ApproximateFisher(model, scoring.theta)))
         of_data = curvature - model.parameters.prior.curvature(scoring.theta)
@@ -109,7 +110,11 @@ class ML(Estimator):
         return scoring.theta
 
     def _approach(
-        self, scores: ScoreEstimator, scoring: FisherScoring, fisher: FisherSource
+        self,
+        scores: ScoreEstimator,
+        scoring: FisherScoring,
+        fisher: FisherSource,
+        may_start_again: bool = False,
     ) -> None:
         """Get near the maximum cheaply: few probes, loose solves, and a rough curvature."""
         scores.rough, stage = True, partial(_stage, scores, scoring)
@@ -118,6 +123,8 @@ class ML(Estimator):
             if step.distance < _NEAR:
                 break
             self._require_step_left(scoring)
+            if may_start_again and _has_brightened(scores.run.model, scoring):
+                raise FarBrighterError(scoring.theta)
         scoring.restart()
 
     def _converge(
@@ -186,6 +193,13 @@ class ML(Estimator):
 def _rough_tolerance(approximate: ApproximateFisher) -> float:
     """A small share of the norm of a probe's solution; but a band may take a third of the error."""
     return float(np.clip(0.02 * np.sqrt(approximate.measured_modes), 0.3, 2 * _NEAR))
+
+
+def _has_brightened(model: Model, scoring: FisherScoring) -> bool:
+    """Whether signal plus noise has grown by a large factor, as it widens some error bar."""
+    ends = (ApproximateFisher(model, scoring.history[k]) for k in (0, -1))
+    before, after = (np.diag(end.fisher) for end in ends)
+    return bool(np.any(before > _BRIGHTER**2 * after))
 
 
 def _shortest_step(score: Score, scoring: FisherScoring, mc_error: float) -> float:

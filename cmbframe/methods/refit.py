@@ -7,12 +7,20 @@ from cmbframe._utils.labels import Groups
 from cmbframe.errors import ConvergenceError, InputError, holding_warnings
 from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.linalg.matrices import invert
-from cmbframe.methods.estimator import Estimator
+from cmbframe.methods.brighter import fit_with_tails, set_up_anew
+from cmbframe.methods.estimator import Estimator, FarBrighterError
 from cmbframe.methods.mcmc.approximation import approximate
 from cmbframe.methods.mcmc.method import MCMC
 from cmbframe.methods.method import Method
+from cmbframe.methods.ml import ML
 from cmbframe.methods.split_check import contradiction
-from cmbframe.methods.tails import Fit, has_tails, misjudged_tails, warn_of_steps, warn_of_tails
+from cmbframe.methods.tails import (
+    Fit,
+    has_tails,
+    misjudged_tails,
+    warn_of_steps,
+    warn_of_tails,
+)
 from cmbframe.model.above_lmax import WithFreeTails
 
 _NAME = "free above lmax"
@@ -22,8 +30,19 @@ def run_following_tails(like: Likelihood, method: Method) -> tuple[Likelihood, G
     """The likelihood that was used in the end, and what the method found with it.
 
     If the start spectra above lmax would move the estimate, ``ml``, ``em`` and ``mcmc`` fit their
-    amplitudes too, unless they are told not to. Any other method warns.
+    amplitudes too, unless they are told not to. Any other method warns. If ``ml`` finds a sky far
+    brighter than the start, the run is set up anew for it.
     """
+    like.run.may_start_again = type(method) is ML
+    try:
+        return _follow(like, method)
+    except FarBrighterError as found:
+        assert isinstance(method, ML)
+        like = set_up_anew(like, method, found.theta)
+    return fit_with_tails(like, method) or _follow(like, method)
+
+
+def _follow(like: Likelihood, method: Method) -> tuple[Likelihood, Groups]:
     model = like.model
     if not (method.uses_spectrum and method.needs_data and has_tails(model)):
         return like, _run(like, method)
@@ -36,8 +55,8 @@ def run_following_tails(like: Likelihood, method: Method) -> tuple[Likelihood, G
             return like, groups
         tails, shift = misjudged_tails(like.run, fit)
         if tails and may_fit and not _is_noise_wrong(like, fit):
-            wider, outdated = like.with_model(WithFreeTails(model, tails), _NAME), len(held)
-            wider.start[: fit.theta.size] = fit.theta
+            wider = like.with_model(WithFreeTails(model, tails), _NAME, fit.theta)
+            outdated = len(held)
             try:
                 groups = _run(wider, method)
             except (ConvergenceError, InputError):  # the data cannot tell the tails from the rest

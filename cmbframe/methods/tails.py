@@ -18,7 +18,8 @@ from cmbframe.errors import warn
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.points import read_point
 from cmbframe.model.above_lmax import Tail, WithFreeTails, surveyed
-from cmbframe.model.model import Model, draw_data
+from cmbframe.model.drawing import draw_data
+from cmbframe.model.model import Model
 from cmbframe.runtime.run import Run
 from cmbframe.solve.solver import Solution
 
@@ -26,6 +27,7 @@ _MATTERS = 0.3  # standard deviations of a parameter
 _CHANCE = 0.003  # with which a right start gives each sign
 _PROBED_SAMPLES = 20_000  # of all the probes together
 _MOST_PROBES = 6
+_BRIGHTER = 3  # times the start; the plan for the modes above lmax will do for less
 
 
 class Fit(NamedTuple):
@@ -74,6 +76,12 @@ def misjudged_tails(run: Run, fit: Fit) -> tuple[list[Tail], float]:
         return [], largest
     matters = shifts.max(axis=0) >= _MATTERS / max(len(departures), 2)
     return [tail for tail, kept in zip(departures, matters, strict=True) if kept], largest
+
+
+def brightening(model: Model, theta: Array) -> Array:
+    """``(component, field)``: the factor on the start just below lmax; or 1, unless it is large."""
+    rows = [[_ratio(model, theta, Tail(p, f)) for f in model.modes.fields] for p in surveyed(model)]
+    return np.where(np.array(rows) > _BRIGHTER, rows, 1.0)
 
 
 def warn_of_tails(model: Model, tails: list[Tail], shift: float) -> None:
@@ -168,7 +176,8 @@ def _fisher_and_score(
     For ``u = S^-1 d`` of simulated data, ``u^T S_i S^-1 S_a u / 2`` has the mean ``F_ia``.
     """
     model, posterior, rng = run.model, run.posterior(theta), run.rng("above lmax")
-    wider = ApproximateFisher(WithFreeTails(model, tails), np.r_[theta, np.ones(len(tails))])
+    freed = WithFreeTails(model, tails)
+    wider = ApproximateFisher(freed, np.r_[theta, freed.parameters.start[theta.size :]])
     tolerance = max(0.3, 0.005 * np.sqrt(wider.measured_modes))
     slopes = wider.covariance_slopes[-len(tails) :]
 
@@ -181,7 +190,10 @@ def _fisher_and_score(
     columns, expected = [], []
     for _ in range(int(np.clip(_PROBED_SAMPLES / model.data.size, 1, _MOST_PROBES))):
         probe = solve(draw_data(posterior.system, rng)[1])
-        columns.append([wider.power(probe, solve(slope @ probe.weighted)) / 2 for slope in slopes])
+        pairs = zip(slopes, freed.parameters.start[theta.size :], strict=True)
+        columns.append(
+            [wider.power(probe, solve(a * (s @ probe.weighted))) / a / 2 for s, a in pairs]
+        )
         expected.append(quadratic(probe))
     scores = np.zeros(len(tails))
     if with_score:

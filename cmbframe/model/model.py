@@ -33,6 +33,7 @@ from cmbframe.linalg.operator import split
 from cmbframe.model.arrangement import arrange
 from cmbframe.model.display import model_html
 from cmbframe.model.distortions import Distortions
+from cmbframe.model.drawing import draw_channels
 from cmbframe.model.geometry_choice import with_options_from_maps
 from cmbframe.model.index_maps import require_known_laws
 from cmbframe.model.input_checks import warn_of_masks
@@ -47,7 +48,7 @@ from cmbframe.model.sky.maps import SkyMaps
 from cmbframe.model.sky.variation import with_variations
 from cmbframe.model.spectra.continued import Continued
 from cmbframe.model.spectra.spectrum import Spectrum
-from cmbframe.model.unknown_field import checked_spectrum, unknown_field_of, with_drawn_field
+from cmbframe.model.unknown_field import checked_spectrum, unknown_field_of
 
 
 class Simulation(NamedTuple):
@@ -137,12 +138,13 @@ class Model:
             self.channels, self._seen_by = arranged.channels, arranged.seen_by
             self.emitters = with_variations(arranged.foregrounds)
             self.free = free_parameters(self.emitters, self.channels, self.distortions)
-            self._assemble(arranged.geometry, to_simulate=False)
+            self._assemble(arranged.geometry, None, to_simulate=False)
             warn_of_masks(self.channels, arranged.geometry)
 
-    def _assemble(self, geometry: Geometry, *, to_simulate: bool) -> None:
+    def _assemble(self, geometry: Geometry, factors: Array | None, to_simulate: bool) -> None:
         parts = self.channels, self._spectrum, self.emitters, self.distortions
-        self.geometry, sky, plan, coarsenings = lay_out(geometry, *parts, to_simulate=to_simulate)
+        layout = lay_out(geometry, *parts, factors=factors, to_simulate=to_simulate)
+        self.geometry, sky, plan, coarsenings = layout
         self.sky_geometry, self.modes, self.small_scales = sky, sky.modes, plan
         self._instrument = Instrument(sky, self.channels, self._seen_by, plan, coarsenings)
         self.observations = self._instrument.start.observations
@@ -245,8 +247,8 @@ class Model:
     @cached_property
     def parameters(self) -> Parameters:
         """All that is free: the CMB's parameters, and then those that ``fit`` names."""
-        cmb = self.cmb_parameters
-        return JointParameters(cmb, self.free) if self.free else cmb
+        cmb, powers = self.cmb_parameters, list(map(self.others.is_power, range(len(self.free))))
+        return JointParameters(cmb, self.free, powers) if self.free else cmb
 
     @cached_property
     def unknown_field(self) -> UnknownField | None:
@@ -338,13 +340,17 @@ class Model:
             field, such as ``convergence``, is one of its coordinates.
         """
         with catch_warnings(action="ignore", category=CmbframeWarning):  # this model gave them
-            channels, sky = self._at_full_resolution()._draw(rng)
+            channels, sky = draw_channels(self.replanned(to_simulate=True), rng)
             mock = Model(self.geometry, channels, self.spectrum, self.foregrounds, self.distortions)
         mock.is_simulated = True
         return Simulation(mock, sky)
 
-    def _at_full_resolution(self) -> Model:
-        """The model that is right in every pixel, and not only where the spectrum is free."""
+    def replanned(self, factors: Array | None = None, *, to_simulate: bool = False) -> Model:
+        """The model with other modes above lmax.
+
+        They may be for a sky with ``factors`` ``(component, field)`` on its power there. To
+        simulate, they must be right in every pixel, and not only where the spectrum is free.
+        """
         if self.small_scales is None:
             return self
         whole = copy(self)
@@ -352,19 +358,8 @@ class Model:
             if isinstance(member, cached_property):
                 vars(whole).pop(name, None)
         whole._spectrum = self.spectrum
-        whole._assemble(self.geometry, to_simulate=True)
+        whole._assemble(self.geometry, factors, to_simulate)
         return whole
-
-    def _draw(self, rng: np.random.Generator) -> tuple[list[Channel], xr.DataArray]:
-        system, truth = with_drawn_field(self, rng)
-        sky, data = draw_data(system, rng)
-        fields = np.reshape([f.density.draw(rng) for f in self.fields], self.fields_shape)
-        for response, field in zip(self.field_responses, fields, strict=True):
-            data += response @ field
-        parts = zip(self.channels, self.observations, system.by_channel(data), strict=True)
-        channels = [channel.with_samples(found, values) for channel, found, values in parts]
-        maps = self.maps.label("sky", self.maps(sky, fields), "true sky")["sky"]
-        return channels, maps.assign_coords(truth)
 
     def require_data(self) -> None:
         """Refuse a model from which nothing can be learnt."""
@@ -391,10 +386,3 @@ class Model:
         }
         channels = zip(self.channel_names, self.channels, self.observations, strict=True)
         return model_html(sky, self.components, self.parameters.names, channels)
-
-
-def draw_data(system: System, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Draw the modes of all sky components, and the samples that they and the noise give."""
-    sky = system.root @ rng.standard_normal(system.root.shape[1])
-    noise = system.noise_root @ rng.standard_normal(system.noise_root.shape[1])
-    return sky, system.response @ sky + noise

@@ -52,18 +52,19 @@ class Job:
 class _SetUp:
     """The solver's set-up for one model, made on first use and then shared by all threads."""
 
-    def __init__(self, model: Model, solver: Solver) -> None:
-        self._model, self._solver, self._lock = model, solver, threading.Lock()
+    def __init__(self, model: Model, solver: Solver, theta: Array | None = None) -> None:
+        self._model, self._solver, self._theta = model, solver, theta
+        self._lock = threading.Lock()
         self._prepared: Callable[[System], SkyPosterior] | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
         """Each process makes its own."""
-        return _SetUp, (self._model, self._solver)
+        return _SetUp, (self._model, self._solver, self._theta)
 
     def __call__(self, system: System) -> SkyPosterior:
         with self._lock:
             if self._prepared is None:
-                self._prepared = self._solver.prepare(self._model.system())
+                self._prepared = self._solver.prepare(self._model.system(self._theta))
         return self._prepared(system)
 
 
@@ -92,7 +93,11 @@ class Run:
         What each solve took.
     prepared
         Gives the sky's posterior for any system with the model's channels.
+    may_start_again
+        Whether the method's caller will do so, if the sky proves far brighter than the start.
     """
+
+    may_start_again = False
 
     def __init__(
         self,
@@ -168,14 +173,18 @@ class Run:
         """This run, with other samples to analyse."""
         return self._replace(data=data)
 
-    def with_model(self, model: Model, name: str) -> Self:
-        """This run's workers, journal and log, for another model with its own random streams."""
+    def with_model(self, model: Model, name: str, theta: Array | None = None) -> Self:
+        """This run's workers, journal and log, for another model with its own random streams.
+
+        The solver is set up for ``theta``, or else for the model's start.
+        """
         run = self._replace(
             model=model,
             data=model.data,
-            prepared=_SetUp(model, self.solver),
+            prepared=_SetUp(model, self.solver, theta),
             _name=(*self._name, name),
             _latest=_Latest(),
+            may_start_again=False,
         )
         self.executor.share(run)
         return run

@@ -37,8 +37,8 @@ class Goal(NamedTuple):
     """The most iterations."""
     rough: float
     """After two iterations this multiple of the tolerance will do, and so will an estimate."""
-    watch: Callable[[int, float], None]
-    """Is told each iteration's number and bound."""
+    watch: Callable[[int, float, float], None]
+    """Is told each iteration's number and bound, and about the bound at which it will stop."""
 
 
 class Iterate(NamedTuple):
@@ -68,10 +68,6 @@ class Form(ABC):
     def improve(self, start: Array | None, data: Array, mean: Array | None, goal: Goal) -> Iterate:
         """Iterate until the goal is reached. ``None`` stands for zero."""
 
-    def leeway(self, rough: float) -> float:
-        """About the bound at which a solve stops, over its tolerance."""
-        return 1.0
-
 
 class ModeForm(Form):
     """``A x = G^T N^-1 d + w``, for the sky in units of its prior.
@@ -92,7 +88,7 @@ class ModeForm(Form):
         cg = ConjugateGradients(residual)
         error = state.error
         while cg.iterations < goal.budget and error > 0.999 * goal.tolerance:
-            goal.watch(cg.iterations, error)
+            goal.watch(cg.iterations, error, goal.tolerance)
             cg.advance(self.apply(cg.direction(self.preconditioner.apply(residual))))
             error = float(np.sqrt(residual @ residual))
         state, _ = self._evaluate(state.unknown + cg.x, data, mean)
@@ -152,9 +148,10 @@ class DataForm(Form):
             if ends or cg.iterations >= goal.budget:
                 break
             first = first or error
-            goal.watch(cg.iterations, error)
             direction = cg.direction(self._project(guess()))
             del guess, correction  # a large map has room for few vectors
+            # A rough solve ends with its estimate, which M tells far better than the bound does.
+            goal.watch(cg.iterations - 1, error, max(wanted * error / cg.rho**0.5, goal.tolerance))
             image, moved = self.apply(direction)
             add_scaled(filtered, cg.advance(image), moved)
             del image, moved
@@ -172,9 +169,6 @@ class DataForm(Form):
             return sum(terms, self.system.root.apply_adjoint(whole))
 
         return Iterate(cg.x, cg.x, filtered, white, error, cg.iterations, ends and goal.rough > 0)
-
-    def leeway(self, rough: float) -> float:
-        return max(rough * float(np.sqrt(_MOST_SLACK)), 1)
 
     def _project(self, samples: Array, refine: bool = True) -> Array:
         parts = self.system.by_channel(samples)

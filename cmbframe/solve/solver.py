@@ -167,7 +167,7 @@ class SkyPosterior:
         tolerance = tolerance or self.solver.tolerance
         if start is not None and start.size != self._form.preconditioner.shape[0]:
             start = None  # from a checkpoint, written when `auto` chose the other space
-        with watching_solve(tolerance * self._form.leeway(rough)) as watch:
+        with watching_solve() as watch:
             while True:  # more than once only if rounding has made the running residual drift
                 goal = Goal(tolerance, self.solver.max_iterations - iterations, rough, watch)
                 found = self._form.improve(start, data, mean, goal)

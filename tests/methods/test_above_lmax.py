@@ -5,12 +5,18 @@ from functools import cache
 import healpy as hp
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 import cmbframe as cf
+from cmbframe.likelihood.approximate import ApproximateFisher
+from cmbframe.likelihood.dense import choose_dense
+from cmbframe.likelihood.fisher import FisherEstimator
+from cmbframe.likelihood.score import ScoreEstimator
 from cmbframe.model.above_lmax import Tail, WithFreeTails
+from cmbframe.runtime.run import Run
 from cmbframe_foregrounds import GaussianField
 from cmbframe_healpix import Healpix
+from support import FALSE_ALARM
 
 NSIDE, LMAX, TOP, RMS, FWHM = 8, 15, 150, 5, 250
 EDGES, ELL = [2, 9, LMAX + 1], np.arange(TOP + 1)
@@ -76,6 +82,37 @@ def test_ml_fits_the_sky_above_lmax_when_the_start_is_wrong(below, above):
     assert abs((found - theta) / errors).max() < 0.4
     np.testing.assert_allclose(found_errors, errors, rtol=0.1)
     assert result["fit"]["p_value"] > 0.01
+
+
+@pytest.mark.parametrize("factor", [1e-2, 1e-4])
+def test_a_sky_far_brighter_than_the_start_is_fitted_in_few_steps(factor):
+    result = cf.infer(cmb_model(factor, factor), seed=1, solver=cf.Solver(dense=False))
+    (found, found_errors), (theta, errors) = over_lcdm(result, factor, factor), exact_fit()
+    assert abs((found - theta) / errors).max() < 0.6  # three Monte Carlo errors
+    np.testing.assert_allclose(found_errors, errors, rtol=0.15)
+    assert result["history"].sizes["iteration"] < 12
+
+
+def test_factors_on_the_modes_alone_have_the_dense_score_and_fisher_matrix():
+    """Those of a model that is planned for a brighter sky, and that has a foreground."""
+    dust = GaussianField(name="dust", sed={"kind": "power_law", "beta": 2}, spectrum={"dl": 300})
+    sky = smooth_sky(TT, 1)
+    channels = [channel(sky, k, frequency_ghz=ghz) for k, ghz in enumerate([70, 140])]
+    plain = cf.Model(SKY, channels, cf.BandPowers(bands=EDGES), [dust])
+    model = WithFreeTails(plain.replanned(np.array([[2], [5]])), [Tail(0, "T"), Tail(1, "T")], True)
+    assert model.in_mode_space
+    assert model.parameters.start.tolist() == [1, 1, 2, 5]
+    theta, exact = np.array([1.1, 0.9, 1.5, 7]), choose_dense(model, True)
+    approximate = ApproximateFisher(model, theta)
+    run = Run(model, cf.Solver(dense=False), 1)
+    found, fisher = FisherEstimator(run, 0.03).measure(approximate), exact.fisher(theta)
+    np.testing.assert_allclose(np.diag(found), np.diag(fisher), rtol=0.2)  # 3 errors of 6%
+    score, covariance = (
+        ScoreEstimator(run, model.data).measure(approximate, 40, 0.01, None),
+        linalg.inv(fisher),
+    )
+    pulls = covariance @ (score.value - exact.score(theta, model.data)) / score.mc_error(covariance)
+    assert abs(pulls).max() < stats.t.isf(FALSE_ALARM / 8, 39)
 
 
 @pytest.mark.parametrize(("above", "cause"), [(3, "overstated"), (0.4, "understated")])

@@ -148,6 +148,52 @@ def test_probes_that_were_solved_once_serve_at_the_next_step():
     assert np.all(abs(shift) < 0.2 * anew.mc_error(covariance))
 
 
+def test_one_probe_carries_the_others_over_a_short_step_to_within_its_stated_error():
+    model, count = patch(size=24, padding=0.4, bands=(2, 1200, 2000)), 8
+    between = tuple(ApproximateFisher(model, np.array(t)) for t in ([1.0, 1.0], [1.08, 0.93]))
+    covariance, pulls = invert(between[1].fisher), []
+    for seed in range(count):
+        meter = ScoreEstimator(run := Run(model, DENSE, seed), model.data)
+        before, solves = meter.measure(between[0], 12, 0.01, None), len(run.log)
+        carried = meter.carry(before, between, covariance, 1, 0.01, None)
+        assert len(run.log) - solves == 2
+        assert meter.carry(before, between, covariance, 1e-3, 0.01, None) is None
+        anew = meter.measure(between[1], 12, 0.01, None)
+        added = carried.mc_error(covariance) * np.sqrt(1 - 1 / (1 + 12 * carried.carried**2))
+        pulls += list(covariance @ (carried.value - anew.value) / added)
+    assert np.sum(np.square(pulls)) < stats.chi2.isf(FALSE_ALARM, 2 * count)
+
+
+def test_a_slow_solve_does_not_pass_for_a_finished_one():
+    """The preconditioner is set up for a far fainter sky, and the start is nearly right."""
+    model = deep_patch()
+    system = model.system(1e3 * model.parameters.start)
+    posterior = cf.Solver(preconditioner="extension").prepare(model.system())(system)
+    start, exact = (posterior.solve(30 * model.data, tolerance=t).weighted for t in (5, 1e-3))
+    error = (
+        posterior.solve(30 * model.data, start=start, tolerance=0.5, rough=True).weighted - exact
+    )
+    assert error @ (system.covariance @ error) < 1
+
+
+def test_a_power_far_above_its_start_is_reached_in_few_steps():
+    """The spectral index waits for it, as its own step would be 200 times too long."""
+    sky = Healpix(nside=4, lmax=10, stokes="QU")
+    beam, noise = {"kind": "gaussian", "fwhm_arcmin": 600}, {"kind": "white", "rms": 0.1}
+    channels = [cf.MapChannel(frequency_ghz=ghz, beam=beam, noise=noise) for ghz in (30, 70, 143)]
+
+    def model(channels, power, beta):
+        spectrum, law = {"ee": 5 * power, "bb": 2 * power}, fg.PowerLaw(beta=beta, pivot_ghz=30)
+        field = fg.GaussianField(name="s", sed=law, spectrum=spectrum, fit=["ee", "bb", "beta"])
+        return cf.Model(sky, channels, cf.BandPowers(bands=[2, 11]), [field])
+
+    seen = model(channels, 200, -2.9).simulate(np.random.default_rng(0)).model.channels
+    near, far = (cf.infer(model(seen, power, -3), seed=1) for power in (200, 1))
+    assert far["history"].sizes["iteration"] <= near["history"].sizes["iteration"] + 3
+    shift = (far["estimate/s_beta"] - near["estimate/s_beta"]) / near["estimate/s_beta_error"]
+    assert abs(shift) < 0.05
+
+
 def test_where_noise_dominates_the_local_forecast_leaves_next_to_no_noise():
     """The weight is then the depth itself, however long a tail that has."""
     sky = Healpix(nside=8, lmax=20)

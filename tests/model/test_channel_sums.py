@@ -10,7 +10,7 @@ import cmbframe as cf
 from cmbframe.approx.small_scales import sums
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.linalg.matrices import error_bars, invert
-from cmbframe.model.model import draw_data
+from cmbframe.model.drawing import draw_data
 from cmbframe.sphere import to_alm
 from cmbframe.testing import check_operator
 from solving import many_bands

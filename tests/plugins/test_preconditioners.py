@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import cmbframe as cf
 from cmbframe.interfaces import ApproximateInverse, Diagonal, Preconditioner
-from cmbframe.model.model import draw_data
+from cmbframe.model.drawing import draw_data
 from cmbframe.solve.error_bound import ErrorBound
 from cmbframe.testing import DenseReference, check_operator, check_preconditioner, strategies
 from cmbframe_flatsky import FlatSky

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cmbframe as cf
-from cmbframe.model.model import draw_data
+from cmbframe.model.drawing import draw_data
 from cmbframe.testing import check_preconditioner
 from cmbframe_car import CAR
 from cmbframe_healpix import Healpix

@@ -44,9 +44,13 @@ def lay_out(
     foregrounds: Sequence[Foreground],
     distortions: Sequence[Distortion],
     *,
+    factors: Array | None = None,
     to_simulate: bool,
 ) -> Layout:
-    """The layout for an analysis; or for a simulation, which must be right in every pixel."""
+    """The layout for an analysis; or for a simulation, which must be right in every pixel.
+
+    ``factors`` are as for :meth:`Survey.scaled`.
+    """
     untouched: Sequence[Coarsening | None] = [None] * len(channels)
     is_open = not geometry.has_lmax
     if geometry.beyond_lmax == "none" and not is_open:
@@ -61,10 +65,15 @@ def lay_out(
     require_resolved(geometry, originals)
 
     context = geometry, geometry.lmax, spectrum, foregrounds, channels
-    survey, coarsenings = Survey(*context, originals, originals), untouched
+
+    def surveyed(observations: Sequence[Observation]) -> Survey:
+        found = Survey(*context, observations, originals)
+        return found if factors is None else found.scaled(factors)
+
+    survey, coarsenings = surveyed(originals), untouched
     for trial in () if to_simulate else coarsenings_to_try(originals, geometry.lmax):
         averaged = [c.apply(o) if c else o for c, o in zip(trial, originals, strict=True)]
-        coarse = Survey(*context, averaged, originals)
+        coarse = surveyed(averaged)
         if np.all(_information(coarse) >= _KEPT * _information(survey)):
             survey, coarsenings = coarse, trial
             break

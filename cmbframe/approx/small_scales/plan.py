@@ -104,6 +104,15 @@ class SmallScales:
         found = cls(survey, lmax, sky_limit, left, noise_limit, noise_left, shared, shapes, errors)
         return found._checked()
 
+    def remainder_error(self) -> float:
+        """By how many sigma the bands would move if the sky's white remainder were left out."""
+        survey, wanted = self.survey, 1.2 * self.lmax + 5
+        if self.sky_limit < wanted:  # a mask would bring in more than the lattice tells
+            return np.inf
+        groups = survey.groups()
+        by_group = [survey.error_function(g, min(wanted, _corner(survey, g))) for g in groups]
+        return _combined(by_group, self.left, 0 * self.left, white=False).bands
+
     def channel_limit(self, j: int) -> int:
         """The multipole above which a map's beam lets through too little of the sky to matter.
 

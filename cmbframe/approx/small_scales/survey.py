@@ -84,6 +84,8 @@ class Survey:
     cmb, foregrounds
         Shape ``(field, field, l)``. A foreground that is no isotropic field, or such a field times
         a map, has ``None``.
+    factors
+        Shape ``(component, field)``: the power in the tables, over that of the start spectra.
     envelopes
         For each component that is brighter in some places than in others, its rms in every
         channel's samples, relative to its :attr:`brightness` there.
@@ -136,14 +138,18 @@ class Survey:
                     if relative:
                         self.envelopes[len(self._components)] = relative
                     self._components.append((rms, table))
+        self.factors = np.ones((len(self._components), len(geometry.fields)))
 
     def scaled(self, factors: Array) -> Self:
         """The survey of a sky with these factors ``(component, field)`` on its power."""
         other, pairs = copy(self), zip(self._components, np.sqrt(factors)[..., None], strict=True)
         other._components = [
-            (brightness, Table(table.values * root * root[:, None], table.end))
+            (brightness, table._replace(values=table.values * root * root[:, None]))
             for (brightness, table), root in pairs
         ]
+        values = (table.values for _, table in other._components)
+        other.cmb, other.factors = self.cmb._replace(values=next(values)), self.factors * factors
+        other.foregrounds = [one and one._replace(values=next(values)) for one in self.foregrounds]
         return other
 
     def groups(self) -> list[list[int]]:

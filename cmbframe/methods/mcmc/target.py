@@ -18,7 +18,7 @@ from cmbframe.methods.mcmc.chart import Chart
 from cmbframe.methods.mcmc.conditional import Conditional
 from cmbframe.methods.mcmc.multipoles import Multipoles, Scales
 from cmbframe.methods.mcmc.rescaling import Rescaler
-from cmbframe.model.model import draw_data
+from cmbframe.model.drawing import draw_data
 from cmbframe.runtime.run import Run, wiener_filter
 from cmbframe.solve.solver import SkyPosterior, Solution, SolveInfo
 

@@ -41,7 +41,7 @@ class Parameters(ABC):
     bands
         For band powers, their structure.
     nonlinear
-        Which are options of a foreground, a channel or a distortion, other than an amplitude.
+        Which are options of a foreground, a channel or a distortion, other than a power.
     """
 
     names: list[str]

@@ -1,5 +1,7 @@
 """The CMB's parameters followed by all the others."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 from scipy import linalg
@@ -10,14 +12,17 @@ from cmbframe.errors import InputError, blame
 from cmbframe.interfaces import ModeMatrix
 from cmbframe.model.parameters.derivatives import Derivative
 from cmbframe.model.parameters.family import Parameters
-from cmbframe.model.parameters.free import AMPLITUDE, FreeParameters
+from cmbframe.model.parameters.free import FreeParameters
 from cmbframe.model.parameters.priors import JointPrior, as_prior
 
 
 class JointParameters(Parameters):
-    """A family of CMB spectra, extended by the model's other free parameters."""
+    """A family of CMB spectra, extended by the model's other free parameters.
 
-    def __init__(self, cmb: Parameters, free: FreeParameters) -> None:
+    ``powers`` flags those of them in which a component's power is linear.
+    """
+
+    def __init__(self, cmb: Parameters, free: FreeParameters, powers: Sequence[bool]) -> None:
         self._cmb, self._size, self._extra = cmb, cmb.start.size, free.names
         start, lower, upper, self._matrices = free.start, free.lower, free.upper, free.matrices
         with blame("fit"):
@@ -28,9 +33,7 @@ class JointParameters(Parameters):
         self.names, self.start = cmb.names + self._extra, np.concatenate([cmb.start, start])
         self.prior = _Independent(cmb.prior, extra)
         self.lower, self.upper = self.prior.lower, self.prior.upper
-        places = [parameter.places[0] for parameter in free.each]
-        options = [place.path != AMPLITUDE and place.part != "above lmax" for place in places]
-        self.nonlinear = np.pad(np.array(options, bool), (self._size, 0))
+        self.nonlinear = np.pad(~np.array(powers, bool), (self._size, 0))
 
     def power(self, theta: Array) -> ModeMatrix:
         return self._cmb.power(theta[: self._size])

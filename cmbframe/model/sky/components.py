@@ -88,6 +88,7 @@ class Components:
         self.free, self.start, self._noise = free, free.start, noise
         self._channels, self._modes = len(channels), geometry.modes
         self._lmax = small_scales.lmax if small_scales else geometry.lmax
+        self._cmb: SkyPrior | None = None
         self.gaussian: list[GaussianComponent] = []
         self.fields: list[NonGaussianField] = []
         for number, foreground in enumerate(foregrounds):
@@ -114,7 +115,9 @@ class Components:
         return list(takewhile(lambda role: role != "other", self.roles))
 
     def owner(self, index: int) -> int:
-        """The place among the Gaussian foregrounds of the one that a parameter belongs to."""
+        """The place among the Gaussian foregrounds of a parameter's own; -1 for the CMB's tail."""
+        if (place := self.free.each[index].places[0]).part == "above lmax":
+            return place.number - 1
         numbers = [component.number for component in self.gaussian]
         return numbers.index(self.free.each[index].places[0].number)
 
@@ -127,27 +130,40 @@ class Components:
         return [*(self.prior(values, p) for p in range(len(self.gaussian))), *self._noise.values()]
 
     def prior(self, values: Array, place: int) -> SkyPrior:
-        """That of one Gaussian foreground."""
-        prior = self.gaussian[place].prior(self.changes(values, place))
+        """That of one Gaussian foreground; or for -1, that of the CMB's start with its tails."""
+        prior = self._cmb if place < 0 else self.gaussian[place].prior(self.changes(values, place))
+        assert prior is not None
         return self.scaled_above_lmax(prior, values, place + 1)
 
     def factors_above_lmax(self, values: Array, component: int) -> Array:
-        """Those on each field's power in a Gaussian component. The CMB's number is 0."""
-        changes = self.free.changes(values, "above lmax", component)
-        return np.array([changes.get((field,), 1.0) for field in self._modes.fields])
+        """Those on each field's power in a component, over their start. The CMB's number is 0."""
+        factors = np.ones(len(self._modes.fields))
+        for parameter, value in zip(self.free.each, values, strict=True):
+            if (place := parameter.places[0])[:2] == ("above lmax", component):
+                factors[self._modes.fields.index(str(place.path[0]))] = (
+                    value / parameter.range.value
+                )
+        return factors
 
     def scaled_above_lmax(self, prior: SkyPrior, values: Array, component: int) -> SkyPrior:
         """A component's prior, with those factors."""
         factors = self.factors_above_lmax(values, component)
         if prior.spectrum is None or (factors == 1).all():
             return prior
-        root = np.where(self._modes.ell > self._lmax, np.sqrt(factors)[:, None], 1)
-        return prior.with_spectrum(ModeMatrix(prior.spectrum.blocks * root * root[:, None]))
+        return prior.with_spectrum(self.with_tails(prior.spectrum, self._modes.ell, factors))
 
-    def with_free(self, free: FreeParameters) -> Self:
-        """The same components, with more parameters after the present ones."""
+    def with_tails(self, power: ModeMatrix, ell: Array, factors: Array) -> ModeMatrix:
+        """A power on modes of these multipoles, with a factor on each field's above lmax."""
+        root = np.where(ell > self._lmax, np.sqrt(factors)[:, None], 1)
+        return ModeMatrix(power.blocks * root * root[:, None])
+
+    def with_free(self, free: FreeParameters, cmb: SkyPrior | None) -> Self:
+        """The same components, with factors above lmax after the present parameters.
+
+        Given the CMB's prior at the start, those count as changing the modes alone.
+        """
         other = copy(self)
-        other.free, other.start = free, free.start
+        other.free, other.start, other._cmb = free, free.start, cmb
         other.roles = [*self.roles, *map(other._role, range(len(self.roles), len(free)))]
         return other
 
@@ -169,6 +185,17 @@ class Components:
             start = self.gaussian[place].foreground.correlation
             found[place + 1] = partner + 1, self.changes(values, place).get(("correlation",), start)
         return found
+
+    def is_power(self, index: int) -> bool:
+        """Whether a free parameter is a component's power, in some field or at some scales."""
+        place = self.free.each[index].places[0]
+        if self.roles[index] != "spectrum" or place.part == "above lmax":
+            return place.path == AMPLITUDE or place.part == "above lmax"
+        below, above = self.free.straddle(self.start, index)
+        owner, points = self.owner(index), (below, (below + above) / 2, above)
+        low, middle, high = (self.prior(values, owner).power.diagonal for values in points)
+        bend = abs(low + high - 2 * middle).sum() / abs(high - low).sum().clip(1e-300)
+        return bool(bend < 1e-8 and (high >= low).all())
 
     def is_correlated(self, place: int) -> bool:
         """Whether a Gaussian foreground is, with any other."""
@@ -214,6 +241,10 @@ class Components:
     def _role(self, index: int) -> Role:
         """Found by trying, so that a plugin need declare nothing."""
         first, *others = self.free.each[index].places
+        if first.part == "above lmax" and self._cmb is not None:
+            can_describe = all(Root.can_describe(one.prior({})) for one in self.gaussian)
+            is_uniform = all(one.coupling({}) is None for one in self.gaussian)
+            return "spectrum" if can_describe and is_uniform else "other"
         if first.part != "foreground" or others:
             return "other"
         if self._partners and not all(

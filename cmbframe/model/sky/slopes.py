@@ -30,14 +30,14 @@ def _independent(
 ) -> ForegroundDerivative:
     """``slope`` is the direction of the parameter's own, if it is one of a law."""
     place, role = components.owner(index), components.roles[index]
-    component, p = components.gaussian[place], place + 1
+    p = place + 1
     if role == "amplitude":
-        prior = component.per_amplitude(components.changes(values, place))
+        prior = components.gaussian[place].per_amplitude(components.changes(values, place))
         return FieldDerivative(p, p, 1, prior, count)
     if role == "law":
         return FieldDerivative(p, slope, 2, components.prior(values, place), count)
     ends = components.free.straddle(values, index)
-    below, above = (component.prior(components.changes(v, place)) for v in ends)
+    below, above = (components.prior(v, place) for v in ends)
     assert below.spectrum is not None and above.spectrum is not None
     change = ModeMatrix(
         (above.spectrum.blocks - below.spectrum.blocks) / (ends[1] - ends[0])[index]
