@@ -42,7 +42,14 @@ def threads_for(size: int) -> int:
 
 @contextmanager
 def limit_threads(count: int | None) -> Iterator[None]:
-    """Let transforms called from this thread use ``count`` cores; ``None`` changes nothing."""
+    """Let transforms called from this thread use ``count`` cores; ``None`` changes nothing.
+
+    Examples
+    --------
+    >>> with limit_threads(1):
+    ...     threads_for(10**9)
+    1
+    """
     if count is not None and count > 1:
         _widen_pool(min(count, _hardware()))
     token = _LIMIT.set(count or _LIMIT.get())

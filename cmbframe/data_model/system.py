@@ -157,6 +157,11 @@ class System:
 
         return Linear(self.noise.shape, apply)
 
+    def without_direct(self, modes: Array) -> Array:
+        """The part of all components' modes that belongs to :attr:`skies`."""
+        is_sky = [p not in self.direct for p in range(len(self.priors))]
+        return modes.reshape(len(is_sky), -1)[is_sky].ravel() if self.direct else modes
+
     def with_direct(self, of_skies: Array, samples: Array) -> Array:
         """``B^T u`` for all components, given that for :attr:`skies`."""
         if not self.direct:

@@ -137,8 +137,8 @@ class ConjugateGradients:
 
         Each iteration lowers its square by a known amount (Hestenes and Stiefel 1952), and the next
         one by about the last step's length times ``rho``. The rest is a geometric series, at the
-        rate of the last quarter of the iterations. Short steps show that a few modes hold the
-        others up, so the error is then taken to be at least what ``M`` says. It is no bound.
+        rate of the last quarter of the iterations. A short step means a large condition number,
+        and about its root of such gains still to come. It is no bound.
         """
         gains = [*self._gains, self._gains[-1] * abs(rho) / self.rho]
         count = max(1, len(gains) // 4)
@@ -146,7 +146,7 @@ class ConjugateGradients:
         if not recent < _CONVERGING * sum(gains):
             return np.inf
         later = recent * recent / max(before - recent, recent / _SLOWEST, 1e-300)
-        return _CAUTION * float(np.sqrt(max(gains[-1] + later, rho / _CAUTION**2)))
+        return _CAUTION * float(np.sqrt(max(gains[-1] + later, np.sqrt(gains[-1] * abs(rho)))))
 
     def _positive(self, value: Array, culprit: str) -> float:
         if not value > 0:

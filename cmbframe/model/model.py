@@ -33,7 +33,7 @@ from cmbframe.linalg.operator import split
 from cmbframe.model.arrangement import arrange
 from cmbframe.model.display import model_html
 from cmbframe.model.distortions import Distortions
-from cmbframe.model.drawing import draw_channels
+from cmbframe.model.drawing import draw_data
 from cmbframe.model.geometry_choice import with_options_from_maps
 from cmbframe.model.index_maps import require_known_laws
 from cmbframe.model.input_checks import warn_of_masks
@@ -48,7 +48,7 @@ from cmbframe.model.sky.maps import SkyMaps
 from cmbframe.model.sky.variation import with_variations
 from cmbframe.model.spectra.continued import Continued
 from cmbframe.model.spectra.spectrum import Spectrum
-from cmbframe.model.unknown_field import checked_spectrum, unknown_field_of
+from cmbframe.model.unknown_field import checked_spectrum, unknown_field_of, with_drawn_field
 
 
 class Simulation(NamedTuple):
@@ -340,7 +340,7 @@ class Model:
             field, such as ``convergence``, is one of its coordinates.
         """
         with catch_warnings(action="ignore", category=CmbframeWarning):  # this model gave them
-            channels, sky = draw_channels(self.replanned(to_simulate=True), rng)
+            channels, sky = self.replanned(to_simulate=True)._draw(rng)
             mock = Model(self.geometry, channels, self.spectrum, self.foregrounds, self.distortions)
         mock.is_simulated = True
         return Simulation(mock, sky)
@@ -360,6 +360,17 @@ class Model:
         whole._spectrum = self.spectrum
         whole._assemble(self.geometry, factors, to_simulate)
         return whole
+
+    def _draw(self, rng: np.random.Generator) -> tuple[list[Channel], xr.DataArray]:
+        system, truth = with_drawn_field(self, rng)
+        sky, data = draw_data(system, rng)
+        fields = np.reshape([f.density.draw(rng) for f in self.fields], self.fields_shape)
+        for response, field in zip(self.field_responses, fields, strict=True):
+            data += response @ field
+        parts = zip(self.channels, self.observations, system.by_channel(data), strict=True)
+        channels = [channel.with_samples(found, values) for channel, found, values in parts]
+        maps = self.maps.label("sky", self.maps(sky, fields), "true sky")["sky"]
+        return channels, maps.assign_coords(truth)
 
     def require_data(self) -> None:
         """Refuse a model from which nothing can be learnt."""

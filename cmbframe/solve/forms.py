@@ -106,8 +106,7 @@ class ModeForm(Form):
         if mean is not None:
             residual += mean
         error = float(np.sqrt(residual @ residual))
-        is_sky = [p not in self.system.direct for p in range(len(self.system.priors))]
-        of_skies = filtered if all(is_sky) else filtered.reshape(len(is_sky), -1)[is_sky].ravel()
+        of_skies = self.system.without_direct(filtered)
         return Iterate(white, weighted, of_skies, lambda _: white, error), residual
 
 

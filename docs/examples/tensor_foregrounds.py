@@ -29,8 +29,7 @@ NOISE = {
     280: (14, 40, 3),
 }
 NARROWEST_BEAM = 1.9  # pixels
-# Of the peak hits. The survey's rim has 3% of the weight, and five times the power at 280 GHz.
-SHALLOWEST = 0.2
+ENVELOPE_DEG = 10  # the width over which a foreground's brightness is averaged
 
 
 class Survey:
@@ -74,14 +73,30 @@ class Survey:
         white = np.radians(depth / 60) ** 2
         return white, white * (knee / ell.clip(10)) ** index
 
+    def envelope(self, maps):
+        """The local rms of a map at l = 30 to 100, over that of the deep pixels."""
+        weight, ell = np.minimum(self.hits / 0.05, 1) ** 0.5, np.arange(101)  # it tames the noise
+        band = np.sin(np.pi / 2 * np.clip((ell - 20) / 20, 0, 1)) ** 2
+        alm = [hp.almxfl(field, band) for field in hp.map2alm_spin(weight * maps, 2, 100)]
+        power = np.sum(np.square(hp.alm2map_spin(alm, self.nside, 2, 100)), axis=0)
+        sums = [
+            hp.smoothing(values * (self.hits > 0), np.radians(ENVELOPE_DEG), lmax=100, iter=0)
+            for values in (power, weight**2)
+        ]
+        usual = np.average(power, weights=self.hits)
+        return np.sqrt((sums[0] / usual + 1e-3) / (sums[1] + 1e-3))
+
     def write(self, folder, r, rng):
         """Write one simulation, and return its run file."""
         folder.mkdir(parents=True, exist_ok=True)
         options, ell = {"overwrite": True, "dtype": np.float32}, np.arange(20_000)
         hp.write_map(folder / "hits.fits", self.hits, **options)
-        hp.write_map(folder / "mask.fits", self.hits > SHALLOWEST, **options)
+        hp.write_map(folder / "mask.fits", self.hits > 0, **options)
+        observed = dict(zip(NOISE, self.observe(r, rng), strict=True))
+        for name, ghz in [("dust", 280), ("synchrotron", 27)]:
+            hp.write_map(folder / f"{name}.fits", self.envelope(observed[ghz]), **options)
         options |= {"column_names": ["Q_STOKES", "U_STOKES"], "column_units": "uK"}
-        for ghz, maps in zip(NOISE, self.observe(r, rng), strict=True):
+        for ghz, maps in observed.items():
             hp.write_map(folder / f"{ghz}.fits", maps, **options)
             np.savetxt(folder / f"noise_{ghz}.txt", np.c_[ell, sum(self.noise_power(ghz, ell))])
         (folder / "run.toml").write_text(tomli_w.dumps(self.run))

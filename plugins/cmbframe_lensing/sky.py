@@ -178,7 +178,7 @@ class SkyFit:
             if prior.is_isotropic and not (p and system.correlations):
                 part -= prior.power.sqrt().pinv() @ excess[at : at + part.size]
             at += prior.root.shape[1]
-        return replace(solution, filtered=filtered)
+        return replace(solution, of_skies=system.without_direct(filtered))
 
 
 def draw_part(system: System, part: int, rng: np.random.Generator) -> Array:

@@ -95,7 +95,9 @@ def test_a_sky_far_brighter_than_the_start_is_fitted_in_few_steps(factor):
 
 def test_factors_on_the_modes_alone_have_the_dense_score_and_fisher_matrix():
     """Those of a model that is planned for a brighter sky, and that has a foreground."""
-    dust = GaussianField(name="dust", sed={"kind": "power_law", "beta": 2}, spectrum={"dl": 300})
+    dust = GaussianField(
+        name="dust", sed={"kind": "power_law", "beta": 2, "pivot_ghz": 100}, spectrum={"dl": 300}
+    )
     sky = smooth_sky(TT, 1)
     channels = [channel(sky, k, frequency_ghz=ghz) for k, ghz in enumerate([70, 140])]
     plain = cf.Model(SKY, channels, cf.BandPowers(bands=EDGES), [dust])

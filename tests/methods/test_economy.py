@@ -176,6 +176,7 @@ def test_a_slow_solve_does_not_pass_for_a_finished_one():
     assert error @ (system.covariance @ error) < 1
 
 
+@pytest.mark.filterwarnings("ignore:.*check the units")
 def test_a_power_far_above_its_start_is_reached_in_few_steps():
     """The spectral index waits for it, as its own step would be 200 times too long."""
     sky = Healpix(nside=4, lmax=10, stokes="QU")

@@ -254,7 +254,7 @@ def test_a_corrector_tightens_the_bound_and_keeps_it_true():
     system, dense = model.system(), DenseReference(model)
     inverse, residual = Vecchia().prepare(system)(system), system.projector @ model.data
     plain = np.sqrt(residual @ (system.inverse_noise @ residual))
-    found = ErrorBound(system, inverse)(residual, 0.9 * plain)
+    found = ErrorBound(system, inverse)(residual, lambda _: 0.9 * plain, prove=True)
     error = found.correction - dense.white_mean()
     assert np.sqrt(error @ dense.precision() @ error) <= found.error < plain / 10
 
@@ -302,8 +302,8 @@ def test_no_guide_can_make_the_bound_wrong():
         system, Extension().prepare(wrong)(wrong).wiener, wrong
     )
     bound, residual = ErrorBound(system, inverse), system.projector @ model.data
-    claimed = bound(residual, np.inf, prove=False).error
-    found = bound(residual, 2 * claimed)
+    claimed = bound(residual, lambda _: np.inf, prove=False).error
+    found = bound(residual, lambda _: 2 * claimed, prove=True)
     error = found.correction - dense.white_mean()
     assert claimed < np.sqrt(error @ dense.precision() @ error) <= found.error
 
