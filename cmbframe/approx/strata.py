@@ -1,6 +1,6 @@
 """Where on the sky each stratum of depth lies, as windows that multiply a sky's modes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -27,7 +27,7 @@ class DepthWindows:
     windows
         Shape ``(window, pixel)``, times the pixels' areas.
     density
-        For each mode, its mean square over the grid, averaged over the modes of its pool.
+        For each field and whole multipole, its modes' mean square over the grid.
     sample
         Shape ``(window, place)``: their values at places of equal area, deepest first.
     share
@@ -37,7 +37,7 @@ class DepthWindows:
     def __init__(
         self, grid: Geometry, windows: Array, density: Array, sample: Array, share: float
     ) -> None:
-        self.modes, self._windows, self._density = grid.modes, windows, density
+        self.modes, self._windows, self._density = grid.modes, windows.astype(np.float32), density
         self._sample, self._share = sample, share
         self._synthesis = grid.synthesis()
 
@@ -78,15 +78,19 @@ class DepthWindows:
         means = [part.mean(axis=1) for part in np.array_split(self._sample, own, axis=1)]
         return np.pad(np.linalg.pinv(means, rcond=_DISTINCT), [(0, 0), (0, strata - own)])
 
-    def __call__(self, modes: Array) -> Array:
-        """``Y^T W w Y`` times modes ``(field, mode)``, for each window."""
-        maps = self._synthesis.apply(modes.ravel()).reshape(len(modes), -1)
-        images = [self._synthesis.apply_adjoint((w * maps).ravel()) for w in self._windows]
-        return np.reshape(images, (len(images), *modes.shape))
+    def __len__(self) -> int:
+        return len(self._windows)
 
-    def diagonal(self, field: int) -> Array:
-        """Shape ``(window, mode)``: the diagonal of that matrix, averaged over each pool."""
-        return np.outer(self._windows.sum(axis=1), self._density[field])
+    def __call__(self, modes: Array) -> Iterator[Array]:
+        """``Y^T W w Y`` times modes ``(field, mode)``, for each window in turn."""
+        maps = self._synthesis.apply(modes.ravel()).reshape(len(modes), -1)
+        for window in self._windows:
+            yield self._synthesis.apply_adjoint((window * maps).ravel()).reshape(modes.shape)
+
+    def diagonal(self, window: int, field: int) -> Array:
+        """That of one such matrix at each mode, averaged over its pool."""
+        density = self._density[field] * self._windows[window].sum(dtype=float)
+        return np.asarray(density[self.modes.ell.astype(np.intp)])
 
 
 def _hats(rank: Array) -> Array:
@@ -103,6 +107,6 @@ def _even_density(grid: Geometry, pixels: Indices) -> Array | None:
         synthesis = grid.synthesis(pixel)
         squares = sum(synthesis.apply_adjoint(unit) ** 2 for unit in np.eye(len(pixel)))
         sums = [np.bincount(pool, row) for row in np.reshape(squares, grid.modes.shape)]
-        found.append((sums / np.bincount(pool).clip(1))[:, pool])
+        found.append(sums / np.bincount(pool).clip(1))
     is_even = np.ptp(found, axis=0).max() < 1e-9 * np.max(found)
     return found[0] if is_even else None

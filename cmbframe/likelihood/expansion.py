@@ -39,10 +39,11 @@ def multipole_power(modes: Modes, left: Array, right: Array | None = None) -> Ar
     ``y = Q L z`` with ``C_j = L L^T``, half of ``y^T P_l y`` estimates ``F_jl``.
     """
     right, count = left if right is None else right, len(modes.fields)
-    products = np.empty((count, count, modes.ell.size))
+    products = np.empty((count, count, modes.lmax + 1))
     for i, j in combinations_with_replacement(range(count), 2):
-        products[i, j] = products[j, i] = left[i] * right[j] + (i != j) * left[j] * right[i]
-    return by_multipole(modes, products)
+        terms = left[i] * right[j] + (left[j] * right[i] if i != j else 0)
+        products[i, j] = products[j, i] = by_multipole(modes, terms)
+    return products
 
 
 def by_multipole(modes: Modes, values: Array) -> Array:

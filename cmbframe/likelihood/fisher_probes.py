@@ -177,7 +177,8 @@ def _job(
         return approximate.observe(system, modes())
 
     def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
-        return posterior.solve(samples(posterior.system), tolerance=tolerance, rough=_SECOND_ORDER)
+        probe = samples(posterior.system)
+        return posterior.solve(probe, tolerance=tolerance, rough=_SECOND_ORDER, overwrite=True)
 
     def keep(found: Solution) -> Array:
         y = approximate.filtered(found)

@@ -362,7 +362,10 @@ class ScoreEstimator:
 
         def solve(posterior: SkyPosterior, start: Array | None) -> Solution:
             data, start = samples(posterior.system), start if own_start else None
-            return posterior.solve(data, start=start, tolerance=tolerance, rough=rough)
+            own = data is not self.data
+            return posterior.solve(
+                data, start=start, tolerance=tolerance, rough=rough, overwrite=own
+            )
 
         return Job(solve, keep, warm)
 

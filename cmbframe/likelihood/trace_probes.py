@@ -87,13 +87,13 @@ class TraceProbes:
         rows = np.searchsorted(skies, self._rows // fields) * fields + self._rows % fields
         whole = np.zeros((skies.size * fields, size))
         whole[rows] = chosen = (signs * self._free[:, model.sensitivity.pool])[:, inside]
-        images = np.hstack([windows(sky) for sky in whole.reshape(-1, fields, size)])[:, rows]
-        sums = np.empty((len(images), pools, rows.size, rows.size))
-        for a, b in np.ndindex(sums.shape[2:]):
-            terms = chosen[a] * images[:, b]
-            if a == b:
-                terms -= windows.diagonal(int(rows[a]) % fields) * chosen[a] ** 2
-            sums[:, :, a, b] = [np.bincount(pool, row, pools) for row in terms]
+        sums = np.empty((len(windows), pools, rows.size, rows.size))
+        for w, parts in enumerate(zip(*map(windows, whole.reshape(-1, fields, size)), strict=True)):
+            for a, b in np.ndindex(sums.shape[2:]):
+                terms = chosen[a] * parts[rows[b] // fields][rows[b] % fields]
+                if a == b:
+                    terms -= windows.diagonal(w, int(rows[a]) % fields) * chosen[a] ** 2
+                sums[w, :, a, b] = np.bincount(pool, terms, pools)
         return sums
 
     def _times(self, blocks: Array, signs: Array) -> Array:

@@ -39,6 +39,8 @@ class Goal(NamedTuple):
     """After two iterations this multiple of the tolerance will do, and so will an estimate."""
     watch: Callable[[int, float, float], None]
     """Is told each iteration's number and bound, and about the bound at which it will stop."""
+    overwrite: bool = False
+    """Whether the data may be lost. The running residual is then trusted to the end."""
 
 
 class Iterate(NamedTuple):
@@ -131,7 +133,7 @@ class DataForm(Form):
         return image, filtered
 
     def improve(self, start: Array | None, data: Array, mean: Array | None, goal: Goal) -> Iterate:
-        residual, filtered = self._evaluate(start, data, mean)
+        residual, filtered = self._evaluate(start, data, mean, goal.overwrite)
         floor = _TRUSTED * np.sqrt(residual @ self.system.floor_weights[0].apply(residual))
         cg, first, wanted = ConjugateGradients(residual), 0.0, goal.rough * goal.tolerance
 
@@ -158,7 +160,7 @@ class DataForm(Form):
         del guess
         if start is not None:
             cg.x += start
-        if goal.tolerance < floor and cg.iterations:
+        if goal.tolerance < floor and cg.iterations and not goal.overwrite:
             reached = max(2 * error * (ends and goal.rough > 0), goal.tolerance)
             residual, filtered = self._evaluate(cg.x, data, mean)
             error, correction, _, ends = self._error_bound_of(residual, lambda _: reached, True)
@@ -167,7 +169,8 @@ class DataForm(Form):
             terms = (term for term in (mean, correction) if term is not None)
             return sum(terms, self.system.root.apply_adjoint(whole))
 
-        return Iterate(cg.x, cg.x, filtered, white, error, cg.iterations, ends and goal.rough > 0)
+        is_close = ends and goal.rough > 0 and bool(np.isfinite(error))
+        return Iterate(cg.x, cg.x, filtered, white, error, cg.iterations, is_close)
 
     def _project(self, samples: Array, refine: bool = True) -> Array:
         parts = self.system.by_channel(samples)
@@ -176,14 +179,15 @@ class DataForm(Form):
         return samples
 
     def _evaluate(
-        self, unknown: Array | None, data: Array, mean: Array | None
+        self, unknown: Array | None, data: Array, mean: Array | None, overwrite: bool = False
     ) -> tuple[Array, Array]:
         """The true residual, and ``B^T u`` for the components of the sky."""
+        misfit = data if overwrite else data.astype(float)
         if unknown is None:
-            misfit, filtered = data.astype(float), np.zeros(self._from_filtered.shape[1])
+            filtered = np.zeros(self._from_filtered.shape[1])
         else:
-            misfit, filtered = self.apply(unknown)
-            np.subtract(data, misfit, out=misfit)
+            image, filtered = self.apply(unknown)
+            misfit -= image
         if mean is not None:
             misfit -= self.system.gain.apply(mean)
         return self._project(misfit), filtered

@@ -20,7 +20,7 @@ from cmbframe.solve.filtered import prepare_through_filters
 from cmbframe.solve.forms import FORMS, Goal
 from cmbframe.solve.memory import keep_freed_memory, release_freed_memory
 
-_LARGE = 4_000_000  # samples, whose vectors are too large for the C library's heap
+_LARGE = 200_000  # samples, from which the set-up leaves much freed memory behind
 
 
 class Solver(Options):
@@ -155,6 +155,7 @@ class SkyPosterior:
         start: Array | None = None,
         tolerance: float | None = None,
         rough: float = 0,
+        overwrite: bool = False,
     ) -> Solution:
         """The Wiener-filtered sky of some data, ``x = mean + G^T S^-1 (data - G mean)``.
 
@@ -162,6 +163,7 @@ class SkyPosterior:
         A ``rough`` solve may stop sooner, when its error is estimated to be within that multiple of
         the tolerance. It is for probes whose errors are checked, or are small beside their noise.
         With a multiple below 1, the bound must also fall by as much as the error has to.
+        A rough solve that may ``overwrite`` its data takes less memory.
         """
         began, iterations, previous = perf_counter(), 0, np.inf
         tolerance = tolerance or self.solver.tolerance
@@ -169,7 +171,8 @@ class SkyPosterior:
             start = None  # from a checkpoint, written when `auto` chose the other space
         with watching_solve() as watch:
             while True:  # more than once only if rounding has made the running residual drift
-                goal = Goal(tolerance, self.solver.max_iterations - iterations, rough, watch)
+                budget = self.solver.max_iterations - iterations
+                goal = Goal(tolerance, budget, rough, watch, overwrite and rough > 0)
                 found = self._form.improve(start, data, mean, goal)
                 iterations += found.iterations
                 if found.error <= tolerance or found.is_close:
