@@ -152,7 +152,7 @@ def _forecast(system: System, plan: Plan) -> tuple[float, float, float]:
     count *= 1.5 if system.modes.fields == "TEB" else 1  # it leaves out TE
     count *= plan.combinations.condition**0.4
     count *= 1 if plan.is_fixed and len(stack.layers) == len(system.observations) else _OVERLAPS
-    work, setup = (1.5, 9) if len(stack.observed) == 1 else (3, 40)
+    work, setup = (0.5, 9) if len(stack.observed) == 1 else (1, 25)
     part = len(stack.observed) / len(system.modes.fields)
     oversampled = max(1.0, system.modes.ell.size / stack.geometry.n_pixels)
     grids = sum(observation.depth[plan.rows].size for observation in system.observations)
