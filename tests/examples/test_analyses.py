@@ -62,6 +62,7 @@ def test_the_tensor_surveys_purified_estimator_finds_no_b_in_pure_e(rng):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the data disagree with the start spectrum of dust")
+@pytest.mark.filterwarnings("ignore:the model does not fit")  # PySM's sky is not Gaussian
 def test_r_is_recovered_through_pysms_foregrounds(shared, tmp_path):
     main = runpy.run_path(str(EXAMPLES / "tensor_foregrounds.py"))["main"]
     pysm = shared / "data/pysm_d1s1/map_d1s1_equ_{:03d}ghz_r7_uKcmb_qu.fits"
