@@ -47,6 +47,11 @@ def with_origin(values: Array, origin: Origin | None) -> Array:
     return values if origin is None else np.asarray(_Owner(values, origin))
 
 
+def without_origin(values: Array) -> Array:
+    """The array that was given to :func:`with_origin`."""
+    return values.base.values if isinstance(values.base, _Owner) else values
+
+
 def stated_frame(values: object) -> str | None:
     """The frame that this very array came with, if any."""
     return origin.frame if (origin := origin_of(values)) else None

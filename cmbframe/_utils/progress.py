@@ -51,11 +51,13 @@ class Tracker:
         self._began, self._done_before = monotonic(), 0
         self._solving_since: float | None = None
         self._solves: dict[int, _Solve] = {}
+        self._ended: list[int] = []  # the thread of each solve that has ended in this stage
 
     def advance(self, stage: str, done: int, total: int) -> None:
         """Note the work done in a stage."""
         if stage != self.stage or done <= self.done or total != self.total:
             self._began, self._done_before, self._solving_since = monotonic(), done, None
+            self._ended = []
         self.stage, self.done, self.total = stage, done, total
 
     def iterate(self, iteration: int, error: float, wanted: float) -> None:
@@ -70,7 +72,8 @@ class Tracker:
 
     def end_solve(self) -> None:
         """Note that this thread's solve is over."""
-        self._solves.pop(threading.get_ident(), None)
+        self._ended.append(thread := threading.get_ident())
+        self._solves.pop(thread, None)
 
     def describe(self) -> str:
         """The stage, the count, and the rest in words."""
@@ -83,7 +86,10 @@ class Tracker:
         solves, now = sorted(self._solves.copy().values()), monotonic()
         began, finished, left = self._began, float(self.done - self._done_before), 0.0
         if self.done < self.total:
-            under_way = min(sum(solve.share for solve in solves), self.total - self.done)
+            # Jobs report in order, so some wait for their turn. Many would be tasks of many solves.
+            waiting = len(self._ended) - finished
+            waiting *= 0 < waiting <= len(set(self._ended))
+            under_way = min(waiting + sum(s.share for s in solves), self.total - self.done)
             finished, left = finished + under_way, self.total - self.done - under_way
         elif solves:  # they belong to no stage
             began, finished, left = solves[0].began, solves[0].share, 1 - solves[0].share

@@ -10,10 +10,11 @@ from typing import Self
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
+from cmbframe.data_model.band_limit import lower_modes
 from cmbframe.data_model.modes import ModeMatrix, SkyPrior
 from cmbframe.errors import InputError
 from cmbframe.interfaces.geometry import Geometry
-from cmbframe.linalg.operator import Linear, Operator
+from cmbframe.linalg.operator import Diagonal, Linear, Operator
 
 
 def multiplication(geometry: Geometry, maps: Array) -> Operator:
@@ -108,11 +109,14 @@ def _is_flat(geometry: Geometry) -> bool:
 
 
 class Modulation(Operator):
-    """:func:`multiplication` by one map. It is built when first applied."""
+    """:func:`multiplication` by one map. It is built when first applied.
 
-    def __init__(self, geometry: Geometry, envelope: Array) -> None:
+    Modes above any ``lmax`` are multiplied by the map's rms, which takes no transform.
+    """
+
+    def __init__(self, geometry: Geometry, envelope: Array, lmax: int | None = None) -> None:
         self.geometry, self.envelope, self.shape = geometry, envelope, (geometry.modes.size,) * 2
-        self.mean_square = float(np.mean(envelope**2))
+        self.mean_square, self.lmax = float(np.mean(envelope**2)), lmax
 
     def values_in(self, grid: Geometry, pixels: Indices) -> Array:
         """The map in some pixels of any grid."""
@@ -120,7 +124,11 @@ class Modulation(Operator):
 
     @cached_property
     def _product(self) -> Operator:
-        return multiplication(self.geometry, self.envelope[None])
+        if self.lmax is None:
+            return multiplication(self.geometry, self.envelope[None])
+        lower, below = lower_modes(self.geometry, self.lmax)
+        product = below.T @ multiplication(lower, self.envelope[None]) @ below
+        return product + Diagonal(np.sqrt(self.mean_square) * ~below.keep)
 
     def apply(self, x: Array) -> Array:
         return self._product.apply(x)
@@ -157,6 +165,11 @@ class ModulatedPrior(SkyPrior):
 
     def with_spectrum(self, spectrum: ModeMatrix) -> Self:
         return self._product(self.modulation, spectrum)
+
+    def modulated_up_to(self, lmax: int) -> Self:
+        """The field with its higher modes equally bright everywhere."""
+        whole = self.modulation
+        return self._product(Modulation(whole.geometry, whole.envelope, lmax), self.field)
 
     @classmethod
     def _product(cls, modulation: Modulation, field: ModeMatrix) -> Self:

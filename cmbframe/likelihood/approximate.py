@@ -10,7 +10,7 @@ from cmbframe.approx.sensitivity import Sensitivity
 from cmbframe.interfaces import Operator, System
 from cmbframe.linalg.matrices import require_informative
 from cmbframe.model.model import Model
-from cmbframe.model.parameters.derivatives import Derivative
+from cmbframe.model.parameters.derivatives import Derivative, Directions
 from cmbframe.model.sky.slopes import ForegroundDerivative, field_derivatives
 from cmbframe.solve.solver import Solution
 
@@ -45,7 +45,7 @@ class ApproximateFisher:
         self._power = model.others.with_tails(power, sensitivity.modes.ell, tails)
         self._slopes = model.others.slopes(others)
         self.filter = sensitivity.filter(self._power, others)
-        fields = field_derivatives(model.others, others)
+        fields = self._of_fields = field_derivatives(model.others, others)
         self.derivatives: list[Derivative | ForegroundDerivative]
         self.cmb_derivatives = model.cmb_parameters.derivatives(own)
         self.derivatives = [*self.cmb_derivatives, *fields]
@@ -70,13 +70,19 @@ class ApproximateFisher:
         """``u^T S_i v`` for each parameter, which in mode space is ``y^T C_i z``."""
         y, u = self.filtered(left), left.weighted
         z, v = (y, u) if right is None else (self.filtered(right), right.weighted)
-        in_modes = [derivative.form(y, z) for derivative in self.derivatives]
-        return np.array(in_modes + [u @ slope.apply(v) for slope in self.covariance_slopes])
+        return np.append(self.forms(y, z), [u @ slope.apply(v) for slope in self.covariance_slopes])
+
+    def forms(self, left: Array, right: Array) -> Array:
+        """``left^T C_i right`` for each of :attr:`derivatives`."""
+        found = [derivative.form(left, right) for derivative in self.cmb_derivatives]
+        first = Directions(left, fields := len(self.model.modes.fields))
+        second = first if right is left else Directions(right, fields)
+        return np.array(found + [derivative.form(first, second) for derivative in self._of_fields])
 
     def power_in_modes(self, solution: Solution) -> Array:
         """``y^T C_i y`` for the parameters of :attr:`derivatives` alone."""
         y = self.filtered(solution)
-        return np.array([derivative.form(y, y) for derivative in self.derivatives])
+        return self.forms(y, y)
 
     @property
     def covariance_slopes(self) -> list[Operator]:

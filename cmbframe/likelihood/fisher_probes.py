@@ -182,9 +182,8 @@ def _job(
 
     def keep(found: Solution) -> Array:
         y = approximate.filtered(found)
-        by_parameter = [derivative.form(y, y) for derivative in approximate.derivatives]
         by_multipole = multipole_power(approximate.model.modes, y)
-        return np.asarray(weight * np.append(by_parameter, by_multipole) / 2)
+        return np.asarray(weight * np.append(approximate.forms(y, y), by_multipole) / 2)
 
     return Job(solve, keep)
 

@@ -232,7 +232,7 @@ def _rows_of_probe(
             samples += weight * image
         answer = _solve_relative(run, approximate.theta, samples, 2 * known, normalised)
         right = approximate.filtered(answer)
-        row = [d.form(filtered, right) for d in approximate.derivatives]
+        row = list(approximate.forms(filtered, right))
         row += [float(image @ answer.weighted) for image in images[n - first :]]
         rows.append(np.append(row, multipole_power(modes, filtered, right)) / 2)
     return np.array(rows)

@@ -1,5 +1,7 @@
 """Simulated samples, with the sky and the noise drawn apart."""
 
+from functools import cached_property
+
 import numpy as np
 
 from cmbframe._utils.arrays import Array
@@ -18,7 +20,6 @@ class Mocks:
         self.model, self.system = model, model.system(theta)
         skies = self.system.priors[: len(model.components) - len(model.fields)]
         self._sky_size = sum(prior.root.shape[1] for prior in skies)
-        self._remainders = _remainders(model)
 
     def sky(self, rng: np.random.Generator, signs: bool = False) -> Array:
         """The samples of every sky component.
@@ -49,17 +50,20 @@ class Mocks:
             samples += self.system.gain.apply(white)
         return samples
 
+    @cached_property
+    def _remainders(self) -> list[dict[int, Array]]:
+        """For the maps on each grid, the root ``(sample, k)`` of what the smallest scales add.
 
-def _remainders(model: Model) -> list[dict[int, Array]]:
-    """For the maps on each grid, the root ``(sample, k)`` of what the smallest scales add."""
-    if (plan := model.small_scales) is None:
-        return []
-    channels, gains = dict(enumerate(model.channels)), model.remainder_gains
-    return [
-        dict(zip(group, plan.sky_remainder(group, channels, gains), strict=True))
-        for group in plan.survey.groups()
-        if all(model.observations[j].pixels is not None for j in group)
-    ]
+        Its memory grows as the square of the number of maps, so it waits for the first draw.
+        """
+        if (plan := self.model.small_scales) is None:
+            return []
+        channels, gains = dict(enumerate(self.model.channels)), self.model.remainder_gains
+        return [
+            dict(zip(group, plan.sky_remainder(group, channels, gains), strict=True))
+            for group in plan.survey.groups()
+            if all(self.model.observations[j].pixels is not None for j in group)
+        ]
 
 
 def _own_noise(noise: Covariance, remainder: Array | None, rng: np.random.Generator) -> Array:

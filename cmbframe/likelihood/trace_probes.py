@@ -58,8 +58,7 @@ class TraceProbes:
 
     def traces(self, index: int, signs: Array, filtered: Array) -> Array:
         """The estimates by the probe of that number, given ``Q D z``."""
-        left = self._times(self._left, signs)
-        found = np.array([d.form(left, filtered) for d in self._approximate.derivatives])
+        found = self._approximate.forms(self._times(self._left, signs), filtered)
         if self._windows is None:
             return found
         if (products := self._known.get(index)) is None:

@@ -13,6 +13,8 @@ from scipy.linalg import blas
 
 from cmbframe._utils.arrays import Array, Flags
 
+_STRETCH = 4096
+
 
 class Operator(ABC):
     """A real matrix that is never stored.
@@ -281,6 +283,13 @@ def add_scaled(target: Array, factor: float, vector: Array) -> None:
     """``target += factor * vector``, without a temporary of their size."""
     if target.size and (result := blas.daxpy(vector, target, a=factor)) is not target:
         target[:] = result  # BLAS had to work on a copy
+
+
+def mix_in_place(matrix: Array, rows: Array) -> Array:
+    """``matrix @ rows`` for a square matrix, over the rows, in stretches that stay in the cache."""
+    for start in range(0, rows.shape[1], _STRETCH):
+        rows[:, start : start + _STRETCH] = matrix @ rows[:, start : start + _STRETCH]
+    return rows
 
 
 def split(vector: Array, sizes: Sequence[int]) -> list[Array]:

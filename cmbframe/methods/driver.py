@@ -6,12 +6,13 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from cmbframe._utils.labels import FORMAT_VERSION, Groups, labelled
+from cmbframe._utils.paging import page_out
 from cmbframe._utils.progress import progress_bars
 from cmbframe._utils.threads import cores
 from cmbframe.errors import ConvergenceError, InputError, holding_warnings, recording_warnings
@@ -39,6 +40,8 @@ from cmbframe.solve.solver import Solver
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_Settings: TypeAlias = dict[str, object]
 
 _PACKAGES = ("cmbframe", "numpy", "scipy", "ducc0", "healpy", "astropy", "xarray")
 
@@ -106,9 +109,11 @@ def infer(
         if resume and checkpoint is not None:
             model = as_checkpointed(model, Path(checkpoint).expanduser())
         _require_usable(model, method)
+        settings = _settings(model, solver, method)
+        page_out(model.channels)
         with (
             executing(model, client, threads) as executor,
-            _keeping(checkpoint, resume, model, solver, method, seed) as kept,
+            _keeping(checkpoint, resume, model, {"seed": seed, **settings}, method) as kept,
         ):
             if kept is not None:
                 keep_what_holds(kept, model, method.kind, dict(method))
@@ -120,7 +125,7 @@ def infer(
             groups |= emulation.check(groups)
     messages = list(dict.fromkeys([*model.warnings, *warned]))
     root = xr.Dataset(
-        attrs={**_provenance(model, solver, method, seed), "warnings": json.dumps(messages)}
+        attrs={**_provenance(settings, method, seed), "warnings": json.dumps(messages)}
     )
     return xr.DataTree.from_dict({"/": root, **groups, "solver": _solver_group(run)})
 
@@ -171,11 +176,10 @@ def _require_usable(model: Model, method: Method) -> None:
 
 
 def _keeping(
-    path: str | Path | None, resume: bool, model: Model, solver: Solver, method: Method, seed: int
+    path: str | Path | None, resume: bool, model: Model, settings: _Settings, method: Method
 ) -> AbstractContextManager[Checkpoint | None]:
     if path is None:
         return nullcontext()
-    settings = {"seed": seed, **_settings(model, solver, method)}
     return checkpointing(path, fingerprint(model, settings, method.extensible), resume)
 
 
@@ -184,7 +188,7 @@ def _versions() -> str:
     return json.dumps({name: version(name) for name in _PACKAGES})
 
 
-def _settings(model: Model, solver: Solver, method: Method) -> dict[str, object]:
+def _settings(model: Model, solver: Solver, method: Method) -> _Settings:
     return {
         "geometry": describe(model.geometry),
         "spectrum": describe(model.spectrum),
@@ -196,13 +200,13 @@ def _settings(model: Model, solver: Solver, method: Method) -> dict[str, object]
     }
 
 
-def _provenance(model: Model, solver: Solver, method: Method, seed: int) -> dict[str, str | int]:
+def _provenance(settings: _Settings, method: Method, seed: int) -> dict[str, str | int]:
     return {
         "format_version": FORMAT_VERSION,
         "method": method.kind,
         "seed": seed,
         "versions": _versions(),
-        "settings": json.dumps(_settings(model, solver, method)),
+        "settings": json.dumps(settings),
     }
 
 

@@ -109,7 +109,8 @@ def _products(laplacian: Matrix, splines: Matrix, polynomial: Array) -> tuple[Ma
     """``B`` between the splines, and from them to the rim. A few at a time, to save memory."""
     basis, (size, count) = splines.T.tocsr(), splines.shape
     basis.resize(count, laplacian.shape[0])
-    cuts = np.searchsorted(basis.indptr, np.arange(0, basis.nnz, _BATCH * 5))
+    # Each sparse product clears a workspace as long as a row, so a batch must outweigh that.
+    cuts = np.searchsorted(basis.indptr, np.arange(0, basis.nnz, max(5 * _BATCH, size // 3)))
 
     def batch(ends: tuple[int, int]) -> tuple[Matrix, Matrix]:
         some = basis[slice(*ends)]

@@ -25,6 +25,7 @@ from cmbframe.interfaces import (
     Select,
     same_grid,
 )
+from cmbframe.linalg.operator import mix_in_place
 from cmbframe.model.instrument.instrument import Setting
 from cmbframe.model.sky.components import Components
 
@@ -103,14 +104,14 @@ class ChannelSums:
         count, modes = self.observations[0].count, self.observations[0].transfer.size
 
         def forward(skies: Array) -> Array:
-            sums, parts = np.zeros((len(mixing), count)), dict(enumerate(skies.reshape(-1, modes)))
+            sums, parts = np.empty((len(mixing), count)), dict(enumerate(skies.reshape(-1, modes)))
             for k, step in enumerate(self._steps):
                 parts = {p: step.apply(parts[p]) for p in gains}
                 sky = np.zeros(step.shape[0])
                 for p, gain in gains.items():
                     sky += self._spread(gain, k) * parts[p]
                 sums[k] = self._syntheses[k].apply(sky)
-            return np.asarray(self._inverse @ sums).ravel()
+            return mix_in_place(self._inverse, sums).ravel()
 
         def adjoint(samples: Array) -> Array:
             sums = self._inverse.T @ samples.reshape(len(mixing), count)

@@ -245,13 +245,18 @@ class Survey:
             return False
         return view.sides != view.fine_sides or all(beam.pixel_window for beam in beams)
 
+    def chi2_per_power(self, j: int) -> Array:
+        """``(field, l)``: what a sky of unit ``C_l`` adds to a channel's chi-square, if ignored."""
+        channel, weight = self.channels[j], self.views[j].coverage.weight.copy()
+        if len(weight) > 1:  # Q and U each get half of E and half of B
+            weight[-2:] = weight[-2:].mean()
+        variance = self.transfer(j, channel) ** 2 * (2 * self.ell + 1) / (4 * np.pi)
+        return np.asarray(weight[:, None] * variance / channel.noise_scale**2)
+
     def chi2_above(self, j: int) -> Array:
         """At each multipole, what ignoring the sky above it adds to a channel's chi-square."""
-        power = self.sky_power([j], self.channels)[..., 0, 0] * (2 * self.ell + 1) / (4 * np.pi)
-        if len(power) > 1:
-            power[-2:] = power[-2:].mean(axis=0)
-        terms = self.views[j].coverage.weight @ power
-        terms /= self.channels[j].noise_scale ** 2
+        power = sum(b[j] ** 2 * np.diagonal(table.values).T for b, table in self._components)
+        terms = np.sum(self.chi2_per_power(j) * power, axis=0)
         return np.asarray(np.cumsum(terms[::-1])[::-1] - terms)
 
     def unfinished(self) -> Iterator[tuple[str, int]]:

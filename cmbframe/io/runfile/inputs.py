@@ -22,6 +22,7 @@ from cmbframe._utils.maps import (
     warn_of_coupling,
 )
 from cmbframe._utils.origins import Origin, origin_of, with_origin
+from cmbframe._utils.paging import paged
 from cmbframe._utils.tables import names_kinds, select_columns
 from cmbframe.errors import InputError
 from cmbframe.io.readers.choice import choose_layer, has_polarisation_mask, meaning
@@ -130,13 +131,14 @@ class Inputs:
                 where, {s: m.values for s, m in zip(self.stokes, layers, strict=True)}
             )
         del first
-        return stack_maps(layers.pop(0).values for _ in wanted)
+        return paged(stack_maps(layers.pop(0).values for _ in wanted))
 
     def _once(self, path: Path, values: Array) -> Array:
         """Channels that name one mask or hit map share its array."""
-        known = self.arrays.setdefault(path, values)
-        is_same = known is not values and origin_of(known) == origin_of(values)
-        return known if is_same and np.array_equal(known, values, equal_nan=True) else values
+        if (known := self.arrays.get(path)) is None:
+            return self.arrays.setdefault(path, paged(values))
+        is_same = origin_of(known) == origin_of(values)
+        return known if is_same and np.array_equal(known, values, equal_nan=True) else paged(values)
 
     def cards(self, source: object) -> Mapping[str, Any]:
         with suppress(ValueError):  # which reading the file itself reports

@@ -37,7 +37,8 @@ def describe_channels(
         own = observation.weigh(left[j]) if known is None else known[j]
         chi2.append(observation.project(left[j]) @ own)
         if not observation.is_reduced:
-            residuals[f"residuals/{node}"] = _laid_out(observation, observation.noise.apply(own))
+            own = observation.noise.apply(own)
+            residuals[f"residuals/{node}"] = _laid_out(observation, own)
     counts = [observation.count for observation in model.observations]
     channels["chi2"] = labelled("channel", chi2, "chi-square of the residual under the noise alone")
     channels["samples"] = labelled("channel", counts, "observed samples")

@@ -2,8 +2,7 @@
 
 Such fields share their white noise, and their covariance is ``rho_pq F_p F_q^T``. A parameter of
 one of them changes its power and its cross spectra at once, by ``L R^T + R L^T``. Here ``L`` is the
-change in that field, and ``R`` is all that goes with it. A change in the spectrum of a modulated
-field has the same form.
+change in that field, and ``R`` is all that goes with it.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +14,7 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.data_model.products import ModulatedPrior, Modulation
 from cmbframe.interfaces import ModeMatrix, SkyPrior
-from cmbframe.model.parameters.derivatives import Derivative, Factor
+from cmbframe.model.parameters.derivatives import Derivative, Directions, Factor
 
 
 class Root(NamedTuple):
@@ -43,9 +42,8 @@ class Root(NamedTuple):
         sky = self.matrix.apply(white)
         return sky if self.modulation is None else self.modulation.apply(sky)
 
-    def apply_adjoint(self, sky: Array) -> Array:
-        modes = sky if self.modulation is None else self.modulation.apply_adjoint(sky)
-        return self.matrix.apply(modes)
+    def apply_adjoint(self, skies: Directions) -> Array:
+        return self.matrix.apply(skies.sky(self.direction, self.modulation))
 
     @property
     def typical(self) -> Array:
@@ -62,16 +60,15 @@ class CorrelatedDerivative:
     right: Sequence[Root]
     directions: int
 
-    def form(self, left: Array, right: Array) -> float:
-        """``left^T C_i right``, for vectors of shape ``(direction * field, mode)``."""
+    def form(self, left: Directions, right: Directions) -> float:
+        """``left^T C_i right``."""
         first = self.halves(left)
         second = first if right is left else self.halves(right)
         return float(first[0] @ second[1] + first[1] @ second[0])
 
-    def halves(self, modes: Array) -> tuple[Array, Array]:
-        """``L^T modes`` and ``R^T modes``."""
-        skies = modes.reshape(self.directions, -1)
-        left, *right = (r.apply_adjoint(skies[r.direction]) for r in (self.left, *self.right))
+    def halves(self, skies: Directions) -> tuple[Array, Array]:
+        """``L^T skies`` and ``R^T skies``."""
+        left, *right = (root.apply_adjoint(skies) for root in (self.left, *self.right))
         return left, sum(right[1:], right[0])
 
     def factors(self, scale: Array) -> list[Factor]:

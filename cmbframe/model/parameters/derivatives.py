@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmbframe._utils.arrays import Array, Indices
+from cmbframe.data_model.products import ModulatedPrior, Modulation
 from cmbframe.interfaces import Linear, ModeMatrix, Operator, SkyPrior, System
 
 
@@ -74,6 +75,31 @@ class Derivative:
         return [found for found in map(factor, (1, -1)) if found.size]
 
 
+class Directions:
+    """A vector of shape ``(direction * field, mode)``, for the foregrounds' derivatives to share.
+
+    A modulation's transforms are then done once, however many parameters its field has.
+    """
+
+    def __init__(self, modes: Array, fields: int) -> None:
+        self._skies = modes.reshape(-1, fields * modes.shape[1])
+        self._known: dict[tuple[int, Modulation], Array] = {}
+
+    def sky(self, direction: int, modulation: Modulation | None = None) -> Array:
+        """One direction's modes, after the adjoint of any modulation."""
+        if modulation is None:
+            return np.asarray(self._skies[direction])
+        if (key := (direction, modulation)) not in self._known:
+            self._known[key] = modulation.apply_adjoint(self._skies[direction])
+        return self._known[key]
+
+    def whitened(self, direction: int, prior: SkyPrior) -> Array:
+        """The same after the adjoint of a prior's root."""
+        if type(prior) is ModulatedPrior:
+            return prior.field.sqrt().apply(self.sky(direction, prior.modulation))
+        return prior.root.apply_adjoint(self.sky(direction))
+
+
 @dataclass(frozen=True, eq=False)
 class FieldDerivative:
     """``weight (e_p e_q^T + e_q e_p^T) / 2`` between two directions, times a prior ``F F^T``."""
@@ -89,11 +115,10 @@ class FieldDerivative:
         """``F``."""
         return self.prior.root
 
-    def form(self, left: Array, right: Array) -> float:
-        """``left^T C_i right``, for vectors of shape ``(direction * field, mode)``."""
-        rows = {self.p, self.q}
-        lefts = {k: self.root.apply_adjoint(left.reshape(self.directions, -1)[k]) for k in rows}
-        rights = {k: self.root.apply_adjoint(right.reshape(self.directions, -1)[k]) for k in rows}
+    def form(self, left: Directions, right: Directions) -> float:
+        """``left^T C_i right``."""
+        lefts = {k: left.whitened(k, self.prior) for k in {self.p, self.q}}
+        rights = lefts if right is left else {k: right.whitened(k, self.prior) for k in lefts}
         total = lefts[self.p] @ rights[self.q] + lefts[self.q] @ rights[self.p]
         return float(self.weight * total / 2)
 
@@ -130,28 +155,37 @@ class FieldDerivative:
 
 @dataclass(frozen=True, eq=False)
 class ComponentDerivative:
-    """The change of one isotropic component's power, among vectors that hold all directions."""
+    """The change of the spectrum of one component: an isotropic field, and any modulation."""
 
     p: int
     change: ModeMatrix
     directions: int
+    modulation: Modulation | None = None
 
-    def form(self, left: Array, right: Array) -> float:
-        """``left^T C_i right``, for vectors of shape ``(direction * field, mode)``."""
-        return self._own.form(left[self._rows], right[self._rows])
+    def form(self, left: Directions, right: Directions) -> float:
+        """``left^T C_i right``."""
+        skies = (side.sky(self.p, self.modulation) for side in (left, right))
+        return self._own.form(*(sky.reshape(len(self.change.table), -1) for sky in skies))
 
     def factors(self, scale: Array) -> list[Factor]:
         """``C_i`` as its positive and negative parts, with the fields measured in ``scale``."""
 
         def placed(factor: Factor) -> Factor:
-            rows = (self._rows.start, len(scale) - self._rows.stop)
-            return factor._replace(apply=lambda white: np.pad(factor.apply(white), (rows, (0, 0))))
+            def apply(white: Array) -> Array:
+                found, sky = np.zeros((self.directions, scale[self._rows].size)), factor.apply(white)
+                found[self.p] = (
+                    sky.ravel() if self.modulation is None else self.modulation @ sky.ravel()
+                )
+                return found.reshape(scale.shape)
+
+            return factor._replace(apply=apply)
 
         return [placed(factor) for factor in self._own.factors(scale[self._rows])]
 
     def pooled(self, average: Callable[[Array], Array]) -> Derivative:
-        """The same on pooled modes, given the average of a value over each pool."""
-        return _pooled(average(self.change.blocks), self.p, self.p, 1, self.directions)
+        """Its isotropic part, given the average of a value over each pool of modes."""
+        weight = 1 if self.modulation is None else self.modulation.mean_square
+        return _pooled(average(self.change.blocks), self.p, self.p, weight, self.directions)
 
     @cached_property
     def _own(self) -> Derivative:

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from cmbframe._utils.arrays import Array
+from cmbframe.approx.small_scales.modulations import shortened
 from cmbframe.approx.small_scales.plan import SmallScales
 from cmbframe.approx.small_scales.tables import isotropic_table
 from cmbframe.data_model.products import ModulatedPrior, multiplication
@@ -51,9 +52,6 @@ class GaussianComponent:
         if component._first is None:
             return None
         component.coupling({})  # fail early
-        if isinstance(prior := component._first, ModulatedPrior):
-            with blame("modulation"):
-                component._geometry.for_map(prior.modulation.envelope.shape)
         if component._small_scales is not None and not component._table:
             component._warn_of_lost_power(component._small_scales)
         return component
@@ -85,7 +83,12 @@ class GaussianComponent:
 
     @cached_property
     def _first(self) -> SkyPrior | None:
-        return self._build(self.foreground)
+        prior, plan = self._build(self.foreground), self._small_scales
+        if not isinstance(prior, ModulatedPrior):
+            return prior
+        with blame("modulation"):
+            self._geometry.for_map(prior.modulation.envelope.shape)
+        return shortened(prior, plan, self.number) if plan and self._table else prior
 
     def _shape(self, changes: Changes) -> SkyPrior:
         own = {path: v for path, v in changes.items() if path != AMPLITUDE and path[-1] != EMISSION}

@@ -42,11 +42,8 @@ def _independent(
     change = ModeMatrix(
         (above.spectrum.blocks - below.spectrum.blocks) / (ends[1] - ends[0])[index]
     )
-    if not isinstance(above, ModulatedPrior):
-        return ComponentDerivative(p, change, count)
-    half = ModeMatrix(np.eye(len(change.blocks))[..., None] * np.full(change.blocks.shape[-1], 0.5))
-    left, right = (Root(p, matrix, above.modulation) for matrix in (change, half))
-    return CorrelatedDerivative(left, [right], count)
+    modulation = above.modulation if isinstance(above, ModulatedPrior) else None
+    return ComponentDerivative(p, change, count, modulation)
 
 
 def _correlated(

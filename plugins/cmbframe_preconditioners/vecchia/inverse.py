@@ -169,8 +169,8 @@ class Factors:
             if white and plan.combinations.filters[:, :, index].any():
                 single = single._replace(depth=depth / rim_variance(single.geometry, observed))
             factor = Diagonal(single.depth[observed]) if white else factorise(single)
-            if plan.low_modes is not None and single.is_faint():
-                factor = after_weighted_fit(plan.low_modes, factor)
+            if plan.low_modes is not None:
+                factor = after_weighted_fit(plan.low_modes, single, factor)
             self._factors.append(factor)
 
     def at(self, spectra: Spectra) -> Operator:

@@ -62,6 +62,12 @@ class Map(NamedTuple):
         modulation = np.ones(pixels.size) if self.modulation is None else self.modulation[pixels]
         return np.column_stack([np.sqrt(self.typical / weight), modulation])
 
+    def variance_of_long_waves(self) -> Array:
+        """That of each sample, if all scales had the power of the longest waves there."""
+        pixels, weight = np.nonzero(self.depth)[1], self.depth[self.depth > 0]
+        even, *uneven = (power[:, 0].mean() / self.side**2 for power in self.terms())
+        return np.asarray(1 / weight + even + self.envelopes(pixels, weight) ** 2 @ uneven)
+
     @property
     def brightest(self) -> Array:
         """The spectra of the signal and the correlated noise, where the modulation is greatest."""

@@ -5,13 +5,23 @@ the mask's edge it turns pure E into some B; and if the masks differ, the sums t
 the sky no longer do. So the templates are put back, as far as that lowers ``r^T M r``.
 
 Each costs the set-up one application of ``M``, and a vector of memory. Where they are too many for
-that, as with ``lmin = 30``, only the named ones are refitted, and the iterations rise by a third,
-or may double.
+that, as with ``lmin = 30``, only the named ones are refitted, and the iterations rise by about a
+third.
 """
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Linear, Observation, Operator, System, block_diagonal
+from cmbframe.interfaces import (
+    Array,
+    Diagonal,
+    Linear,
+    Observation,
+    Operator,
+    System,
+    block_diagonal,
+)
+
+from .single import Map
 
 _COUNTS = (64, 300)  # so many templates are always refitted, and no more than so many ever are
 _BYTES = 2e8  # which decide between those
@@ -56,14 +66,23 @@ def shares_low_modes(system: System) -> bool:
     return only_those and len(lowest) == 1 and lowest.pop() > ell.min() and not refitted(system)[1]
 
 
-def after_weighted_fit(observation: Observation, factor: Operator) -> Operator:
-    """A factor for little but noise, after a fit of the template sets that the noise weights.
+def after_weighted_fit(observation: Observation, single: Map, factor: Operator) -> Operator:
+    """A sum's factor, after a fit of the modes below ``lmin`` that suits its variance there.
 
-    For such a factor that is nearly the refit, and it needs no set-up.
+    For a sum with little but noise that is nearly the refit. For a modulated sky it keeps the
+    bright places from ringing into the faint ones. Any other sum would gain too little.
     """
-    fit, noise = observation.set_fit, observation.noise.apply
+    if single.is_faint():
+        fit, variance = observation.set_fit, observation.noise.variance
+    elif single.modulation is not None:
+        variance = single.variance_of_long_waves()
+        fit = observation.set_fit.reweighted(Diagonal(1 / variance))
+    else:
+        return factor
     removal = Linear(
-        factor.shape, lambda x: noise(fit.weigh(x, False)), lambda y: fit.weigh(noise(y), False)
+        factor.shape,
+        lambda x: variance * fit.weigh(x, False),
+        lambda y: fit.weigh(variance * y, False),
     )
     return removal.T @ factor @ removal
 
