@@ -4,6 +4,7 @@ import sys
 from importlib import import_module
 
 from cmbframe._utils.arrays import Array, Flags, Indices
+from cmbframe._utils.compiling import compiled
 from cmbframe._utils.threads import limit_threads, threads_for
 from cmbframe._utils.units import T_CMB, rayleigh_jeans_per_cmb
 from cmbframe.data_model.band_limit import synthesis_below
@@ -114,6 +115,7 @@ __all__ = [
     "Timeline",
     "UnknownField",
     "block_diagonal",
+    "compiled",
     "conjugate_gradients",
     "limit_threads",
     "multiplication",

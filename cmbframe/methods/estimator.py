@@ -88,7 +88,8 @@ class Estimator(SkyMethod):
         if like.model.fields:  # only the method's own errors allow for them
             windows = band_windows(estimators, expand(approximate, found.fisher, None), covariance)
         else:
-            windows = band_windows(estimators, expand(approximate, found.fisher, found.score))
+            expansion = expand(approximate, found.fisher, found.score)
+            windows = band_windows(estimators, expansion, source=found.fisher)
         history = family.label(found.history, ("iteration",))
         history.coords["iteration"] = labelled("iteration", np.arange(len(found.history)), "step")
         return {"estimate": estimate, "history": history, **sky, **windows}

@@ -182,7 +182,7 @@ def _fisher_and_score(
     slopes = wider.covariance_slopes[-len(tails) :]
 
     def solve(data: Array) -> Solution:
-        return posterior.solve(data, tolerance=tolerance)
+        return posterior.solve(data, tolerance=tolerance, rough=1)
 
     def quadratic(found: Solution) -> Array:
         return np.array([found.weighted @ (slope @ found.weighted) for slope in slopes]) / 2

@@ -31,21 +31,23 @@ def orders(lmax: int) -> Indices:
     return np.repeat(m, np.where(m, 2, 1) * (lmax + 1 - m))
 
 
-def to_alm(modes: Array, lmax: int) -> Alm:
-    """Modes ``(field, mode)`` as the complex ``a_lm`` of healpy and ducc0.
+def to_alm(modes: Array, lmax: int, mmax: int | None = None) -> Alm:
+    """Modes ``(field, mode)`` as the complex ``a_lm`` of healpy and ducc0, up to ``mmax``.
 
     Examples
     --------
     >>> to_alm(np.ones((1, 9)), lmax=2).shape  # 9 real modes are 6 complex a_lm
     (1, 6)
     """
-    alm = np.empty((len(modes), (lmax + 1) * (lmax + 2) // 2), np.complex128)
+    orders = 1 + (lmax if mmax is None else mmax)
+    alm = np.empty((len(modes), orders * (2 * lmax + 3 - orders) // 2), np.complex128)
+    modes = modes if mmax is None else modes[:, : 2 * alm.shape[1] - lmax - 1]
     alm[:, : lmax + 1] = modes[:, : lmax + 1]
     np.multiply(modes[:, lmax + 1 :], np.sqrt(0.5), out=alm.view(float)[:, 2 * lmax + 2 :])
     return alm
 
 
-def from_alm(alm: Alm, lmax: int) -> Array:
+def from_alm(alm: Alm, lmax: int, mmax: int | None = None) -> Array:
     """Undo :func:`to_alm`. It also turns the output of ducc0's adjoints into a true adjoint.
 
     Examples
@@ -53,7 +55,8 @@ def from_alm(alm: Alm, lmax: int) -> Array:
     >>> from_alm(np.array([[1, 2, 3j]]), lmax=1).round(2)
     array([[1.  , 2.  , 0.  , 4.24]])
     """
-    modes = np.empty((len(alm), (lmax + 1) ** 2))
+    left_out = 0 if mmax is None else (lmax - mmax) * (lmax - mmax + 1)
+    modes = np.empty((len(alm), (lmax + 1) ** 2 - left_out))
     modes[:, : lmax + 1] = alm[:, : lmax + 1].real
     np.multiply(alm.view(float)[:, 2 * lmax + 2 :], np.sqrt(2), out=modes[:, lmax + 1 :])
     return modes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import ducc0
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cmbframe.interfaces import Array, Flags, Operator, threads_for
 from cmbframe.sphere.harmonics import from_alm, multipoles, spins, to_alm
+from cmbframe.sphere.mirrored import MirroredRings, is_large
 
 
 def ring_synthesis(
@@ -55,6 +57,7 @@ class _WholeRings(Operator):
     def __init__(self, lmax: int, maps: tuple[int, ...], rings: Mapping[str, Any]) -> None:
         self._lmax, self._maps, self._rings = lmax, maps, rings
         self.shape = (maps[0] * maps[1], maps[0] * (lmax + 1) ** 2)
+        self._along = {key: value for key, value in rings.items() if key != "theta"}
 
     def apply(self, x: Array) -> Array:
         """The transform stops at the sky's last multipole, as a probe has only those of a band."""
@@ -63,6 +66,11 @@ class _WholeRings(Operator):
             if (top := self._last_multipole(modes[rows])) < spin:
                 maps[rows] = 0
                 continue
+            if self._suits(top):
+                threads = threads_for(self.shape[0])
+                fourier = self._mirrored.apply(modes[rows], top, threads)
+                ducc0.sht.leg2map(leg=fourier, map=maps[rows], nthreads=threads, **self._along)
+                continue
             alm, m = to_alm(modes[rows], self._lmax), np.arange(top + 1, dtype=np.uint64)
             layout = {"mstart": m * (2 * self._lmax + 1 - m) // 2, "mmax": top}
             ducc0.sht.synthesis(alm=alm, map=maps[rows], **layout, **self._settings(spin, top))
@@ -70,11 +78,26 @@ class _WholeRings(Operator):
 
     def apply_adjoint(self, y: Array) -> Array:
         maps = y.reshape(self._maps).astype(float, copy=False)
+        if self._suits(self._lmax):
+            parts = [self._through_mirrored(maps[rows]) for _, rows in spins(len(maps))]
+            return (np.concatenate(parts) if len(parts) > 1 else parts[0]).ravel()
         alm = np.zeros((len(maps), (self._lmax + 1) * (self._lmax + 2) // 2), complex)
         for spin, rows in spins(len(maps)):
             settings = self._settings(spin, self._lmax)
             ducc0.sht.adjoint_synthesis(alm=alm[rows], map=maps[rows], **settings)
         return from_alm(alm, self._lmax).ravel()
+
+    def _through_mirrored(self, maps: Array) -> Array:
+        threads = threads_for(self.shape[0])
+        fourier = ducc0.sht.map2leg(map=maps, mmax=self._lmax, nthreads=threads, **self._along)
+        return self._mirrored.apply_adjoint(np.ascontiguousarray(fourier), threads)
+
+    def _suits(self, lmax: int) -> bool:
+        return is_large(self._rings["theta"].size, lmax) and self._mirrored.suit(lmax)
+
+    @cached_property
+    def _mirrored(self) -> MirroredRings:
+        return MirroredRings(self._rings["theta"])
 
     def _last_multipole(self, modes: Array) -> int:
         """The highest that is not zero; or -1."""

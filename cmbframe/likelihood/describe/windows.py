@@ -18,7 +18,7 @@ from cmbframe.interfaces import Modes
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.describe.leakage import leakage_factors
 from cmbframe.likelihood.describe.skew import band_scales, smooth_centre, with_leakage
-from cmbframe.likelihood.estimators import Estimators, expand
+from cmbframe.likelihood.estimators import Estimators, FisherSource, expand
 from cmbframe.likelihood.expansion import Expansion
 from cmbframe.linalg.matrices import degenerate, invert, scales
 from cmbframe.model.model import Model
@@ -30,12 +30,16 @@ _BANDS = ("spectrum", "band")
 
 
 def band_windows(
-    estimators: Estimators, expansion: Expansion, covariance: Array | None = None
+    estimators: Estimators,
+    expansion: Expansion,
+    covariance: Array | None = None,
+    source: FisherSource | None = None,
 ) -> Groups:
     """The groups ``windows`` and ``band_likelihood``; or none, unless the model has band powers.
 
     The windows take no solve, and the likelihood takes some only for bands of few modes. A method
-    gives its own ``covariance`` if that is not the inverse of the Fisher matrix.
+    gives its own ``covariance`` if that is not the inverse of the Fisher matrix. The ``source`` of
+    the expansion spares the rows that still hold, if the matrix is needed elsewhere too.
     """
     model = estimators.run.model
     if model.cmb_parameters.bands is None:
@@ -47,13 +51,15 @@ def band_windows(
     if covariance is not None:
         found["band_likelihood"] = _likelihood(estimators, expansion, covariance)
     elif not model.fields:
-        found["band_likelihood"] = _best_likelihood(estimators, expansion)
+        found["band_likelihood"] = _best_likelihood(estimators, expansion, source)
     return found
 
 
-def measure_expansion(estimators: Estimators, theta: Array) -> Expansion:
+def measure_expansion(
+    estimators: Estimators, theta: Array, source: FisherSource | None = None
+) -> Expansion:
     """The Fisher matrix and the score, for a method that has not measured them itself."""
-    model, source, score = estimators.run.model, estimators.fisher(_PRECISION), None
+    model, source, score = estimators.run.model, source or estimators.fisher(_PRECISION), None
     fisher = source.measure(approximate := ApproximateFisher(model, theta))
     if not model.fields:
         scores = estimators.score(key=("windows",))
@@ -63,14 +69,16 @@ def measure_expansion(estimators: Estimators, theta: Array) -> Expansion:
     return expand(approximate, source, score)
 
 
-def _best_likelihood(estimators: Estimators, expansion: Expansion) -> xr.Dataset:
+def _best_likelihood(
+    estimators: Estimators, expansion: Expansion, source: FisherSource | None
+) -> xr.Dataset:
     """About the estimate; or about a smoother spectrum, together with the windows there."""
     model = estimators.run.model
     shape = model.cmb_parameters.label(model.cmb_parameters.start)["dl"].shape
     smooth = smooth_centre(ApproximateFisher(model, expansion.theta), expansion.fisher, shape)
     if smooth is not None:
         with suppress(InputError):  # the bands cannot be told apart there
-            anew = _with_nuisance_priors(model, measure_expansion(estimators, smooth))
+            anew = _with_nuisance_priors(model, measure_expansion(estimators, smooth, source))
             windows = _windows(model, anew).drop_vars(["weight", "dl_start"])
             # With one field, only neighbouring bands leak in, and a theory moves those in step.
             leaky = len(model.modes.fields) > 1

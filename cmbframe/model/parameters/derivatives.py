@@ -172,7 +172,10 @@ class ComponentDerivative:
 
         def placed(factor: Factor) -> Factor:
             def apply(white: Array) -> Array:
-                found, sky = np.zeros((self.directions, scale[self._rows].size)), factor.apply(white)
+                found, sky = (
+                    np.zeros((self.directions, scale[self._rows].size)),
+                    factor.apply(white),
+                )
                 found[self.p] = (
                     sky.ravel() if self.modulation is None else self.modulation @ sky.ravel()
                 )

@@ -5,7 +5,7 @@ and the correlation functions of the sky and of correlated noise. On each level 
 of 16 points are whitened given their neighbours (``tiles``). Its work grows with the observed area.
 The set-up costs about as much as fifty iterations, and for each map with signal it takes 300 to 900
 bytes an observed pixel for I, and up to 1600 for Q and U (``rows``). Numba compiles its loops on
-first use, which takes some seconds once (``compiled``).
+first use, which takes some seconds once.
 
 Temperature (``scalar``)
     A tile sees 60 neighbours, or up to 210 where the spectrum is steep.

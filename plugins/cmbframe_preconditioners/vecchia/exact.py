@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from cmbframe.interfaces import Indices
+from cmbframe.interfaces import Indices, compiled
 
-from .compiled import Floats, compiled
+from .cholesky import Floats
 
 _Numbers: TypeAlias = NDArray[np.int32]
 

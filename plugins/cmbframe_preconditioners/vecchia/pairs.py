@@ -6,9 +6,9 @@ of near pairs are summed exactly from the level below, and only far pairs count 
 
 import numpy as np
 
-from cmbframe.interfaces import Array, Indices
+from cmbframe.interfaces import Array, Indices, compiled
 
-from .compiled import Floats, compiled
+from .cholesky import Floats
 from .exact import ExactPairs
 from .means import Means
 from .spinors import Complex, SpinCorrelation

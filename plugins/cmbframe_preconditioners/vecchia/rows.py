@@ -10,7 +10,9 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiled import Floats, compiled
+from cmbframe.interfaces import compiled
+
+from .cholesky import Floats
 
 _Entries: TypeAlias = NDArray[np.int16] | Floats
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
 
-from cmbframe.interfaces import Array, Indices, Linear, Operator
+from cmbframe.interfaces import Array, Indices, Linear, Operator, compiled
 
-from .compiled import Floats, compiled
+from .cholesky import Floats
 from .single import Map
 from .tiles import Cells, Level, SparseInverse, Tiles, WhiteLevel
 

@@ -17,9 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
-from cmbframe.interfaces import Array, Indices, Pointing
+from cmbframe.interfaces import Array, Indices, Pointing, compiled
 
-from .compiled import Floats, compiled
+from .cholesky import Floats
 
 Complex: TypeAlias = NDArray[np.complexfloating]
 

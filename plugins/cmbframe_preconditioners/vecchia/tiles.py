@@ -16,7 +16,7 @@ from scipy.spatial import cKDTree
 
 from cmbframe.interfaces import Array, Indices, Operator, threads_for
 
-from .compiled import Floats, InverseRoot
+from .cholesky import Floats, InverseRoot
 from .rows import Rows
 
 DETAILS = 12  # of a tile

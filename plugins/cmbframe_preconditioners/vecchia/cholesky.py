@@ -1,40 +1,13 @@
-"""Loops that run at the processor's speed, and leave the interpreter's lock to other threads."""
+"""The Cholesky factor of a tile."""
 
 import ctypes
-from collections.abc import Callable
-from functools import cache, wraps
-from threading import Lock
-from typing import Any, TypeAlias, TypeVar, cast
+from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.floating]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def compiled(function: _Function) -> _Function:
-    """Have Numba compile a function when it is first called, and keep the code for later runs."""
-    lock, made = Lock(), list[Any]()
-
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        if not made:
-            with lock:
-                made[:] = made or [_compile(function)]
-        return made[0](*arguments)
-
-    return cast("_Function", call)
-
-
-def _compile(function: Callable[..., Any]) -> Any:
-    import numba  # slow to import
-
-    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written to
-        return numba.njit(**options)(function)
 
 
 class InverseRoot:
