@@ -9,7 +9,7 @@ from cmbframe._utils.atomic import claim_output
 from cmbframe.io.runfile.loader import load_run
 from cmbframe.results.storage import save_result
 from cmbframe.runtime.parallel.cluster import connected
-from cmbframe.solve.memory import keep_freed_vectors, use_one_heap
+from cmbframe.solve.memory import use_one_heap
 
 
 def run_to_file(
@@ -28,7 +28,6 @@ def run_to_file(
     use_one_heap()
     with claim_output(out, overwrite=replace), connected(scheduler) as client:
         run = load_run(run_file, client=client)
-        keep_freed_vectors(sum(found.depth.size for found in run.model.observations))
         if overwrite and not resume:
             checkpoint.unlink(missing_ok=True)
         result = run.run(

@@ -35,7 +35,7 @@ _MOST_EFFORT, _CHEAP = 16, 12  # no row gets more effort, unless that takes only
 # After several iterations a solve's error is nearly orthogonal to every part of the solution, and
 # enters a row at second order. It may then be this many times the worst case's tolerance.
 # The factor is tuned, and can move an error bar: test_economy.py bounds that against exact solves.
-_SECOND_ORDER = 8
+SECOND_ORDER = 8
 
 
 class Plan(NamedTuple):
@@ -178,7 +178,7 @@ def _job(
 
     def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
         probe = samples(posterior.system)
-        return posterior.solve(probe, tolerance=tolerance, rough=_SECOND_ORDER, overwrite=True)
+        return posterior.solve(probe, tolerance=tolerance, rough=SECOND_ORDER, overwrite=True)
 
     def keep(found: Solution) -> Array:
         y = approximate.filtered(found)

@@ -266,7 +266,7 @@ def checked_seed(seed: object) -> int:
 
 def _solve(run: Run, theta: Array, item: tuple[Job, Array | None]) -> _Outcome:
     job, start = item
-    solution = job.solve(run.posterior(theta), None if start is None else np.asarray(start, float))
+    solution = job.solve(run.posterior(theta), start)
     return job.keep(solution), [solution.info], None if job.warm is None else solution.unknown
 
 

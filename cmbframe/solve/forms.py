@@ -100,7 +100,7 @@ class ModeForm(Form):
         self, unknown: Array | None, data: Array, mean: Array | None
     ) -> tuple[Iterate, Array]:
         root, response = self.system.root, self.system.response
-        white = np.zeros(root.shape[1]) if unknown is None else unknown
+        white = np.zeros(root.shape[1]) if unknown is None else np.asarray(unknown, float)
         misfit = data if unknown is None else data - self.system.gain.apply(white)
         weighted = self.system.weight.apply(misfit)
         filtered = response.apply_adjoint(weighted)
@@ -186,7 +186,7 @@ class DataForm(Form):
         if unknown is None:
             filtered = np.zeros(self._from_filtered.shape[1])
         else:
-            image, filtered = self.apply(unknown)
+            image, filtered = self.apply(np.asarray(unknown, float))
             misfit -= image
         if mean is not None:
             misfit -= self.system.gain.apply(mean)

@@ -10,7 +10,6 @@ from cmbframe.interfaces import Preconditioner, System
 
 _LIBRARIES = 2.5e8  # bytes of Python with the scientific packages loaded
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # from malloc.h
-_LARGEST_KEPT = 2**28
 
 WARM_START_BYTES = 2**29
 """The most that a run spends on remembering solutions."""
@@ -59,23 +58,14 @@ def keep_freed_memory() -> None:
 
 
 def use_one_heap() -> None:
-    """Have all threads share glibc's main heap, as no other takes a block of over 64 MiB.
+    """Have all threads share glibc's main heap, and keep more of what they free.
 
-    It holds for the whole process, as does :func:`keep_freed_vectors`: they are for commands.
+    Blocks above its limit still go back to the system: keeping them saves 5% of the time, but
+    takes 10% more memory. It holds for the whole process, so it is for commands.
     """
-    _mallopt(_ARENA_MAX, 1)
-
-
-def keep_freed_vectors(samples: int) -> None:
-    """:func:`keep_freed_memory` for larger vectors; but for the largest, memory counts for more."""
-    if 8 * samples < _LARGEST_KEPT:
-        _mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT)
-        _mallopt(_TRIM_THRESHOLD, 4 * _LARGEST_KEPT)
-
-
-def _mallopt(option: int, value: int) -> None:
     if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(option, value)
+        for option in (_ARENA_MAX, 1), (_MMAP_THRESHOLD, 2**25), (_TRIM_THRESHOLD, 2**29):
+            ctypes.CDLL(None).mallopt(*option)
 
 
 def release_freed_memory() -> None:

@@ -46,7 +46,7 @@ def test_the_loose_solves_of_fisher_probes_move_no_error_bar(monkeypatch):
     """The bound on the tuned factor: a third of the precision that was asked for."""
     model = curved_survey(nside=32, stokes="QU", rms=0.05)
     loose = fisher_and_solves(model)[0]
-    monkeypatch.setattr(fisher_probes, "_SECOND_ORDER", 0)
+    monkeypatch.setattr(fisher_probes, "SECOND_ORDER", 0)
     proven = fisher_and_solves(model)[0]  # by the same signs
     assert not np.array_equal(loose, proven)
     np.testing.assert_allclose(error_bars(loose), error_bars(proven), rtol=0.04 / 3)

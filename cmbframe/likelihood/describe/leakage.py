@@ -9,6 +9,7 @@ import numpy as np
 from cmbframe._utils.arrays import Array
 from cmbframe.likelihood.approximate import ApproximateFisher, samples_of
 from cmbframe.likelihood.estimators import Estimators
+from cmbframe.likelihood.fisher_probes import SECOND_ORDER
 from cmbframe.likelihood.trace_probes import random_signs
 from cmbframe.model.parameters.derivatives import Derivative
 from cmbframe.runtime.run import Job
@@ -27,8 +28,7 @@ def leakage_factors(estimators: Estimators, approximate: ApproximateFisher, coun
     """
     run = estimators.run
     sensitivity, factors = approximate.model.sensitivity, np.ones(count)
-    derivatives = approximate.model.cmb_parameters.derivatives(approximate.theta[:count])
-    for j, derivative in enumerate(derivatives):
+    for j, derivative in enumerate(approximate.cmb_derivatives):
         if derivative.matrix.is_diagonal:
             x = np.trace(approximate.responses[j], axis1=2, axis2=3)
             counts = sensitivity.counts[approximate.pooled[j].support] * sensitivity.sky_fraction
@@ -68,7 +68,8 @@ def _times_a(
 
     def job(row: Array) -> Job:
         def solve(posterior: SkyPosterior, _: Array | None) -> Solution:
-            return posterior.solve(samples_of(posterior.system, sky(row)), tolerance=0.1, rough=2)
+            probe = samples_of(posterior.system, sky(row))
+            return posterior.solve(probe, tolerance=0.1, rough=SECOND_ORDER, overwrite=True)
 
         return Job(solve, lambda found: reduce(found.of_skies))
 
