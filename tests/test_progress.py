@@ -73,6 +73,20 @@ def test_the_great_gain_of_the_first_iterations_does_not_set_the_pace(monkeypatc
     assert "about 16 s left" in tracker.describe()
 
 
+def test_a_solve_that_waits_for_its_turn_to_report_counts_as_done(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(progress, "monotonic", lambda: clock[0])
+    tracker = progress.Tracker()
+    tracker.advance("probes", 0, 4)
+    for done in (1, 2):
+        tracker.iterate(0, 10.0, 0.1)
+        clock[0] = 10.0 * done
+        tracker.end_solve()
+        assert f"about {40 - 10 * done} s left" in tracker.describe()
+        tracker.advance("probes", done, 4)
+        assert f"about {40 - 10 * done} s left" in tracker.describe()
+
+
 def test_the_solver_reports_each_iteration(monkeypatch):
     errors = []
     monkeypatch.setattr(progress.Tracker, "iterate", lambda self, n, error, _: errors.append(error))

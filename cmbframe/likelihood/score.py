@@ -190,6 +190,12 @@ class ScoreEstimator:
                     traces = self._traces(approximate, range(fine), tolerance, stage)
                     score, self._tolerance = replace(score, traces=traces), tolerance
                 self._controls = _Controls(score.traces, approximate, tolerance, rough=False)
+            elif self._renewal_pays(approximate, fine, np.max(errors[0] / goal)):
+                assert self._controls is not None
+                self._controls = self._controls._replace(
+                    traces=score.traces[:0], approximate=approximate
+                )
+                self._add_controls(count, stage)
             elif self._controls is None or np.any(errors[0] > _FINE_SHARE * goal):
                 more = _grown(fine, excess if self._controls is None else 1.5, 1.5)
                 score = self.extend(score, approximate, more, tolerance, stage)
@@ -293,6 +299,13 @@ class ScoreEstimator:
         fine = max(1, *(info.iterations for info in self.run.log[-self.fine_probes :]))
         rough = (wanted + _WASTED / fine) * (_ROUGH_SHARE * fine + _OVERHEAD)
         return rough < (wanted - count) * (fine + _OVERHEAD)
+
+    def _renewal_pays(self, approximate: ApproximateFisher, fine: int, error: float) -> bool:
+        """Whether rough controls from other parameters cost less to solve here than to correct."""
+        known = self._controls
+        if known is None or not known.rough or known.approximate is approximate:
+            return False
+        return fine * ((error / _FINE_SHARE) ** 2 - 1) > _ROUGH_SHARE * len(known.traces)
 
     def _try_controls(
         self,

@@ -8,15 +8,15 @@ import numpy as np
 
 from cmbframe._utils.arrays import Array
 from cmbframe._utils.labels import Groups
-from cmbframe.errors import ConvergenceError, InputError, holding_warnings, warn
+from cmbframe.errors import warn
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.points import read_point
 from cmbframe.linalg.matrices import invert
 from cmbframe.methods.ml import ML
-from cmbframe.methods.split_check import contradiction
 from cmbframe.methods.tails import Fit, brightening, has_tails, misjudged_tails
-from cmbframe.model.above_lmax import WithFreeTails
+from cmbframe.model.above_lmax import Tail
+from cmbframe.model.model import Model
 
 _SLIGHT, _MATTERS = 0.15, 0.3  # standard deviations of the bands, from the white remainder
 
@@ -29,28 +29,27 @@ def set_up_anew(like: Likelihood, method: ML, theta: Array) -> Likelihood:
     return like.with_model(model, "brighter", theta)
 
 
-def fit_with_tails(like: Likelihood, method: ML) -> tuple[Likelihood, Groups] | None:
-    """A fit of the sky above lmax too, if it already shows at the start that it will matter."""
+def tails_at_start(like: Likelihood) -> list[Tail]:
+    """Those of a model that was planned anew, if it already shows that they will matter."""
     model, theta, plan = like.model, like.start, like.model.small_scales
     if plan is None or (plan.survey.factors == 1).all():
-        return None
+        return []
     covariance = invert(ApproximateFisher(model, theta).curvature)
     rough = Fit(theta, np.pad(covariance, (0, theta.size - len(covariance))), None)
-    tails, _ = misjudged_tails(like.run, rough)
-    if not tails or contradiction(model, theta, like.data, like.rng("differences")):
-        return None
-    error = plan.remainder_error()
-    wider = like.with_model(WithFreeTails(model, tails, error < _SLIGHT), "free tails", theta)
-    with holding_warnings() as held:
-        try:
-            groups = method.run(wider)
-        except (ConvergenceError, InputError):  # the data cannot tell the tails from the rest
-            held.clear()
-            return None
-    ratios = read_point(groups["estimate"], wider.model)[theta.size :] / wider.start[theta.size :]
-    if error < _SLIGHT and (shift := error * abs(ratios - 1).max()) > _MATTERS:
+    return misjudged_tails(like.run, rough)[0]
+
+
+def is_remainder_slight(model: Model) -> bool:
+    """Whether the white noise above the modes can stay as it is, while the tails are fitted."""
+    return model.small_scales is not None and model.small_scales.remainder_error() < _SLIGHT
+
+
+def warn_of_remainder(wider: Likelihood, groups: Groups, tails: int) -> None:
+    """If it stayed so, but the tails came out so bright that it should not have."""
+    assert wider.model.small_scales is not None
+    ratios = read_point(groups["estimate"], wider.model)[-tails:] / wider.start[-tails:]
+    if (shift := wider.model.small_scales.remainder_error() * abs(ratios - 1).max()) > _MATTERS:
         warn(
             f"the sky above lmax came out {ratios.max():.2g} times as bright as was planned for, "
             f"which could move the spectrum by {shift:.1g} sigma; run again from this estimate"
         )
-    return wider, groups

@@ -16,7 +16,7 @@ from cmbframe.errors import ConvergenceError, InputError, warn
 from cmbframe.likelihood.approximate import ApproximateFisher
 from cmbframe.likelihood.complete import CompleteData
 from cmbframe.likelihood.describe.sky import describe_sky
-from cmbframe.likelihood.describe.windows import band_windows
+from cmbframe.likelihood.describe.windows import Earlier, band_windows
 from cmbframe.likelihood.estimators import FisherSource, expand
 from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.likelihood.non_gaussian.alternation import SkyChain
@@ -89,7 +89,8 @@ class Estimator(SkyMethod):
             windows = band_windows(estimators, expand(approximate, found.fisher, None), covariance)
         else:
             expansion = expand(approximate, found.fisher, found.score)
-            windows = band_windows(estimators, expansion, source=found.fisher)
+            earlier = Earlier(found.fisher, found.scores.simulates)
+            windows = band_windows(estimators, expansion, earlier=earlier)
         history = family.label(found.history, ("iteration",))
         history.coords["iteration"] = labelled("iteration", np.arange(len(found.history)), "step")
         return {"estimate": estimate, "history": history, **sky, **windows}

@@ -3,11 +3,17 @@
 import numpy as np
 import xarray as xr
 
+from cmbframe._utils.arrays import Array
 from cmbframe._utils.labels import Groups
 from cmbframe.errors import ConvergenceError, InputError, holding_warnings
 from cmbframe.likelihood.likelihood import Likelihood
 from cmbframe.linalg.matrices import invert
-from cmbframe.methods.brighter import fit_with_tails, set_up_anew
+from cmbframe.methods.brighter import (
+    is_remainder_slight,
+    set_up_anew,
+    tails_at_start,
+    warn_of_remainder,
+)
 from cmbframe.methods.estimator import Estimator, FarBrighterError
 from cmbframe.methods.mcmc.approximation import approximate
 from cmbframe.methods.mcmc.method import MCMC
@@ -39,7 +45,16 @@ def run_following_tails(like: Likelihood, method: Method) -> tuple[Likelihood, G
     except FarBrighterError as found:
         assert isinstance(method, ML)
         like = set_up_anew(like, method, found.theta)
-    return fit_with_tails(like, method) or _follow(like, method)
+    if (tails := tails_at_start(like)) and not _is_noise_wrong(like, like.start):
+        modes_alone = is_remainder_slight(like.model)
+        wider = like.with_model(
+            WithFreeTails(like.model, tails, modes_alone), "free tails", like.start
+        )
+        if (groups := _try(wider, method)) is not None:
+            if modes_alone:
+                warn_of_remainder(wider, groups, len(tails))
+            return wider, groups
+    return _follow(like, method)
 
 
 def _follow(like: Likelihood, method: Method) -> tuple[Likelihood, Groups]:
@@ -54,25 +69,31 @@ def _follow(like: Likelihood, method: Method) -> tuple[Likelihood, Groups]:
         if (fit := Fit.read(groups, model, with_chi2=may_fit)) is None:
             return like, groups
         tails, shift = misjudged_tails(like.run, fit)
-        if tails and may_fit and not _is_noise_wrong(like, fit):
+        if tails and may_fit and not _is_noise_wrong(like, fit.theta):
             wider = like.with_model(WithFreeTails(model, tails), _NAME, fit.theta)
             outdated = len(held)
-            try:
-                groups = _run(wider, method)
-            except (ConvergenceError, InputError):  # the data cannot tell the tails from the rest
-                del held[outdated:]
-            else:
+            if (better := _try(wider, method)) is not None:
                 del held[:outdated]
-                warn_of_steps(wider.model, tails, groups, fit)
-                return wider, groups
+                warn_of_steps(wider.model, tails, better, fit)
+                return wider, better
         if tails:
             warn_of_tails(model, tails, shift)
     return like, groups
 
 
-def _is_noise_wrong(like: Likelihood, fit: Fit) -> bool:
+def _try(wider: Likelihood, method: Method) -> Groups | None:
+    """The fit with free tails; or nothing, if the data cannot tell them from the rest."""
+    with holding_warnings() as held:
+        try:
+            return _run(wider, method)
+        except (ConvergenceError, InputError):
+            held.clear()
+            return None
+
+
+def _is_noise_wrong(like: Likelihood, theta: Array) -> bool:
     """Whether splits show it. A second fit would then only take the excess noise for sky."""
-    return bool(contradiction(like.model, fit.theta, like.data, like.rng("differences")))
+    return bool(contradiction(like.model, theta, like.data, like.rng("differences")))
 
 
 def rough_fit(like: Likelihood) -> Fit:

@@ -23,7 +23,7 @@ from cmbframe.solve.solver import SolveInfo
 
 _LARGE = 1_000_000
 
-REVISION = 9
+REVISION = 10
 """Raise it whenever a method asks for other solves, and say in ``migration`` what still holds."""
 
 

@@ -28,6 +28,8 @@ If the bound was looser than that at the start, it need only fall by as much as 
 That alone counts for a solve whose ``rough`` is below 1.
 """
 
+_UNDERRATED = 2  # about the error over the root of r^T M r; only the progress bars use it
+
 
 class Goal(NamedTuple):
     """When to stop iterating."""
@@ -112,6 +114,32 @@ class ModeForm(Form):
         return Iterate(white, weighted, of_skies, lambda _: white, error), residual
 
 
+class _Stop:
+    """The bound that is enough for a solve in data space. A rough one goes by its estimate too."""
+
+    def __init__(self, cg: ConjugateGradients, goal: Goal) -> None:
+        self._cg, self._goal, self._wanted = cg, goal, goal.rough * goal.tolerance
+        self._first, self._estimate, self._slack = 0.0, np.inf, np.inf
+
+    def __call__(self, rho: float) -> float:
+        """Given ``r^T M r``, or infinity if that is not known yet."""
+        cg, goal = self._cg, self._goal
+        if cg.iterations < 2 or not goal.rough:
+            return goal.tolerance
+        self._slack = max(_MOST_SLACK * (goal.rough >= 1), self._first / cg.distance(), 1)
+        self._estimate = cg.estimated_error(rho) if rho < np.inf else np.inf
+        return max(
+            self._wanted * (self._slack if self._estimate < self._wanted else 1), goal.tolerance
+        )
+
+    def report(self, bound: float) -> None:
+        """Note the bound before an iteration, and tell the watcher about where it will end."""
+        self._first = self._first or bound
+        estimate = self._estimate if self._estimate < np.inf else _UNDERRATED * self._cg.rho**0.5
+        end = max(self._wanted * min(bound / estimate, self._slack), self._goal.tolerance)
+        self._goal.watch(self._cg.iterations - 1, bound, end)
+
+
 class DataForm(Form):
     """``S u = d - G w``, on the samples that the templates leave.
 
@@ -135,24 +163,15 @@ class DataForm(Form):
     def improve(self, start: Array | None, data: Array, mean: Array | None, goal: Goal) -> Iterate:
         residual, filtered = self._evaluate(start, data, mean, goal.overwrite)
         floor = _TRUSTED * np.sqrt(residual @ self.system.floor_weights[0].apply(residual))
-        cg, first, wanted = ConjugateGradients(residual), 0.0, goal.rough * goal.tolerance
-
-        def enough(rho: float) -> float:
-            if cg.iterations < 2 or not goal.rough:
-                return goal.tolerance
-            slack = max(_MOST_SLACK * (goal.rough >= 1), first / cg.distance())
-            is_close = rho < np.inf and cg.estimated_error(rho) < wanted
-            return max(wanted * (max(slack, 1) if is_close else 1), goal.tolerance)
-
+        cg = ConjugateGradients(residual)
+        stop = _Stop(cg, goal)
         while True:
-            error, correction, guess, ends = self._error_bound_of(residual, enough, not goal.rough)
+            error, correction, guess, ends = self._error_bound_of(residual, stop, not goal.rough)
             if ends or cg.iterations >= goal.budget:
                 break
-            first = first or error
             direction = cg.direction(self._project(guess()))
             del guess, correction  # a large map has room for few vectors
-            # A rough solve ends with its estimate, which M tells far better than the bound does.
-            goal.watch(cg.iterations - 1, error, max(wanted * error / cg.rho**0.5, goal.tolerance))
+            stop.report(error)
             image, moved = self.apply(direction)
             add_scaled(filtered, cg.advance(image), moved)
             del image, moved

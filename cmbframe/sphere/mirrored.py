@@ -78,7 +78,7 @@ class MirroredRings:
     def _sums(self, low: int, modes: Array, fourier: Alm, threads: int, forward: bool) -> None:
         sine, orders = np.sin(self._polar), np.arange(low, fourier.shape[-1])
         rings = np.array([np.cos(self._polar), sine, sine ** (2.0 - 2 * len(modes))])
-        arrays = np.require(modes, float, "CW"), rings, self._mirrors, fourier.view(float)
+        arrays = np.require(modes, float, ["C", "W"]), rings, self._mirrors, fourier.view(float)
 
         def add(own: Indices) -> None:
             legendre_sums(own, fourier.shape[-1] - 1, *arrays, forward)

@@ -114,13 +114,6 @@ class _Multipoles(NamedTuple):
         powers = np.array([prior.power.diagonal[:, mode[ell]] for prior in system.priors])
         return cls(ell, mode[ell], counts[ell], powers)
 
-    def strongest(self, table: Array) -> float:
-        """:func:`strongest` of the modes, given their values by multipole."""
-        counts = np.broadcast_to(self.counts, table.shape).ravel()
-        order = np.argsort(-table.ravel())
-        rank = min(_OUTLIERS, counts.sum() // 4) + 1
-        return float(table.ravel()[order[np.searchsorted(np.cumsum(counts[order]), rank)]])
-
 
 def _measure(system: System, each: _Multipoles, channel: int, rows: slice) -> tuple[float, ...]:
     observation, ell = system.observations[channel], each.ell.astype(float)
@@ -129,7 +122,7 @@ def _measure(system: System, each: _Multipoles, channel: int, rows: slice) -> tu
     ratio = (power * observation.transfer[:, each.mode] ** 2)[rows] * depth.mean()
     highest = ell >= 0.97 * ell[-1]
     top = np.average(ratio[:, highest], axis=1, weights=each.counts[highest]).max()
-    contrast = each.strongest(ratio[-2] / (1 + ratio[-1])) if len(ratio) > 1 else 0
+    contrast = strongest(ratio[-2] / (1 + ratio[-1]), each.counts) if len(ratio) > 1 else 0
     low, high = extremes(depth)
     masked = 1 - np.count_nonzero(observation.depth[rows]) / observation.depth[rows].size
     nyquist = np.pi / np.sqrt(np.mean(observation.geometry.pixel_area))
@@ -137,7 +130,15 @@ def _measure(system: System, each: _Multipoles, channel: int, rows: slice) -> tu
     aliased = goes_on * np.interp(nyquist, ell, ratio.max(axis=0), right=0)
     has_temperature = system.modes.fields[rows][0] == "T"
     steep = steepness(ell, ratio[0]) if has_temperature else 1
-    return each.strongest(ratio), top, aliased, steep, contrast, masked, high / low
+    return strongest(ratio, each.counts), top, aliased, steep, contrast, masked, high / low
+
+
+def strongest_noise(system: System) -> dict[int, float]:
+    """By channel, the :func:`strongest` power of its correlated noise."""
+    if not (powers := system.correlated_noise):
+        return {}
+    each = _Multipoles.of(system)
+    return {j: strongest(power[:, each.mode], each.counts) for j, power in powers.items()}
 
 
 def steepness(ell: Array, signal_to_noise: Array) -> float:
@@ -146,7 +147,8 @@ def steepness(ell: Array, signal_to_noise: Array) -> float:
     return float(np.max(total / np.interp(2 * ell, ell, total)))
 
 
-def strongest(values: Array) -> float:
-    """The greatest of the values, outliers aside."""
-    rank = min(_OUTLIERS, values.size // 4) + 1
-    return float(np.sort(values)[-rank])  # faster than partitioning, where many are equal
+def strongest(table: Array, counts: Indices) -> float:
+    """The greatest value of any mode, outliers aside, given how many modes share each."""
+    counts, order = np.broadcast_to(counts, table.shape).ravel(), np.argsort(-table.ravel())
+    rank = min(_OUTLIERS, counts.sum() // 4) + 1
+    return float(table.ravel()[order[np.searchsorted(np.cumsum(counts[order]), rank)]])

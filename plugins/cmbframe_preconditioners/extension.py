@@ -34,7 +34,7 @@ from cmbframe.interfaces import (
 
 from .colour import scrambled, weight_by_mode
 from .depth import typical_depth
-from .difficulty import Difficulty, strongest
+from .difficulty import Difficulty, strongest_noise
 from .uniform import isotropic
 from .wiener import WienerFilter
 
@@ -143,8 +143,8 @@ def _iterations(system: System) -> float:
 
 def _envelopes(system: System, difficulty: Difficulty) -> float:
     """The factor from correlated noise whose level varies, which the filter takes for even."""
-    powers = system.correlated_noise.items()
-    excess = [strongest(p.ravel()) * typical_depth(system.observations[j]).max() for j, p in powers]
+    powers = strongest_noise(system).items()
+    excess = [p * typical_depth(system.observations[j]).max() for j, p in powers]
     return float((1 + max(excess, default=0) * min(difficulty.depth_range - 1, 1) / 30) ** 0.25)
 
 

@@ -5,13 +5,12 @@
 It fits one simulation with `ml`, or the run file that FOLDER already has. From that fit it then
 takes Newton steps on other data, which share its traces and its Fisher matrix:
 
-- The mean step over all CMBs and all noise, with `vary` on and off, is the bias. It needs no
-  simulation of either, as the mean score is that of the foregrounds alone less that of the model's.
+- The mean step over all CMBs and all noise is the bias. It needs no simulation of either,
+  as the mean score is that of the foregrounds alone less that of the model's.
 - `--count` simulations each of r = 0 and r = 0.01 give the scatter, and check the mean.
 """
 
 import argparse
-import json
 import sys
 import time
 from dataclasses import replace
@@ -19,7 +18,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import cmbframe as cf
 from cmbframe._utils.progress import progress_bars
@@ -53,8 +51,8 @@ def samples(model, maps):
     return np.concatenate([m[o.pixels] for m, o in zip(maps, model.observations, strict=True)])
 
 
-def mean_step(run, found, survey, theta, free, probes):
-    """The Newton step of the ``free`` parameters by each probe, and their covariance."""
+def mean_step(run, found, survey, theta, probes):
+    """The Newton step by each probe, and their covariance."""
     model = run.model
     forecast = ApproximateFisher(model, theta)
 
@@ -69,24 +67,20 @@ def mean_step(run, found, survey, theta, free, probes):
 
     makers = [lambda _: samples(model, survey.galaxy), *map(gaussian_foregrounds, range(probes))]
     true, *expected = powers(run, forecast, makers)
-    covariance = invert(found.fisher.follow(forecast)[np.ix_(free, free)])
-    return (true - np.array(expected))[:, free] @ covariance / 2, covariance
+    covariance = invert(found.fisher.follow(forecast))
+    return (true - np.array(expected)) @ covariance / 2, covariance
 
 
-def bias(run, found, survey, vary):
+def bias(run, found, survey):
     """The mean of r for a true 0, its Monte Carlo error, and the statistical error.
 
-    With ``vary``, a first step takes the foregrounds' parameters, and so the weights, to the mean.
+    A first step takes the foregrounds' parameters, and so the weights, to their mean.
     """
     family, theta = run.model.parameters, found.theta.copy()
-    free = np.array([vary or "variation" not in name for name in family.names])
-    theta[:2], theta[~free] = (0, 1), 0
-    if vary:
-        (step,), _ = mean_step(run, found, survey, theta, free, 1)
-        print("first step", step.round(4).tolist())
-        theta[2:] = np.maximum(theta + step, family.lower)[2:]
-    steps, covariance = mean_step(run, found, survey, theta, free, PROBES)
-    print("vary", vary, "mean step", steps.mean(axis=0).round(4).tolist())
+    theta[:2] = 0, 1
+    (step,), _ = mean_step(run, found, survey, theta, 1)
+    theta[2:] = np.maximum(theta + step, family.lower)[2:]
+    steps, covariance = mean_step(run, found, survey, theta, PROBES)
     return steps[:, 0].mean(), steps[:, 0].std(ddof=1) / PROBES**0.5, covariance[0, 0] ** 0.5
 
 
@@ -95,6 +89,8 @@ def simulations(run, found, survey, count):
 
     Both values of r share their random numbers, so that one solve starts from the other.
     """
+    if not count:
+        return []
     model, forecast = run.model, ApproximateFisher(run.model, found.theta)
     score = found.scores.measure(forecast, found.scores.fine_probes, 0.1, None)
     fisher, family = found.fisher.follow(forecast), model.parameters
@@ -111,25 +107,6 @@ def simulations(run, found, survey, count):
 
     tasks = [partial(estimates, index) for index in range(count)]
     return np.array(list(run.each(found.theta, tasks, "simulations"))).T
-
-
-def draw(summary, path):
-    panels = 2 if "simulations" in summary else 1
-    figure = Figure(figsize=(5.5 * panels, 2.8), layout="constrained")
-    left, *others = figure.subplots(1, panels, squeeze=False)[0]
-    labels = {"fit": "one simulation", "vary True": "mean", "vary False": "mean, without vary"}
-    values, _, errors = 1e3 * np.transpose([summary[key] for key in labels])
-    left.errorbar(values, list(labels.values()), xerr=errors, fmt="o", capsize=4)
-    left.axvline(0, color="k", lw=0.8)
-    left.set(xlabel=r"$10^3 r$, for a true 0", ylim=(2.5, -0.5))
-    for right in others:
-        bins = np.arange(-10, 21, 1.25)
-        for k, (r, found) in enumerate(zip(RATIOS, summary["simulations"], strict=True)):
-            right.hist(1e3 * np.array(found), bins, color=f"C{k}", alpha=0.6, label=f"r = {r:g}")
-            right.axvline(1e3 * r, color=f"C{k}")
-        right.legend(frameon=False)
-        right.set(xlabel=r"estimate of $10^3 r$", ylabel="simulations")
-    figure.savefig(path, dpi=90)
 
 
 def main(folder, hits, pysm, nside, count, threads):
@@ -153,16 +130,10 @@ def main(folder, hits, pysm, nside, count, threads):
         names = job.model.parameters.names
         for row in zip(names, found.theta, errors, found.mc_error, strict=True):
             print("{:40} {:.4g} +- {:.2g} (Monte Carlo {:.1g})".format(*row))
-        summary = {"fit": [found.theta[0], found.mc_error[0], errors[0]]}
-        for vary in (True, False):
-            summary[f"vary {vary}"] = row = bias(run, found, survey, vary)
-            print("  r = {:.5f} +- {:.5f}, with an error of {:.5f}".format(*row))
-        if count:
-            summary["simulations"] = simulations(run, found, survey, count).tolist()
-            for r, values in zip(RATIOS, summary["simulations"], strict=True):
-                print(f"r = {r}: mean {np.mean(values):.5f}, scatter {np.std(values, ddof=1):.5f}")
-    (folder / "bias.json").write_text(json.dumps(summary))
-    draw(summary, folder / "bias.png")
+        row = bias(run, found, survey)
+        print("the mean is r = {:.5f} +- {:.5f}, with an error of {:.5f}".format(*row))
+        for r, values in zip(RATIOS, simulations(run, found, survey, count), strict=False):
+            print(f"r = {r}: mean {np.mean(values):.5f}, scatter {np.std(values, ddof=1):.5f}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import hashlib
 import json
+import mmap
 import re
 import resource
 import subprocess
@@ -14,6 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cmbframe as cf
+from cmbframe._utils import paging
+from cmbframe._utils.origins import stated_frame, without_origin
 from cmbframe_beams import GaussianBeam
 from support import patch, sphere
 
@@ -327,3 +330,18 @@ def test_a_public_map_whose_header_has_the_wrong_unit_gives_a_warning(write, sha
     with pytest.warns(cf.CmbframeWarning) as caught:
         cf.load_run(path)
     assert any(re.search(r"power is .*e-0[67] times", str(w.message)) for w in caught)
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_maps_that_are_paged_out_give_the_same_result(write, monkeypatch, tmp_path, has_room):
+    expected = cf.load_run(write()).run()
+    monkeypatch.setattr(paging, "_LARGE", 1)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / ("" if has_room else "missing")))
+    job = cf.load_run(write())
+    values = job.model.channels[0].map
+    before, found = values.copy(), job.run()
+    assert isinstance(without_origin(values).base, mmap.mmap) == has_room
+    assert stated_frame(values) == "galactic" and not values.flags.writeable
+    assert np.array_equal(values, before)
+    assert found["estimate"].identical(expected["estimate"])
+    assert found.attrs["settings"] == expected.attrs["settings"]

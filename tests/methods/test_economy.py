@@ -148,6 +148,21 @@ def test_probes_that_were_solved_once_serve_at_the_next_step():
     assert np.all(abs(shift) < 0.2 * anew.mc_error(covariance))
 
 
+def test_rough_probes_are_solved_anew_after_a_step_that_outdates_them():
+    """That is cheaper than correcting them, and as true."""
+    model, theta = patch(size=24, padding=0.4, bands=(2, 1200, 2000)), np.array([0.1, 8])
+    first, second = (ApproximateFisher(model, at) for at in (np.ones(2), theta))
+    dense, meter = DenseReference(model), ScoreEstimator(Run(model, PROBES, 0), model.data)
+    goals, covariance = (0.05, 0.01, None), invert(dense.fisher(theta))
+    meter.rough = 1
+    score = meter.refine(meter.measure(first, 3, 0.05, None), first, invert(first.fisher), *goals)
+    assert meter._controls.rough and len(score.controls) > 10
+    score = meter.refine(meter.measure(second, 3, 0.01, None), second, covariance, *goals)
+    assert meter._controls.approximate is second and len(score.traces) == 3
+    pulls = covariance @ (score.value - dense.score(theta)) / score.mc_error(covariance)
+    assert abs(pulls).max() < stats.t.isf(FALSE_ALARM / 4, len(score.controls) - 1)
+
+
 def test_one_probe_carries_the_others_over_a_short_step_to_within_its_stated_error():
     model, count = patch(size=24, padding=0.4, bands=(2, 1200, 2000)), 8
     between = tuple(ApproximateFisher(model, np.array(t)) for t in ([1.0, 1.0], [1.08, 0.93]))

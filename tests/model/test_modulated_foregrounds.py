@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cmbframe as cf
+from cmbframe.approx.small_scales import modulations
 from cmbframe.interfaces import multiplication
 from cmbframe.testing import check_operator
 from cmbframe_car import CAR
@@ -97,3 +98,32 @@ def test_a_bright_prior_with_no_spectrum_says_that_it_ends_with_the_modes():
     two_maps(field)
     with pytest.warns(cf.CmbframeWarning, match="is left out above l = "):
         two_maps(field.replace(rms=3000))
+
+
+def faint_at_small_scales(envelope):
+    """A steep field, in maps that see the CMB much further."""
+    beam = {"kind": "gaussian", "fwhm_arcmin": 500, "pixel_window": False}
+    noise = {"kind": "white", "rms": 1}
+    channels = [cf.MapChannel(beam=beam, noise=noise, frequency_ghz=ghz) for ghz in (30, 70)]
+    spectrum = {"dl": 0.01, "slope": -5, "pivot_ell": 20}
+    field = GaussianField(sed=PowerLaw(pivot_ghz=30), spectrum=spectrum, modulation=envelope)
+    sky = Healpix(nside=8, lmax=16, beyond_lmax="start")
+    return cf.Model(sky, channels, cf.BandPowers(bands=[2, 17]), [field]).system()
+
+
+def test_a_modulation_ends_with_its_field_and_chi_square_does_not_notice(monkeypatch):
+    """The plan allows 0.05 sigma for all that is cut short."""
+    envelope = galaxy(128) ** 0.3
+    whole = faint_at_small_scales(envelope)
+    monkeypatch.setattr(modulations, "_LEAST_MODES", 0)
+    short = faint_at_small_scales(envelope)
+    assert whole.priors[1].modulation.lmax is None
+    assert short.priors[1].modulation.lmax < 0.8 * short.modes.lmax
+    check_operator(short.priors[1].root, np.random.default_rng(0), 1e-10)
+    ratio = np.linalg.solve(short.covariance.as_matrix(), whole.covariance.as_matrix())
+    assert 0 < abs(np.trace(ratio) - len(ratio)) < 0.05 * np.sqrt(2 * len(ratio))
+
+
+def test_a_rough_modulation_is_followed_to_the_end(monkeypatch, rng):
+    monkeypatch.setattr(modulations, "_LEAST_MODES", 0)
+    assert faint_at_small_scales(rng.uniform(0, 2, 3072)).priors[1].modulation.lmax is None

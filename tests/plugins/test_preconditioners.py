@@ -27,6 +27,7 @@ from cmbframe_preconditioners.inpainting import Inpainting
 from cmbframe_preconditioners.vecchia import combinations, cover, pairs, prediction, templates
 from cmbframe_preconditioners.vecchia.cover import Cover
 from cmbframe_preconditioners.vecchia.inverse import Factors
+from cmbframe_preconditioners.vecchia.single import Map
 from cmbframe_preconditioners.vecchia.spectra import Spectra
 from solving import (
     channel,
@@ -194,6 +195,17 @@ def test_lmin_costs_a_deep_polarised_survey_few_more_iterations(monkeypatch):
     assert refitted <= 1.2 * iterations(model, "vecchia")
     monkeypatch.setattr(templates, "_COUNTS", (0, 0))
     assert iterations(cut, "vecchia") > 1.5 * refitted
+
+
+def test_a_bright_rim_does_not_ring_into_a_survey_with_lmin(monkeypatch):
+    monkeypatch.setattr(templates, "_COUNTS", (0, 0))
+    plain = under_atmosphere(16, 3)
+    rim = np.exp(-6 * hp.pix2vec(64, np.arange(12 * 64**2))[0].clip(0.3) + 6)
+    parts = [one.replace(lmin=7) for one in plain.channels], plain.spectrum
+    model = cf.Model(plain.geometry, *parts, [plain.foregrounds[0].replace(modulation=rim)])
+    weighted = iterations(model, "vecchia")
+    monkeypatch.setattr(Map, "variance_of_long_waves", lambda self: np.ones(np.sum(self.depth > 0)))
+    assert iterations(model, "vecchia") > 1.15 * weighted
 
 
 def with_long_waves(boost, lmin=0):

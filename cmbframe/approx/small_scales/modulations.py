@@ -33,7 +33,7 @@ def shortened(prior: ModulatedPrior, plan: SmallScales, foreground: int) -> Modu
         terms = np.sum(np.asarray(weight)[:, : modes.lmax + 1] * _averaged(power, modes), axis=0)
         return np.asarray(np.cumsum(terms[::-1])[::-1])
 
-    needed = np.count_nonzero(chi2_above(prior.field.diagonal) > allowed / 2)
+    needed = int(np.sum(chi2_above(prior.field.diagonal) > allowed / 2))
     if (lmax := int(max(needed, _MARGIN * plan.lmax))) > _WORTHWHILE * modes.lmax:
         return prior
     short, trial = prior.modulated_up_to(lmax), np.sqrt(2) * np.cos(np.arange(modes.size) ** 2.0)

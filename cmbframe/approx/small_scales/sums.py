@@ -58,7 +58,7 @@ class ChannelSums:
         self, observations: Sequence[Observation], weights: Array, limits: Indices
     ) -> None:
         self.observations, self.limits = tuple(observations), limits
-        self._weights, self._inverse = weights, np.linalg.inv(weights)
+        self._weights, self._inverse = weights, np.asarray(np.linalg.inv(weights), float)
         transfers = [cast("MapResponse", o.response).transfer.ravel() for o in observations]
         chosen, kinds = distinct_columns(transfers)
         self._transfers = np.array([transfer[chosen] for transfer in transfers])

@@ -7,6 +7,7 @@ what is lost to the foregrounds and to the other parameters that are fitted.
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -29,17 +30,25 @@ _MC_ERROR, _TOLERANCE = 0.15, 0.05  # of the score there, in standard deviations
 _BANDS = ("spectrum", "band")
 
 
+class Earlier(NamedTuple):
+    """What a method's own probes can spare those at another spectrum."""
+
+    fisher: FisherSource
+    """Some of its rows may still hold."""
+    simulates: bool
+    """Whether simulations have proved quieter than probes."""
+
+
 def band_windows(
     estimators: Estimators,
     expansion: Expansion,
     covariance: Array | None = None,
-    source: FisherSource | None = None,
+    earlier: Earlier | None = None,
 ) -> Groups:
     """The groups ``windows`` and ``band_likelihood``; or none, unless the model has band powers.
 
     The windows take no solve, and the likelihood takes some only for bands of few modes. A method
-    gives its own ``covariance`` if that is not the inverse of the Fisher matrix. The ``source`` of
-    the expansion spares the rows that still hold, if the matrix is needed elsewhere too.
+    gives its own ``covariance`` if that is not the inverse of the Fisher matrix.
     """
     model = estimators.run.model
     if model.cmb_parameters.bands is None:
@@ -51,18 +60,20 @@ def band_windows(
     if covariance is not None:
         found["band_likelihood"] = _likelihood(estimators, expansion, covariance)
     elif not model.fields:
-        found["band_likelihood"] = _best_likelihood(estimators, expansion, source)
+        found["band_likelihood"] = _best_likelihood(estimators, expansion, earlier)
     return found
 
 
 def measure_expansion(
-    estimators: Estimators, theta: Array, source: FisherSource | None = None
+    estimators: Estimators, theta: Array, earlier: Earlier | None = None
 ) -> Expansion:
     """The Fisher matrix and the score, for a method that has not measured them itself."""
-    model, source, score = estimators.run.model, source or estimators.fisher(_PRECISION), None
+    model, score = estimators.run.model, None
+    source = earlier.fisher if earlier else estimators.fisher(_PRECISION)
     fisher = source.measure(approximate := ApproximateFisher(model, theta))
     if not model.fields:
         scores = estimators.score(key=("windows",))
+        scores.simulates |= bool(earlier and earlier.simulates)
         first = scores.measure(approximate, scores.fine_probes, _TOLERANCE, "band windows")
         goals = _MC_ERROR, _TOLERANCE, "band windows"
         score = scores.refine(first, approximate, invert(fisher), *goals).value
@@ -70,7 +81,7 @@ def measure_expansion(
 
 
 def _best_likelihood(
-    estimators: Estimators, expansion: Expansion, source: FisherSource | None
+    estimators: Estimators, expansion: Expansion, earlier: Earlier | None
 ) -> xr.Dataset:
     """About the estimate; or about a smoother spectrum, together with the windows there."""
     model = estimators.run.model
@@ -78,7 +89,7 @@ def _best_likelihood(
     smooth = smooth_centre(ApproximateFisher(model, expansion.theta), expansion.fisher, shape)
     if smooth is not None:
         with suppress(InputError):  # the bands cannot be told apart there
-            anew = _with_nuisance_priors(model, measure_expansion(estimators, smooth, source))
+            anew = _with_nuisance_priors(model, measure_expansion(estimators, smooth, earlier))
             windows = _windows(model, anew).drop_vars(["weight", "dl_start"])
             # With one field, only neighbouring bands leak in, and a theory moves those in step.
             leaky = len(model.modes.fields) > 1
