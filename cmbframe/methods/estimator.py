@@ -90,7 +90,7 @@ class Estimator(SkyMethod):
         else:
             expansion = expand(approximate, found.fisher, found.score)
             earlier = Earlier(found.fisher, found.scores.simulates)
-            windows = band_windows(estimators, expansion, earlier=earlier)
+            windows = band_windows(estimators, expansion, None, earlier)
         history = family.label(found.history, ("iteration",))
         history.coords["iteration"] = labelled("iteration", np.arange(len(found.history)), "step")
         return {"estimate": estimate, "history": history, **sky, **windows}
