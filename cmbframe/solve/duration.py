@@ -22,7 +22,8 @@ def solving_seconds(system: System, preconditioner: Preconditioner, solves: floa
     samples, times = system.observations[0].data, list[float]()
     if len(system.observations) > 1:
         samples = np.ones(system.noise.shape[0])
-    while len(times) < 5 and sum(times) < 1:  # the halves apart, which takes less memory
+    # The first time may be that of compiling. The halves go apart, which takes less memory.
+    while len(times) < 2 or (len(times) < 5 and sum(times) < 1):
         times.append(
             2 * _seconds(system.response.apply_adjoint, samples)
             + _seconds(system.noise.apply, samples)
