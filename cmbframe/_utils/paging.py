@@ -1,4 +1,4 @@
-"""Large input maps in temporary files, so that they take no memory while they are not read.
+"""Large maps in temporary files, so that they take no memory while they are not read.
 
 A model copies what it needs from its maps, and reads them again only if it is set up anew.
 """

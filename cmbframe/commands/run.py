@@ -6,7 +6,9 @@ from pathlib import Path
 import xarray as xr
 
 from cmbframe._utils.atomic import claim_output
+from cmbframe._utils.paging import paged
 from cmbframe.io.runfile.loader import load_run
+from cmbframe.model.model import Model
 from cmbframe.results.storage import save_result
 from cmbframe.runtime.parallel.cluster import connected
 from cmbframe.solve.memory import use_one_heap
@@ -28,6 +30,7 @@ def run_to_file(
     use_one_heap()
     with claim_output(out, overwrite=replace), connected(scheduler) as client:
         run = load_run(run_file, client=client)
+        _page_depths(run.model)
         if overwrite and not resume:
             checkpoint.unlink(missing_ok=True)
         result = run.run(
@@ -40,3 +43,9 @@ def run_to_file(
         if not extensible:
             checkpoint.unlink(missing_ok=True)
     return result
+
+
+def _page_depths(model: Model) -> None:
+    """The maps of depth guide the solver's set-up, and are seldom read after it."""
+    for observation in model.observations:
+        vars(observation)["depth"] = paged(observation.depth)

@@ -89,6 +89,8 @@ class Model:
         The geometry and the modes that are solved for. They go on above ``lmax`` if the sky does.
     observations
         Each channel as linear algebra, at the start.
+    offset_names
+        The templates that no foreground asked for.
     emitters
         The foregrounds on the geometry's pixels, and then a component for each that varies.
     others
@@ -148,6 +150,7 @@ class Model:
         self.sky_geometry, self.modes, self.small_scales = sky, sky.modes, plan
         self._instrument = Instrument(sky, self.channels, self._seen_by, plan, coarsenings)
         self.observations = self._instrument.start.observations
+        self.offset_names = set().union(*map(offset_names, self.observations))
         require_resolved(self.geometry, self.observations)
         require_known_laws(sky, self.emitters, self.observations)
         noise = {j: field.prior for j, field in self._instrument.start.noise_fields.items()}
@@ -162,11 +165,6 @@ class Model:
     def components(self) -> list[str]:
         """Names of the sky components: the CMB, the Gaussian foregrounds, and then the rest."""
         return ["cmb", *self.others.names, *(field.name for field in self.fields)]
-
-    @cached_property
-    def offset_names(self) -> set[str]:
-        """The templates that no foreground asked for."""
-        return set().union(*(offset_names(o.geometry) for o in self.observations))
 
     @property
     def channel_names(self) -> list[str]:

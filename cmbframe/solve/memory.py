@@ -11,6 +11,8 @@ from cmbframe.interfaces import Preconditioner, System
 _LIBRARIES = 2.5e8  # bytes of Python with the scientific packages loaded
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # from malloc.h
 
+MAPPED_BYTES = 2**25
+"""glibc takes a larger block from the system, and not from its heap."""
 WARM_START_BYTES = 2**29
 """The most that a run spends on remembering solutions."""
 
@@ -38,7 +40,7 @@ def peak_bytes(
     observations, modes = system.observations, system.root.shape[1]
     samples, grids = system.noise.shape[0], [observation.depth.size for observation in observations]
     templates = sum(np.count_nonzero(t) for o in observations for t in o.templates.values())
-    model = 3.5 * sum(grids) + 2.5 * samples + 2 * templates + 10 * modes
+    model = 2.5 * sum(grids) + 2.5 * samples + 2 * templates + 10 * modes
     solve = 5.5 * samples + 6 * modes + 2 * max(grids)
     if solves is None or solves > 1 + draws:  # derivatives, and solutions to start from
         model += 16 * modes + min(6 * samples, WARM_START_BYTES / 8 / scale)
@@ -64,7 +66,7 @@ def use_one_heap() -> None:
     takes 10% more memory. It holds for the whole process, so it is for commands.
     """
     if platform.libc_ver()[0] == "glibc":
-        for option in (_ARENA_MAX, 1), (_MMAP_THRESHOLD, 2**25), (_TRIM_THRESHOLD, 2**29):
+        for option in (_ARENA_MAX, 1), (_MMAP_THRESHOLD, MAPPED_BYTES), (_TRIM_THRESHOLD, 2**28):
             ctypes.CDLL(None).mallopt(*option)
 
 

@@ -12,13 +12,14 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from cmbframe._utils.arrays import Array
+from cmbframe._utils.paging import page_out
 from cmbframe._utils.progress import watching_solve
 from cmbframe.errors import ConvergenceError, InputError
 from cmbframe.interfaces import ApproximateInverse, Diagonal, Options, Preconditioner, System
 from cmbframe.plugins import PluginOption
 from cmbframe.solve.filtered import prepare_through_filters
 from cmbframe.solve.forms import FORMS, Goal
-from cmbframe.solve.memory import keep_freed_memory, release_freed_memory
+from cmbframe.solve.memory import MAPPED_BYTES, keep_freed_memory, release_freed_memory
 
 _LARGE = 200_000  # samples, from which the set-up leaves much freed memory behind
 
@@ -52,6 +53,7 @@ class Solver(Options):
         approximate = prepare_through_filters(self.preconditioner.prepare, _uncorrelated(system))
         if system.noise.shape[0] > _LARGE:
             release_freed_memory()
+            page_out([observation.depth for observation in system.observations])
         return lambda system: SkyPosterior(system, _for_system(approximate, system), self)
 
 
@@ -169,6 +171,8 @@ class SkyPosterior:
         tolerance = tolerance or self.solver.tolerance
         if start is not None and start.size != self._form.preconditioner.shape[0]:
             start = None  # from a checkpoint, written when `auto` chose the other space
+        if data.nbytes > MAPPED_BYTES:  # its vectors cannot reuse what the last solve has freed
+            release_freed_memory()
         with watching_solve() as watch:
             while True:  # more than once only if rounding has made the running residual drift
                 budget = self.solver.max_iterations - iterations

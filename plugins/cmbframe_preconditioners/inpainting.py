@@ -69,6 +69,7 @@ class Inpainting(Operator):
         splines = finest @ coarser
         self._splines = Sparse(finest[: masked.size] if denoised else finest) @ Sparse(coarser)
         fitted = splines[masked.size :]
+        del finest, masked, region
         energy, on_rim = _products(laplacian, splines, polynomial)
         self._pull = sparse.hstack([fitted.T, -on_rim], "csr")
         self._push = self._pull.T
@@ -110,7 +111,7 @@ def _products(laplacian: Matrix, splines: Matrix, polynomial: Array) -> tuple[Ma
     basis, (size, count) = splines.T.tocsr(), splines.shape
     basis.resize(count, laplacian.shape[0])
     # Each sparse product clears a workspace as long as a row, so a batch must outweigh that.
-    cuts = np.searchsorted(basis.indptr, np.arange(0, basis.nnz, max(5 * _BATCH, size // 3)))
+    cuts = np.searchsorted(basis.indptr, np.arange(0, basis.nnz, max(5 * _BATCH, size // 4)))
 
     def batch(ends: tuple[int, int]) -> tuple[Matrix, Matrix]:
         some = basis[slice(*ends)]

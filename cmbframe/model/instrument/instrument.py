@@ -264,14 +264,15 @@ def observe(channel: Channel, geometry: Geometry, foregrounds: Sequence[Foregrou
     """A channel's observation, with the templates that the foregrounds give as skies."""
     observation = observe_with_effects(channel, geometry, foregrounds)
     observation = with_sky_templates(observation, geometry, foregrounds, channel)
-    if foregrounds and observation.templates.keys() - offset_names(observation.geometry):
+    if foregrounds and observation.templates.keys() - offset_names(observation):
         require_distinct(observation)
     return observation
 
 
-def offset_names(geometry: Geometry) -> set[str]:
-    """The templates that no foreground asked for."""
-    return {"offset", *geometry.offsets()}
+def offset_names(observation: Observation) -> set[str]:
+    """Those of its templates that no foreground asked for."""
+    known = observation.templates.keys()
+    return known & {"offset", *observation.geometry.offsets()} if known else set()
 
 
 def for_each_channel(

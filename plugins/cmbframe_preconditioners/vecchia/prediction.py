@@ -95,7 +95,9 @@ def subtraction(geometry: Geometry, observed: Flags, filters: Array, signal: Arr
         if limit
     }
     gains = {
-        (k, j): np.concatenate([geometry.modes.spread(row) for row in filters[..., k, j]])
+        (k, j): np.concatenate(
+            [geometry.modes.spread(row) for row in filters[..., k, j]], dtype=np.float32
+        )
         for k, j in np.argwhere(reach).tolist()
     }
 
