@@ -171,7 +171,7 @@ class SkyPosterior:
         tolerance = tolerance or self.solver.tolerance
         if start is not None and start.size != self._form.preconditioner.shape[0]:
             start = None  # from a checkpoint, written when `auto` chose the other space
-        if data.nbytes > MAPPED_BYTES:  # its vectors cannot reuse what the last solve has freed
+        if 8 * len(data) > MAPPED_BYTES:  # its vectors cannot reuse what the last solve has freed
             release_freed_memory()
         with watching_solve() as watch:
             while True:  # more than once only if rounding has made the running residual drift
